@@ -1,0 +1,94 @@
+//! An exact change of units that keeps single precision safe.
+
+use half::f16;
+
+use super::Storage;
+use crate::data::{ColumnRange, Matrix, Row};
+
+/// Devices hold (z − shift) · scale in place of each feature z. Neither operation rounds: a scale
+/// is a power of two, and a column is shifted only if it lies within a factor of two of its shift
+/// (Sterbenz's lemma). Such a column has no zeros, so sparse data stay sparse.
+///
+/// The shift removes a large common offset, which would swamp a column's variation in f32 sums.
+/// The scale keeps squares inside f32, and values inside f16.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Conditioning {
+    /// Shift and scale for each column; empty if all are left as they are.
+    columns: Vec<(f32, f32)>,
+}
+
+impl Conditioning {
+    /// Scaled columns reach up to about this in f16, which leaves their small values 24 binary
+    /// orders of full precision.
+    const F16_PEAK: f32 = 1024.0;
+    /// Columns from the inverse of this up to this are safe in f32 as they are.
+    const F32_SAFE: f32 = (1 << 24) as f32;
+
+    pub fn new(ranges: &[ColumnRange], storage: Storage) -> Self {
+        let condition = |range: &ColumnRange| {
+            let (min, max) = (f64::from(range.min()), f64::from(range.max()));
+            let offset = max - min <= min.abs().min(max.abs()) / 4.0;
+            let shift = if offset { (min + max) as f32 / 2.0 } else { 0.0 };
+            let shift = if shift.is_finite() { shift } else { range.min() };
+            let magnitude = (range.max() - shift).max(shift - range.min());
+            let to = |peak: f32| {
+                let exponent = (f64::from(peak) / f64::from(magnitude)).log2().floor();
+                2f32.powi(exponent.clamp(-126.0, 126.0) as i32)
+            };
+            let scale = match storage {
+                _ if magnitude == 0.0 => 1.0,
+                Storage::F16 => to(Self::F16_PEAK),
+                Storage::F32 if (1.0 / Self::F32_SAFE..=Self::F32_SAFE).contains(&magnitude) => 1.0,
+                Storage::F32 => to(1.0),
+            };
+            (shift, scale)
+        };
+        let needed = ranges.iter().any(|range| condition(range) != (0.0, 1.0));
+        Self { columns: if needed { ranges.iter().map(condition).collect() } else { Vec::new() } }
+    }
+
+    pub fn is_identity(&self) -> bool {
+        self.columns.is_empty()
+    }
+
+    /// The shift and scale of a column.
+    pub fn column(&self, column: usize) -> (f32, f32) {
+        self.columns.get(column).copied().unwrap_or((0.0, 1.0))
+    }
+
+    /// Writes the conditioned values of a row to the start of `out`.
+    pub fn apply(&self, row: Row<'_>, out: &mut [f32]) {
+        let out = &mut out[..row.values.len()];
+        let condition = |value: f32, (shift, scale): (f32, f32)| (value - shift) * scale;
+        match row.indices {
+            _ if self.is_identity() => out.copy_from_slice(row.values),
+            None => {
+                for ((out, &value), &column) in out.iter_mut().zip(row.values).zip(&self.columns) {
+                    *out = condition(value, column);
+                }
+            }
+            Some(indices) => {
+                for ((out, &value), &index) in out.iter_mut().zip(row.values).zip(indices) {
+                    *out = condition(value, self.columns[index as usize]);
+                }
+            }
+        }
+    }
+
+    /// The entries of a row as a device holds them.
+    pub fn entries<'a>(
+        &'a self,
+        matrix: &'a Matrix<'_>,
+        row: usize,
+        storage: Storage,
+    ) -> impl Iterator<Item = (usize, f64)> + 'a {
+        matrix.row(row).entries().map(move |(column, value)| {
+            let (shift, scale) = self.column(column);
+            let value = (value - shift) * scale;
+            match storage {
+                Storage::F32 => (column, value.into()),
+                Storage::F16 => (column, f16::from_f32(value).into()),
+            }
+        })
+    }
+}

@@ -1,0 +1,179 @@
+//! Seeded cases on which a backend must agree with the reference.
+
+use rand::{RngExt, SeedableRng};
+
+use super::reference::ReferenceStore;
+use super::{Conditioning, Storage, Store};
+use crate::optim::Random;
+use crate::problem::{Problem, Shape};
+use crate::{CurvatureKind, Dataset, Labels, Matrix, Sample};
+
+pub const PROBLEMS: [Problem; 4] =
+    [Problem::Logistic, Problem::Nls, Problem::Softmax, Problem::Mlp];
+pub const KINDS: [CurvatureKind; 2] = [CurvatureKind::Hessian, CurvatureKind::GaussNewton];
+pub const WIDTHS: [usize; 7] = [1, 3, 8, 28, 54, 123, 785];
+
+/// A recipe for a random data set and a point at which to evaluate it.
+#[derive(Clone, Copy, Debug)]
+pub struct Case {
+    pub problem: Problem,
+    pub rows: usize,
+    pub features: usize,
+    /// Of a problem that is not binary.
+    pub classes: usize,
+    pub hidden: usize,
+    /// The share of entries stored in sparse rows; `None` for dense ones.
+    pub density: Option<f64>,
+    pub weighted: bool,
+    pub storage: Storage,
+    /// The typical size of a margin.
+    pub margin: f64,
+    pub seed: u64,
+}
+
+impl Case {
+    pub fn new(problem: Problem, rows: usize, features: usize) -> Self {
+        Self {
+            problem,
+            rows,
+            features,
+            classes: 5,
+            hidden: 11,
+            density: None,
+            weighted: false,
+            storage: Storage::F32,
+            margin: 1.0,
+            seed: (rows + features) as u64,
+        }
+    }
+
+    /// Every width, dense and sparse; and at one width weights, f16 and margins of ±100.
+    pub fn suite(problem: Problem) -> Vec<Self> {
+        let mut cases = Vec::new();
+        for density in [None, Some(0.2)] {
+            cases.extend(WIDTHS.map(|width| Self { density, ..Self::new(problem, 333, width) }));
+            let base = Self { density, ..Self::new(problem, 1301, 28) };
+            cases.push(Self { weighted: true, classes: 19, hidden: 37, ..base });
+            cases.push(Self { storage: Storage::F16, features: 27, ..base });
+            cases.push(Self { margin: 100.0, ..base });
+            cases.push(Self { rows: 1, classes: 2, hidden: 1, ..base });
+        }
+        cases
+    }
+
+    pub fn shape(&self) -> Shape {
+        let classes = if self.problem.is_binary() { 2 } else { self.classes };
+        Shape::new(self.problem, self.features, classes, self.hidden).unwrap()
+    }
+
+    /// Uniform features in [-1, 1]. Every seventh row is empty.
+    pub fn dataset(&self) -> Dataset<'static> {
+        let mut random = Random::seed_from_u64(self.seed);
+        let (mut offsets, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+        for row in 0..self.rows {
+            for column in 0..self.features as u32 {
+                let value = if row % 7 == 6 { 0.0 } else { random.random_range(-1.0..1.0) };
+                match self.density {
+                    Some(density) if value == 0.0 || !random.random_bool(density) => continue,
+                    Some(_) => indices.push(column),
+                    None => {}
+                }
+                values.push(value);
+            }
+            offsets.push(values.len() as u64);
+        }
+        let features = match self.density {
+            Some(_) => Matrix::sparse(offsets, indices, values, self.features),
+            None => Matrix::dense(values, self.features),
+        };
+        let classes = self.shape().classes as u32;
+        let labels = (0..self.rows).map(|_| random.random_range(0..classes)).collect();
+        let labels = Labels::from_indices(labels, (0..classes).map(|k| k.to_string()).collect());
+        let data = Dataset::new(features.unwrap(), labels.unwrap()).unwrap();
+        if !self.weighted {
+            return data;
+        }
+        let weights = (0..self.rows).map(|_| random.random_range(0..8) as f32 / 2.0).collect();
+        data.with_weights(weights).unwrap()
+    }
+
+    pub fn conditioning(&self, data: &Dataset<'_>) -> Conditioning {
+        Conditioning::new(data.features().ranges(), self.storage)
+    }
+
+    pub fn reference<'a>(&self, data: &'a Dataset<'a>) -> ReferenceStore<'a> {
+        ReferenceStore { data, conditioning: self.conditioning(data), storage: self.storage }
+    }
+
+    /// A random point whose first layer gives margins of about `margin`.
+    pub fn point(&self, data: &Dataset<'_>, margin: f64, random: &mut Random) -> Vec<f64> {
+        let (shape, conditioning) = (self.shape(), self.conditioning(data));
+        let size = 3.0 * margin / (data.features().longest_row().max(1) as f64).sqrt();
+        let element = |at: usize| match at % shape.stride() {
+            j if at < shape.first_layer() && j < shape.features => {
+                size / f64::from(conditioning.column(j).1)
+            }
+            _ => 1.0,
+        };
+        (0..shape.dimension()).map(|at| element(at) * random.random_range(-1.0..1.0)).collect()
+    }
+
+    /// Checks each kernel of `store`, which holds `data`, on all rows, a third of them and one.
+    pub fn check(&self, data: &Dataset<'_>, store: &dyn Store) {
+        let (shape, reference) = (self.shape(), self.reference(data));
+        let (ours, theirs) = (store.kernels(shape).unwrap(), reference.kernels(shape).unwrap());
+        let mut random = Random::seed_from_u64(self.seed + 1);
+        let x = self.point(data, self.margin, &mut random);
+        // Rounding a margin moves each result in proportion to the margin's size.
+        let tolerance = 100.0 * ours.epsilon().max(1e-14) * self.margin.max(1.0);
+        let dimension = shape.dimension();
+        for size in [self.rows, self.rows.div_ceil(3), 1] {
+            let sample = Sample::uniform(self.rows, size, &mut random);
+            let agree = |kernel: &str, ours: &[f64], theirs: &[f64]| {
+                assert_close(
+                    ours,
+                    theirs,
+                    tolerance,
+                    &format!("{kernel}, {size} rows of {self:?}"),
+                );
+            };
+            let (mut a, mut b) = (vec![f64::NAN; dimension], vec![f64::NAN; dimension]);
+            let value = theirs.gradient(&x, &sample, &mut b).unwrap();
+            agree("value", &[ours.value(&x, &sample).unwrap()], &[value]);
+            agree("fused value", &[ours.gradient(&x, &sample, &mut a).unwrap()], &[value]);
+            agree("gradient", &a, &b);
+
+            for kind in KINDS {
+                let mut products =
+                    [&ours, &theirs].map(|k| k.curvature(&x, &sample, kind).unwrap());
+                for _ in 0..2 {
+                    let vector = self.point(data, 1.0, &mut random);
+                    products[0].multiply(&vector, &mut a).unwrap();
+                    products[1].multiply(&vector, &mut b).unwrap();
+                    agree("product", &a, &b);
+                    // Other work between two products must not disturb what they share.
+                    ours.gradient(&vector, &Sample::from_indices(vec![0]), &mut a).unwrap();
+                }
+                if self.problem != Problem::Mlp && dimension <= 800 {
+                    let [a, b] = [&ours, &theirs].map(|k| k.hessian(&x, &sample, kind, size));
+                    agree("hessian", &a.unwrap(), &b.unwrap());
+                }
+            }
+            let [a, b] = [&ours, &theirs].map(|kernels| match self.problem {
+                Problem::Mlp => kernels.hidden_layer(&x, &sample).unwrap(),
+                _ => kernels.diagonal(&x, &sample).unwrap(),
+            });
+            agree("diagonal or hidden layer", &a, &b);
+        }
+    }
+}
+
+/// Asserts that no element differs by more than `tolerance` times the largest expected one, or
+/// times 0.01 if that is more: inputs are of order 1, and results can cancel to nothing.
+pub fn assert_close(actual: &[f64], expected: &[f64], tolerance: f64, context: &str) {
+    assert_eq!(actual.len(), expected.len(), "{context}");
+    let scale = expected.iter().fold(0.01f64, |scale, value| scale.max(value.abs()));
+    for (at, (a, b)) in actual.iter().zip(expected).enumerate() {
+        assert!((a - b).abs() <= tolerance * scale, "{context}: element {at} is {a}, not {b}");
+    }
+}

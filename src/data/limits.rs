@@ -1,0 +1,12 @@
+//! Bounds on input, far above real use, checked before the memory is asked for.
+
+/// The most rows in a data set: a sample names its rows by `u32`.
+pub const ROWS: usize = u32::MAX as usize;
+/// The most features in a data set.
+pub const FEATURES: usize = 100_000_000;
+/// The most classes in a data set.
+pub const CLASSES: usize = 10_000;
+/// The most parameters in a model.
+pub const PARAMETERS: usize = 500_000_000;
+/// The largest row weight, which keeps weighted sums inside f32.
+pub const WEIGHT: f32 = 1e12;

@@ -1,0 +1,115 @@
+//! The least and greatest value of each column, found at the speed of memory.
+
+use rayon::prelude::*;
+
+/// The extremes of a column. The implicit zeros of a sparse column count as values.
+///
+/// They are kept as integers that sort like the floats. NaN and the infinities then sort outside
+/// the finite values, so one minimum and one maximum both measure and validate the column.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ColumnRange {
+    low: i32,
+    high: i32,
+}
+
+/// Maps float bits to integers of the same order, and back.
+#[inline(always)]
+fn reorder(bits: i32) -> i32 {
+    bits ^ ((bits >> 31) & i32::MAX)
+}
+
+#[inline(always)]
+fn key(value: f32) -> i32 {
+    reorder(value.to_bits() as i32)
+}
+
+impl ColumnRange {
+    const EMPTY: Self = Self { low: i32::MAX, high: i32::MIN };
+
+    pub fn new(min: f32, max: f32) -> Self {
+        Self { low: key(min), high: key(max) }
+    }
+
+    pub fn min(&self) -> f32 {
+        f32::from_bits(reorder(self.low) as u32)
+    }
+
+    pub fn max(&self) -> f32 {
+        f32::from_bits(reorder(self.high) as u32)
+    }
+
+    /// The largest absolute value.
+    pub fn magnitude(&self) -> f32 {
+        self.min().abs().max(self.max().abs())
+    }
+
+    pub fn is_finite(&self) -> bool {
+        self.min().is_finite() && self.max().is_finite()
+    }
+
+    #[inline(always)]
+    fn join(self, other: Self) -> Self {
+        Self { low: self.low.min(other.low), high: self.high.max(other.high) }
+    }
+}
+
+/// Values scanned by one task, unless the columns are so many that its result would outweigh them.
+fn task_length(values: usize, columns: usize) -> usize {
+    values.div_ceil(rayon::current_num_threads()).max(4 * columns).max(1 << 16)
+}
+
+pub(super) fn of_dense(values: &[f32], columns: usize) -> Vec<ColumnRange> {
+    // Several narrow rows at a time, so that they fill whole vectors.
+    let span = if columns < 256 { 32 * columns } else { columns };
+    let scan = |part: &[f32]| {
+        let (mut low, mut high) = (vec![i32::MAX; span], vec![i32::MIN; span]);
+        pulp::Arch::new().dispatch(
+            #[inline(always)]
+            || {
+                for rows in part.chunks(span) {
+                    for ((low, high), &value) in low.iter_mut().zip(&mut high).zip(rows) {
+                        (*low, *high) = (key(value).min(*low), key(value).max(*high));
+                    }
+                }
+            },
+        );
+        let mut ranges = vec![ColumnRange::EMPTY; columns];
+        for (at, (low, high)) in low.into_iter().zip(high).enumerate() {
+            ranges[at % columns] = ranges[at % columns].join(ColumnRange { low, high });
+        }
+        ranges
+    };
+    values
+        .par_chunks(task_length(values.len(), columns).next_multiple_of(span))
+        .map(scan)
+        .reduce_with(|a, b| a.into_iter().zip(b).map(|(a, b)| a.join(b)).collect())
+        .unwrap_or_else(|| vec![ColumnRange::new(0.0, 0.0); columns])
+}
+
+pub(super) fn of_sparse(
+    indices: &[u32],
+    values: &[f32],
+    rows: usize,
+    columns: usize,
+) -> Vec<ColumnRange> {
+    let scan = |(indices, values): (&[u32], &[f32])| {
+        let mut seen = vec![(ColumnRange::EMPTY, 0u32); columns];
+        for (&column, &value) in indices.iter().zip(values) {
+            let (range, count) = &mut seen[column as usize];
+            *range = range.join(ColumnRange::new(value, value));
+            *count += 1;
+        }
+        seen
+    };
+    let zero = ColumnRange::new(0.0, 0.0);
+    let length = task_length(values.len(), columns);
+    let seen = (indices.par_chunks(length).zip(values.par_chunks(length)).map(scan))
+        .reduce_with(|a, b| a.iter().zip(b).map(|(a, b)| (a.0.join(b.0), a.1 + b.1)).collect());
+    let with_zeros = |(range, count): (ColumnRange, u32)| {
+        if count as usize == rows { range } else { range.join(zero) }
+    };
+    match seen {
+        Some(seen) => seen.into_iter().map(with_zeros).collect(),
+        None => vec![zero; columns],
+    }
+}

@@ -1,0 +1,3 @@
+//! The `astr` command.
+
+fn main() {}

@@ -1,0 +1,103 @@
+//! The choice of method, and when it stops.
+
+use super::CurvatureKind;
+use crate::Result;
+use crate::error::ensure;
+
+/// An optimization method.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Method {
+    /// ASTR with policies tuned for time to the optimum.
+    #[default]
+    Astr,
+    /// ASTR with the settings of the paper.
+    AstrPaper,
+    /// Full-batch trust-region Newton-CG.
+    TrustRegion,
+    /// Mini-batch stochastic gradient descent with a constant step size.
+    Sgd,
+    /// Stochastic variance-reduced gradient (Johnson and Zhang, 2013).
+    Svrg,
+}
+
+/// How to run a method. Start from `Options::default()` and set fields.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Options {
+    /// The method; [`Method::Astr`] by default.
+    pub method: Method,
+    /// The relative gap (F − F\*)/F\* at which to stop; 1e-6 by default. On a nonconvex problem it
+    /// is the gap to a nearby stationary point.
+    pub tolerance: f64,
+    /// Stop after this many passes over the terms; 1,000 by default.
+    pub max_passes: f64,
+    /// Stop after this many seconds; infinite by default.
+    pub max_seconds: f64,
+    /// Seeds all samples, and a network's start. A run repeats exactly on one device.
+    pub seed: u64,
+    /// The matrix in the model of a trust-region method.
+    pub curvature: CurvatureChoice,
+    /// The step size of SGD and SVRG; 0.1 by default.
+    pub step_size: f64,
+    /// Terms per step of SGD and SVRG. By default, n/1000 rounded up for SGD and 1 for SVRG.
+    pub batch_size: Option<usize>,
+    /// Steps of SVRG between full gradients. By default, one pass's worth.
+    pub inner_steps: Option<usize>,
+}
+
+/// The matrix in the model of a trust-region method.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CurvatureChoice {
+    /// The Hessian, but Gauss-Newton where [`Method::Astr`] trains a network.
+    #[default]
+    Auto,
+    /// The sampled Hessian.
+    Hessian,
+    /// The sampled Gauss-Newton matrix.
+    GaussNewton,
+    /// No matrix: the first-order form of the method.
+    None,
+}
+
+impl CurvatureChoice {
+    pub(crate) fn or(self, auto: CurvatureKind) -> Option<CurvatureKind> {
+        match self {
+            Self::Auto => Some(auto),
+            Self::Hessian => Some(CurvatureKind::Hessian),
+            Self::GaussNewton => Some(CurvatureKind::GaussNewton),
+            Self::None => None,
+        }
+    }
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            method: Method::default(),
+            tolerance: 1e-6,
+            max_passes: 1000.0,
+            max_seconds: f64::INFINITY,
+            seed: 0,
+            curvature: CurvatureChoice::default(),
+            step_size: 0.1,
+            batch_size: None,
+            inner_steps: None,
+        }
+    }
+}
+
+impl Options {
+    pub(crate) fn validate(&self) -> Result<()> {
+        for (name, value) in [("tolerance", self.tolerance), ("step size", self.step_size)] {
+            ensure!(value > 0.0 && value.is_finite(), "the {name} must be above 0, not {value}");
+        }
+        for (name, value) in [("passes", self.max_passes), ("seconds", self.max_seconds)] {
+            ensure!(value >= 0.0, "the limit on {name} must be at least 0, not {value}");
+        }
+        ensure!(self.batch_size != Some(0), "the batch size must be at least 1");
+        ensure!(self.inner_steps != Some(0), "the number of inner steps must be at least 1");
+        Ok(())
+    }
+}

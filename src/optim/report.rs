@@ -1,0 +1,95 @@
+//! What a run tells its caller, as it goes and at its end.
+
+use std::fmt;
+
+/// Why a run stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// The gap is within the tolerance; on a nonconvex problem, the gap to a stationary point.
+    Converged,
+    /// Rounding errors prevent further progress, or a proof that the tolerance is met.
+    PrecisionLimit,
+    /// The limit on passes was reached.
+    MaxPasses,
+    /// The limit on time was reached.
+    MaxSeconds,
+    /// The observer asked to stop.
+    Interrupted,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Converged => "converged",
+            Self::PrecisionLimit => "precision_limit",
+            Self::MaxPasses => "max_passes",
+            Self::MaxSeconds => "max_seconds",
+            Self::Interrupted => "interrupted",
+        })
+    }
+}
+
+/// The work done so far, in units of the whole sum.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Work {
+    /// Terms visited for values, gradients and products, over n. A fused visit counts once.
+    pub passes: f64,
+    /// Terms visited to form explicit Hessians and preconditioners, over n.
+    pub hessian_passes: f64,
+    /// The paper's measure: per term, ½ for a value and 1 for a gradient or a product, over n.
+    pub gradient_evaluations: f64,
+}
+
+/// The state at the start of a run, or after an outer iteration.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Iteration {
+    /// Outer iterations so far; 0 at the start.
+    pub number: usize,
+    /// Seconds so far, less the time spent in the observer.
+    pub seconds: f64,
+    /// The work so far.
+    pub work: Work,
+    /// F over all terms, where the method has evaluated it at this point.
+    pub objective: Option<f64>,
+    /// The latest upper estimate of the relative gap, once there is one.
+    pub gap: Option<f64>,
+    /// Terms in each sample of this iteration, s.
+    pub sample_size: usize,
+    /// Terms in each curvature sample of this iteration, s_H.
+    pub curvature_sample_size: usize,
+    /// Inner steps in this iteration, R.
+    pub inner_steps: usize,
+    /// The trust-region radius, in the method's own norm.
+    pub radius: Option<f64>,
+}
+
+/// How a run ended.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Report {
+    /// Why it stopped.
+    pub status: Status,
+    /// F over all terms at the returned point.
+    pub objective: f64,
+    /// An upper estimate of the relative gap there, if the run came near enough to make one.
+    pub gap: Option<f64>,
+    /// The work done.
+    pub work: Work,
+    /// Seconds taken, less the time spent in the observer.
+    pub seconds: f64,
+    /// The start, and each outer iteration.
+    pub trace: Vec<Iteration>,
+}
+
+/// The point that a run returns.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Solution {
+    /// The best point found.
+    pub x: Vec<f64>,
+    /// How the run ended.
+    pub report: Report,
+}

@@ -1,0 +1,59 @@
+//! What the methods minimise.
+
+use super::Sample;
+use crate::Result;
+
+/// A function F(x) = (1/n) Σ fᵢ(x) whose mean over any sample of terms can be evaluated.
+///
+/// A penalty belongs in every term, so that each sampled mean includes it in full. The methods
+/// never pass an empty sample. A value that is NaN or infinite makes them refuse the step.
+pub trait FiniteSum {
+    /// The number of terms, n.
+    fn terms(&self) -> usize;
+
+    /// The length of x.
+    fn dimension(&self) -> usize;
+
+    /// The mean of the sampled terms at `x`.
+    fn value(&self, x: &[f64], sample: &Sample) -> Result<f64>;
+
+    /// The mean of the sampled terms at `x`. Overwrites `gradient` with its gradient.
+    fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64>;
+
+    /// The curvature of the mean of the sampled terms at `x`. The returned value owns whatever its
+    /// products share. A sum with no Gauss-Newton matrix may return its Hessian for both kinds.
+    fn curvature(
+        &self,
+        x: &[f64],
+        sample: &Sample,
+        kind: CurvatureKind,
+    ) -> Result<Box<dyn Curvature + '_>>;
+
+    /// Turns this process's wish to stop into a decision. A sum that is spread over several
+    /// processes returns whether any of them wants to, so that all take the same branch.
+    fn agree_to_stop(&self, wish: bool) -> Result<bool> {
+        Ok(wish)
+    }
+}
+
+/// A symmetric matrix known by its products. Any closure of the right form is one.
+pub trait Curvature {
+    /// Overwrites `product` with the matrix times `vector`.
+    fn multiply(&mut self, vector: &[f64], product: &mut [f64]) -> Result<()>;
+}
+
+impl<F: FnMut(&[f64], &mut [f64]) -> Result<()>> Curvature for F {
+    fn multiply(&mut self, vector: &[f64], product: &mut [f64]) -> Result<()> {
+        self(vector, product)
+    }
+}
+
+/// Which matrix describes the curvature.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum CurvatureKind {
+    /// The Hessian, which may be indefinite.
+    Hessian,
+    /// The generalised Gauss-Newton matrix, which is positive semidefinite.
+    GaussNewton,
+}

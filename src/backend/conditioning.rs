@@ -56,6 +56,15 @@ impl Conditioning {
         self.columns.get(column).copied().unwrap_or((0.0, 1.0))
     }
 
+    /// The largest absolute value of each conditioned column.
+    pub fn magnitudes(&self, ranges: &[ColumnRange]) -> Vec<f32> {
+        let magnitude = |(column, range): (usize, &ColumnRange)| {
+            let (shift, scale) = self.column(column);
+            scale * (range.max() - shift).max(shift - range.min())
+        };
+        ranges.iter().enumerate().map(magnitude).collect()
+    }
+
     /// Writes the conditioned values of a row to the start of `out`.
     pub fn apply(&self, row: Row<'_>, out: &mut [f32]) {
         let out = &mut out[..row.values.len()];

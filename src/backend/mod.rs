@@ -6,9 +6,15 @@
 mod conditioning;
 #[cfg(test)]
 pub(crate) mod conformance;
+pub(crate) mod cpu;
+pub(crate) mod gpu;
 pub(crate) mod reference;
+mod squares;
+mod subset;
 
 pub(crate) use conditioning::Conditioning;
+pub(crate) use squares::ColumnSquares;
+pub(crate) use subset::Subset;
 
 use crate::problem::Shape;
 use crate::{CurvatureKind, FiniteSum, Result, Sample};

@@ -1,5 +1,7 @@
 //! The layout of a problem's parameters.
 
+use std::fmt;
+
 use rand::RngExt;
 
 use super::Problem;
@@ -72,5 +74,15 @@ impl Shape {
             }
         }
         x
+    }
+}
+
+impl fmt::Display for Shape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} with {} features", self.problem, self.features)?;
+        if self.problem == Problem::Mlp {
+            write!(f, ", {} hidden units", self.units)?;
+        }
+        write!(f, " and {} classes", self.classes)
     }
 }

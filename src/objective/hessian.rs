@@ -1,0 +1,125 @@
+//! Explicit curvature of the linear problems.
+
+use super::Objective;
+use crate::optim::metric::Diagonal;
+use crate::optim::structure::{HessianCosts, HessianRequest};
+use crate::problem::Problem;
+use crate::{CurvatureKind, Result, Sample};
+
+/// Above this many parameters, forming and factoring a Hessian costs more than the products it
+/// saves.
+pub(super) const EXPLICIT_LIMIT: usize = 1100;
+
+/// Rough nanoseconds on a CPU, where the choice matters most; only their ratios are used.
+pub(super) fn costs(objective: &Objective<'_>) -> Option<HessianCosts> {
+    let Objective { shape, summary, .. } = objective;
+    let (order, units) = (shape.dimension() as f64, shape.units as f64);
+    if shape.dimension() > EXPLICIT_LIMIT || shape.problem == Problem::Mlp {
+        return None;
+    }
+    let (length, square) = summary.squares.row_length();
+    let blocks = (units * (units - 1.0) / 2.0).max(1.0);
+    let (gradient, outer_product) = if summary.sparse {
+        (4.0 * units + 0.7 * length * (units / 4.0).ceil(), 0.25 * square * (blocks / 8.0).ceil())
+    } else {
+        (2.0 * units + 0.14 * length * (units / 2.0).ceil(), square * blocks / 120.0)
+    };
+    Some(HessianCosts {
+        per_term: 2.0 + outer_product / gradient,
+        factorisation: order * order * (5.0 + order / 75.0) / gradient,
+    })
+}
+
+/// The square of a typical nonzero value of a column, times the share of rows that lack one.
+fn rarity(objective: &Objective<'_>, column: usize) -> f64 {
+    let squares = &objective.summary.squares;
+    match objective.magnitudes.get(column) {
+        None => 0.0,
+        Some(&magnitude) => match squares.density(column) {
+            0.0 => f64::from(magnitude).powi(2),
+            density => (1.0 - density) * squares.mean_square(column) / density,
+        },
+    }
+}
+
+pub(super) fn explicit(
+    objective: &Objective<'_>,
+    x: &[f64],
+    sample: &Sample,
+    request: HessianRequest,
+) -> Result<Vec<f64>> {
+    let Objective { kernels, shape, .. } = objective;
+    let (order, stride) = (shape.dimension(), shape.stride());
+    // Directions that are flat to double precision count as flat: nothing could show otherwise.
+    let single = kernels.epsilon() > f64::EPSILON;
+    let rounding = if single { 8.0 * kernels.epsilon() } else { 2e-14 };
+    let (kind, budget, damping, share, rounding) = match request {
+        HessianRequest::Estimate { kind, budget, damping } => {
+            (kind, budget, damping, 1.0, rounding)
+        }
+        HessianRequest::LowerBound => {
+            let share = sample.len() as f64 / objective.summary.rows as f64;
+            let rounding = if single { -rounding } else { rounding };
+            (CurvatureKind::Hessian, sample.len(), 0.0, share, rounding)
+        }
+    };
+    let mut matrix = objective.on_device(x, |x| kernels.hessian(x, sample, kind, budget))?;
+    matrix.iter_mut().for_each(|element| *element *= share * objective.normaliser);
+    for (at, element) in matrix.iter_mut().step_by(order + 1).enumerate() {
+        // Damping fades for features that the sample shows well.
+        let unseen = damping * rarity(objective, at % stride);
+        let fade = if unseen > 0.0 {
+            unseen / (unseen + crate::optim::knob("FADE", 0.25) * element.abs())
+        } else {
+            0.0
+        };
+        *element += rounding * element.abs() + fade * unseen;
+    }
+    objective.to_device.pull_matrix(&mut matrix);
+    for at in (0..order).filter(|at| at % stride < shape.features) {
+        matrix[at * (order + 1)] += 2.0 * objective.lambda;
+    }
+
+    // What the objective ignores has no gradient, so any curvature will do to make the matrix
+    // definite: the mean over the classes, frozen biases, and unpenalised columns of zeros.
+    if shape.problem == Problem::Softmax {
+        for j in 0..stride {
+            let across = (j..order).step_by(stride);
+            let least =
+                across.clone().map(|at| matrix[at * (order + 1)]).fold(f64::INFINITY, f64::min);
+            for (k, l) in across.clone().flat_map(|k| across.clone().map(move |l| (k, l))) {
+                matrix[k * order + l] += least;
+            }
+        }
+    }
+    for (at, element) in matrix.iter_mut().step_by(order + 1).enumerate() {
+        if *element == 0.0 {
+            let ignored =
+                objective.magnitudes.get(at % stride).map_or(!objective.intercept, |&m| m == 0.0);
+            *element = if ignored { 1.0 } else { 1e-200 };
+        }
+    }
+    Ok(matrix)
+}
+
+pub(super) fn diagonal(
+    objective: &Objective<'_>,
+    x: &[f64],
+    sample: &Sample,
+    damping: f64,
+) -> Result<Diagonal> {
+    let Objective { kernels, shape, summary, normaliser, .. } = objective;
+    let mut diagonal = objective.on_device(x, |x| kernels.diagonal(x, sample))?;
+    for unit in diagonal.chunks_exact_mut(shape.stride()) {
+        let bias = normaliser * unit[shape.features];
+        for (j, element) in unit[..shape.features].iter_mut().enumerate() {
+            let (gain, offset) = objective.to_device.column(j);
+            let own = gain * gain * (normaliser * *element + damping * rarity(objective, j));
+            // The plain mean stands in for the one weighted by curvature, which can overshoot.
+            let moved = own + bias * offset * (2.0 * gain * summary.squares.mean(j) + offset);
+            *element = moved.max(0.01 * own) + 2.0 * objective.lambda;
+        }
+        unit[shape.features] = bias;
+    }
+    Ok(Diagonal::new(diagonal))
+}

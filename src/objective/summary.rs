@@ -1,0 +1,84 @@
+//! What the objective needs to know of the training rows, beyond their losses.
+
+use crate::backend::{ColumnSquares, Conditioning};
+use crate::group::Group;
+use crate::{Dataset, Result, Sample};
+
+/// The same on every rank of a job.
+pub(crate) struct Summary {
+    pub rows: usize,
+    /// The total weight of each class.
+    pub class_weights: Vec<f64>,
+    /// The most entries stored for a row.
+    pub longest_row: usize,
+    pub sparse: bool,
+    pub squares: ColumnSquares,
+}
+
+impl Summary {
+    pub fn new(
+        data: &Dataset<'_>,
+        rows: &Sample,
+        conditioning: &Conditioning,
+        group: &dyn Group,
+    ) -> Result<Self> {
+        let mut totals = class_weights(data, rows);
+        totals.push(rows.len() as f64);
+        group.sum(&mut totals)?;
+        let features = data.features();
+        let mut shape = [features.longest_row() as f64, features.is_sparse().into()];
+        group.max(&mut shape)?;
+        let mut squares = ColumnSquares::new(features, rows, conditioning);
+        group.sum(squares.totals_mut())?;
+        Ok(Self {
+            rows: totals.pop().unwrap_or_default() as usize,
+            class_weights: totals,
+            longest_row: shape[0] as usize,
+            sparse: shape[1] > 0.0,
+            squares,
+        })
+    }
+
+    pub fn total_weight(&self) -> f64 {
+        self.class_weights.iter().sum()
+    }
+}
+
+fn class_weights(data: &Dataset<'_>, rows: &Sample) -> Vec<f64> {
+    let labels = data.labels().indices();
+    let mut totals = vec![0.0; data.labels().classes().len()];
+    if totals.len() == 2 && data.weights().is_none() && rows.len() == labels.len() {
+        // This sum vectorises; the general loop would take a tenth of a narrow problem's solve.
+        let positives = f64::from(labels.iter().sum::<u32>());
+        return vec![labels.len() as f64 - positives, positives];
+    }
+    rows.iter().for_each(|row| totals[labels[row] as usize] += data.weight(row));
+    totals
+}
+
+/// The weighted mean and standard deviation of each column, in input units.
+pub(crate) fn moments(
+    data: &Dataset<'_>,
+    rows: &Sample,
+    conditioning: &Conditioning,
+    total_weight: f64,
+    group: &dyn Group,
+) -> Result<Vec<(f64, f64)>> {
+    let mut sums = vec![[0.0; 2]; data.features().columns()];
+    for row in rows.iter() {
+        let share = data.weight(row) / total_weight;
+        // Conditioned values have lost any large offset, so their variance does not cancel.
+        for (column, value) in conditioning.entries(data.features(), row, crate::Storage::F32) {
+            sums[column][0] += share * value;
+            sums[column][1] += share * value * value;
+        }
+    }
+    group.sum(sums.as_flattened_mut())?;
+    let moments = sums.into_iter().enumerate().map(|(column, [mean, square])| {
+        let (shift, scale) = conditioning.column(column);
+        let variance = square - mean * mean;
+        let deviation = if variance > 1e-12 * square { variance.sqrt() } else { 0.0 };
+        (f64::from(shift) + mean / f64::from(scale), deviation / f64::from(scale))
+    });
+    Ok(moments.collect())
+}

@@ -1,0 +1,161 @@
+//! Algorithms 1, 2 and 3 of Mohr and Stein (2019). A [`Policy`] makes the choices they leave open.
+
+use super::convergence::{Judge, Verdict};
+use super::meter::{Meter, Point};
+use super::monitor::Monitor;
+use super::policy::{Plan, Policy};
+use super::subproblem::{Model, Proposal};
+use super::vector::{dot, plus_scaled};
+use super::{Solution, Status};
+use crate::Result;
+
+/// η₁: a step is accepted if it gains this share of the prediction.
+const ACCEPT: f64 = 0.01;
+
+/// Algorithm 1: accepts or rejects the candidates of the inner iterations, and adapts the sample.
+pub(super) fn outer_iterations(
+    meter: &Meter<'_>,
+    policy: &mut dyn Policy,
+    mut monitor: Monitor<'_>,
+    start: Vec<f64>,
+) -> Result<Solution> {
+    let fused = policy.rules().fused;
+    let mut current = monitor.start(meter, start, policy.plan().sample_size)?;
+    let mut radius = policy.initial_radius(&current);
+    let mut judge = Judge::new(&current);
+    let mut status =
+        monitor.record(meter, &current.x, Some(current.value), policy.plan(), radius)?;
+
+    while status.is_none() {
+        let full_batch = policy.plan().sample_size == meter.sum.terms();
+        if full_batch {
+            // The gradient that the next step needs also tells whether there is need for a step.
+            current = no_higher(current.value, meter.complete(current, meter.all())?);
+            match judge.assess(meter, &current, policy.forecast(&current), &mut monitor.gap)? {
+                Verdict::Continue => {}
+                Verdict::Refined => {
+                    current = meter.evaluate(current.x, meter.all(), true)?;
+                    radius = policy.initial_radius(&current);
+                    policy.forget();
+                }
+                Verdict::Stop(status) => return Ok(monitor.finish(meter, current, status)),
+            }
+        }
+
+        let inner = inner_iterations(meter, policy, current.clone(), &mut radius)?;
+        let plan = Plan { inner_steps: inner.steps, ..policy.plan() };
+        if full_batch {
+            judge.note(meter, inner.mean_gain, current.value);
+            current = no_higher(current.value, inner.candidate);
+            policy.adapt(1.0);
+        } else {
+            let candidate = meter.evaluate(inner.candidate.x, meter.all(), fused)?;
+            let gain = if candidate.is_finite() { current.value - candidate.value } else { -1.0 };
+            if gain >= 0.0 {
+                current = candidate;
+            }
+            policy.adapt(if inner.mean_gain > 0.0 { gain / inner.mean_gain } else { 0.0 });
+        }
+        status = monitor.record(meter, &current.x, Some(current.value), plan, radius)?;
+    }
+    let status = status.unwrap_or(Status::Interrupted);
+    let status = judge.last_word(meter, &current, status, &mut monitor.gap);
+    Ok(monitor.finish(meter, current, status))
+}
+
+struct Inner {
+    candidate: Point,
+    /// b: the mean gain per step, each on its own sample.
+    mean_gain: f64,
+    steps: usize,
+}
+
+/// Algorithm 2: takes one trust-region step on each sample that the policy draws.
+fn inner_iterations(
+    meter: &Meter<'_>,
+    policy: &mut dyn Policy,
+    mut point: Point,
+    radius: &mut f64,
+) -> Result<Inner> {
+    let (mut total_gain, mut steps) = (0.0, 0);
+    while let Some(sample) = policy.next_sample(steps) {
+        point = meter.complete(point, sample)?;
+        steps += 1;
+        if point.is_finite() && point.gradient.iter().any(|&g| g != 0.0) {
+            let model = policy.model(meter, &point, radius)?;
+            let step = trust_region_step(meter, policy, model, &point, radius)?;
+            policy.learn(&point, step.as_ref());
+            if let Some(step) = step {
+                total_gain += step.gain;
+                point = step.point;
+            }
+        }
+        if meter.is_exhausted()? {
+            break;
+        }
+    }
+    Ok(Inner { candidate: point, mean_gain: total_gain / steps.max(1) as f64, steps })
+}
+
+/// An accepted trust-region step.
+pub(super) struct Step {
+    pub point: Point,
+    pub proposal: Proposal,
+    pub gain: f64,
+    pub rejections: usize,
+}
+
+/// Algorithm 3: shrinks the radius until the sampled function gains a share of what the model
+/// predicts. `None` if rounding errors, or a limit on work, leave no such step.
+fn trust_region_step(
+    meter: &Meter<'_>,
+    policy: &dyn Policy,
+    mut model: Model<'_>,
+    from: &Point,
+    radius: &mut f64,
+) -> Result<Option<Step>> {
+    let (rules, initial) = (policy.rules(), *radius);
+    let resolution = meter.resolution(from.value);
+    for rejections in 0.. {
+        let proposal = model.solve(&from.gradient, *radius)?;
+        let x = plus_scaled(&from.x, 1.0, &proposal.step);
+        if x == from.x || !proposal.predicted.is_normal() {
+            break;
+        }
+        let with_gradient = rules.fused || proposal.predicted < 10.0 * resolution;
+        let point = meter.evaluate(x, from.sample.clone(), with_gradient)?;
+        let gain = gain(from, &point, &proposal.step, resolution);
+        let ratio = gain / proposal.predicted;
+        if ratio >= ACCEPT {
+            *radius = rules.radius_after_success(*radius, &proposal, ratio);
+            return Ok(Some(Step { point, proposal, gain, rejections }));
+        }
+        let slope = -dot(&from.gradient, &proposal.step);
+        *radius = rules.shrink(slope, gain) * proposal.length;
+        let lost_in_noise = proposal.predicted < meter.sum.epsilon() * resolution;
+        if lost_in_noise || meter.is_exhausted()? {
+            break;
+        }
+    }
+    *radius = initial;
+    Ok(None)
+}
+
+/// F(from) − F(to), or −∞ if `to` is not finite. Two rounded values cannot show a gain under their
+/// resolution, but the trapezoid rule on the two gradients can.
+fn gain(from: &Point, to: &Point, step: &[f64], resolution: f64) -> f64 {
+    let difference = from.value - to.value;
+    if !to.is_finite() {
+        f64::NEG_INFINITY
+    } else if to.has_gradient() {
+        let trapezoid = -(dot(&from.gradient, step) + dot(&to.gradient, step)) / 2.0;
+        trapezoid.max(difference - resolution).min(difference + resolution)
+    } else {
+        difference
+    }
+}
+
+/// A point that is known to be no worse than `value`, though rounding may show it so.
+fn no_higher(value: f64, point: Point) -> Point {
+    Point { value: point.value.min(value), ..point }
+}

@@ -1,0 +1,103 @@
+//! The settings of the paper's sections 5 and 6.
+
+use std::rc::Rc;
+
+use rand::SeedableRng;
+
+use super::{Plan, Policy, Rules};
+use crate::Result;
+use crate::optim::meter::{Meter, Point};
+use crate::optim::metric::Identity;
+use crate::optim::subproblem::{Krylov, Model};
+use crate::optim::vector::norm;
+use crate::optim::{CurvatureKind, Options, Random, Sample};
+
+/// θ: the sample grows if τ falls under this.
+const AGREEMENT: f64 = 0.5;
+/// ω
+const GROWTH: usize = 2;
+const MAX_CG_STEPS: usize = 30;
+
+pub(super) struct Paper {
+    terms: usize,
+    size: usize,
+    curvature_size: usize,
+    /// `None` in the first-order form.
+    kind: Option<CurvatureKind>,
+    random: Random,
+}
+
+impl Paper {
+    pub fn new(terms: usize, options: &Options) -> Self {
+        let size = terms.div_ceil(100);
+        Self { size, curvature_size: size.div_ceil(10), ..Self::full_batch(terms, options) }
+    }
+
+    /// Trust-region Newton-CG, which is the state that ASTR ends in.
+    pub fn full_batch(terms: usize, options: &Options) -> Self {
+        Self {
+            terms,
+            size: terms,
+            curvature_size: terms,
+            kind: options.curvature.or(CurvatureKind::Hessian),
+            random: Random::seed_from_u64(options.seed),
+        }
+    }
+}
+
+impl Policy for Paper {
+    fn rules(&self) -> Rules {
+        Rules::PAPER
+    }
+
+    fn initial_radius(&self, _: &Point) -> f64 {
+        1.0
+    }
+
+    /// R makes the inner iterations together cost about one value of F (section 5.3).
+    fn plan(&self) -> Plan {
+        let (curvature_sample_size, cost) = match self.kind {
+            Some(_) => (self.curvature_size, 7 * self.size + 40 * self.curvature_size),
+            None => (0, 2 * self.size),
+        };
+        Plan {
+            sample_size: self.size,
+            curvature_sample_size,
+            inner_steps: (self.terms / cost).max(1),
+        }
+    }
+
+    fn next_sample(&mut self, steps: usize) -> Option<Sample> {
+        (steps < self.plan().inner_steps)
+            .then(|| Sample::uniform(self.terms, self.size, &mut self.random))
+    }
+
+    fn model<'a>(&mut self, meter: &'a Meter<'_>, at: &Point, _: &mut f64) -> Result<Model<'a>> {
+        let matrix = match self.kind {
+            Some(kind) => {
+                let positions = Sample::uniform(self.size, self.curvature_size, &mut self.random);
+                meter.curvature(&at.x, &at.sample.select(&positions), kind)?
+            }
+            None => Box::new(|_: &[f64], product: &mut [f64]| {
+                product.fill(0.0);
+                Ok(())
+            }),
+        };
+        let forcing = norm(&at.gradient).sqrt().min(0.5);
+        Ok(Model::Krylov(Krylov {
+            matrix,
+            metric: Rc::new(Identity),
+            max_steps: MAX_CG_STEPS,
+            enough: Box::new(move |cg| Ok(cg.reduction <= forcing || meter.is_exhausted()?)),
+        }))
+    }
+
+    fn adapt(&mut self, agreement: f64) {
+        if self.size == self.terms {
+            self.curvature_size = (2 * self.curvature_size).min(self.terms);
+        } else if agreement < AGREEMENT {
+            self.size = (GROWTH * self.size).min(self.terms);
+            self.curvature_size = self.size.div_ceil(10);
+        }
+    }
+}

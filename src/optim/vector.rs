@@ -1,0 +1,33 @@
+//! Arithmetic on vectors of parameters.
+
+/// The inner product, summed in eight lanes so that it vectorises.
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+    let mut lanes = [0.0; 8];
+    for (a, b) in a.iter().zip(b) {
+        (0..8).for_each(|lane| lanes[lane] += a[lane] * b[lane]);
+    }
+    lanes.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
+}
+
+pub(crate) fn norm(a: &[f64]) -> f64 {
+    dot(a, a).sqrt()
+}
+
+/// y += factor · x.
+pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
+    y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x);
+}
+
+/// a + factor · b.
+pub(crate) fn plus_scaled(a: &[f64], factor: f64, b: &[f64]) -> Vec<f64> {
+    a.iter().zip(b).map(|(a, b)| a + factor * b).collect()
+}
+
+pub(crate) fn scaled(factor: f64, a: &[f64]) -> Vec<f64> {
+    a.iter().map(|a| factor * a).collect()
+}
+
+pub(crate) fn is_finite(a: &[f64]) -> bool {
+    a.iter().fold(true, |all, a| all & a.is_finite())
+}

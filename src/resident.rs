@@ -1,0 +1,94 @@
+//! A data set on a device.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::OnceLock;
+
+use crate::backend::gpu::{Choice, Gpu};
+use crate::backend::reference::ReferenceStore;
+use crate::backend::{Conditioning, Store};
+use crate::data::ColumnRange;
+use crate::device::Kind;
+use crate::problem::Shape;
+use crate::{Dataset, Device, DeviceInfo, Error, Result, Training};
+
+/// `auto` takes a GPU from this many multiplications per pass. Below it, a CPU is done in the time
+/// it takes to open an adapter, compile the shaders and upload.
+const GPU_WORK: usize = 1 << 27;
+
+/// A data set on a device, made by [`Device::upload`]. One upload serves any number of fits.
+pub struct Resident<'a> {
+    pub(crate) data: &'a Dataset<'a>,
+    pub(crate) ranges: Cow<'a, [ColumnRange]>,
+    pub(crate) conditioning: Conditioning,
+    device: Device,
+    /// On the device that was named; for `auto`, on the CPU.
+    pub(crate) home: Place<'a>,
+    /// For `auto`: on a hardware GPU once a problem calls for one, or why it could not be.
+    offloaded: OnceLock<Result<Place<'static>>>,
+}
+
+pub(crate) struct Place<'a> {
+    pub store: Box<dyn Store + 'a>,
+    pub info: DeviceInfo,
+}
+
+impl<'a> Resident<'a> {
+    /// `ranges` must cover the data's own, and be the same on all ranks of a job.
+    pub(crate) fn new(
+        device: Device,
+        data: &'a Dataset<'a>,
+        ranges: Cow<'a, [ColumnRange]>,
+    ) -> Result<Self> {
+        let conditioning = Conditioning::new(&ranges, device.storage);
+        let home = Place::new(&device, data, &conditioning)?;
+        Ok(Self { data, ranges, conditioning, device, home, offloaded: OnceLock::new() })
+    }
+
+    /// Starts to describe a fit; [`Training::fit`] runs it.
+    pub fn training(&self) -> Training<'_> {
+        Training::new(self)
+    }
+
+    /// The data set.
+    pub fn data(&self) -> &'a Dataset<'a> {
+        self.data
+    }
+
+    /// The GPU that `auto` prefers for a problem, if it prefers one and there is one.
+    pub(crate) fn offloaded(&self, shape: Shape) -> Option<&Result<Place<'static>>> {
+        let work = self.data.features().values().len().saturating_mul(shape.units);
+        if !matches!(self.device.kind, Kind::Auto) || work < GPU_WORK {
+            return None;
+        }
+        let place = self.offloaded.get_or_init(|| {
+            let gpu = Gpu::open(Choice::Hardware)?;
+            let store = Box::new(gpu.upload(self.data, &self.conditioning, self.device.storage)?);
+            Ok(Place { store, info: Device::new(Kind::Gpu(gpu)).info() })
+        });
+        Some(place).filter(|place| !matches!(place, Err(Error::NoAdapter(_))))
+    }
+}
+
+impl<'a> Place<'a> {
+    fn new(device: &Device, data: &'a Dataset<'a>, conditioning: &Conditioning) -> Result<Self> {
+        let storage = device.storage;
+        let store: Box<dyn Store> = match &device.kind {
+            Kind::Auto | Kind::Cpu => Box::new(device.cpu.upload(data, conditioning, storage)),
+            Kind::Gpu(gpu) => Box::new(gpu.upload(data, conditioning, storage)?),
+            Kind::Reference => {
+                Box::new(ReferenceStore { data, conditioning: conditioning.clone(), storage })
+            }
+        };
+        Ok(Self { store, info: device.info() })
+    }
+}
+
+impl fmt::Debug for Resident<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Resident")
+            .field("features", self.data.features())
+            .field("device", &self.device)
+            .finish_non_exhaustive()
+    }
+}

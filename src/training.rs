@@ -1,0 +1,292 @@
+//! One fit of a built-in problem to a resident data set.
+
+use std::ops::ControlFlow;
+
+use rand::SeedableRng;
+
+use crate::backend::Subset;
+use crate::error::ensure;
+use crate::group::{Alone, Group};
+use crate::objective::{Definition, Objective, Summary, moments};
+use crate::optim::{self, Random};
+use crate::problem::Shape;
+use crate::resident::Place;
+use crate::{
+    DeviceInfo, FiniteSum, Iteration, Model, Options, Problem, Report, Resident, Result, Sample,
+    Status,
+};
+
+/// The description of a fit, made by [`Resident::training`]. Every setting has a default.
+#[derive(Clone)]
+#[must_use = "nothing runs until `fit` is called"]
+pub struct Training<'a> {
+    resident: &'a Resident<'a>,
+    problem: Problem,
+    hidden: usize,
+    penalty: Option<Penalty>,
+    intercept: bool,
+    standardize: bool,
+    options: Options,
+    rows: Option<Sample>,
+    start: Option<&'a Model>,
+}
+
+#[derive(Clone, Copy)]
+enum Penalty {
+    Lambda(f64),
+    C(f64),
+}
+
+/// A fitted model, and how it came about.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Fit {
+    /// The model at the best point found.
+    pub model: Model,
+    /// How the run ended. Check its status: a model is returned even short of convergence.
+    pub report: Report,
+    /// The λ of the objective.
+    pub lambda: f64,
+    /// The device that did the work.
+    pub device: DeviceInfo,
+    /// How often the host waited for a GPU, the upload aside.
+    pub round_trips: u64,
+    /// What a person should be told about this fit.
+    pub notices: Vec<String>,
+}
+
+/// What an observer sees of a running fit.
+pub struct Progress<'a> {
+    iteration: &'a Iteration,
+    x: &'a [f64],
+    objective: &'a Objective<'a>,
+    model: &'a dyn Fn(&[f64]) -> Model,
+}
+
+impl Progress<'_> {
+    /// The state of the method.
+    pub fn iteration(&self) -> &Iteration {
+        self.iteration
+    }
+
+    /// The model at the current point.
+    pub fn model(&self) -> Model {
+        (self.model)(self.x)
+    }
+
+    /// F at the current point. Where the method has not evaluated it, this takes a pass, which is
+    /// not counted.
+    ///
+    /// # Errors
+    /// If the device fails.
+    pub fn objective(&self) -> Result<f64> {
+        let evaluate = || self.objective.value(self.x, &Sample::all(self.objective.terms()));
+        self.iteration.objective.map_or_else(evaluate, Ok)
+    }
+}
+
+pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Progress<'_>) -> ControlFlow<()>;
+
+impl<'a> Training<'a> {
+    pub(crate) fn new(resident: &'a Resident<'a>) -> Self {
+        let binary = resident.data.labels().classes().len() <= 2;
+        Self {
+            resident,
+            problem: if binary { Problem::Logistic } else { Problem::Softmax },
+            hidden: 100,
+            penalty: None,
+            intercept: true,
+            standardize: false,
+            options: Options::default(),
+            rows: None,
+            start: None,
+        }
+    }
+
+    /// The problem. By default, logistic for two classes and softmax for more.
+    pub fn problem(self, problem: Problem) -> Self {
+        Self { problem, ..self }
+    }
+
+    /// The hidden units of [`Problem::Mlp`]; 100 by default.
+    pub fn hidden(self, hidden: usize) -> Self {
+        Self { hidden, ..self }
+    }
+
+    /// The λ of the penalty λ‖x‖². By default, 1/n for logistic and softmax and 0 for the others,
+    /// where n is the total weight of the rows.
+    pub fn lambda(self, lambda: f64) -> Self {
+        Self { penalty: Some(Penalty::Lambda(lambda)), ..self }
+    }
+
+    /// Sets λ = 1/(2Cn) from the C of LIBLINEAR and scikit-learn, which may be infinite.
+    pub fn c(self, c: f64) -> Self {
+        Self { penalty: Some(Penalty::C(c)), ..self }
+    }
+
+    /// Whether a linear problem has an unpenalised intercept; it has by default. A network always
+    /// has biases.
+    pub fn intercept(self, intercept: bool) -> Self {
+        Self { intercept, ..self }
+    }
+
+    /// Whether to fit to features of unit variance, centred if there is an intercept. The penalty
+    /// then acts on their weights. The data are not touched, and the model takes them as they are.
+    pub fn standardize(self, standardize: bool) -> Self {
+        Self { standardize, ..self }
+    }
+
+    /// The method and its limits.
+    pub fn options(self, options: Options) -> Self {
+        Self { options, ..self }
+    }
+
+    /// Fits to these rows only.
+    pub fn rows(self, rows: Sample) -> Self {
+        Self { rows: Some(rows), ..self }
+    }
+
+    /// Starts from a model of the same problem, features and classes. By default a linear problem
+    /// starts from zero, and a network from seeded random weights.
+    pub fn start(self, model: &'a Model) -> Self {
+        Self { start: Some(model), ..self }
+    }
+
+    /// Runs the fit.
+    ///
+    /// # Errors
+    /// If the settings do not suit the data, or the device fails.
+    pub fn fit(&self) -> Result<Fit> {
+        self.fit_observed(|_| ControlFlow::Continue(()))
+    }
+
+    /// As [`Self::fit`], with an observer that sees each iteration and can stop the run. Its time is
+    /// off the clock.
+    ///
+    /// # Errors
+    /// As [`Self::fit`].
+    pub fn fit_observed(
+        &self,
+        mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
+    ) -> Result<Fit> {
+        let failure = match self.resident.offloaded(self.shape()?) {
+            None => None,
+            Some(Err(error)) => Some(error.to_string()),
+            Some(Ok(gpu)) => match self.fit_at(gpu, &Alone, &mut observer) {
+                Err(error) if error.is_gpu_failure() => Some(error.to_string()),
+                result => return result,
+            },
+        };
+        let mut fit = self.fit_at(&self.resident.home, &Alone, &mut observer)?;
+        fit.notices.extend(failure.map(|cause| format!("the fit ran on the CPU because {cause}")));
+        Ok(fit)
+    }
+
+    pub(crate) fn shape(&self) -> Result<Shape> {
+        let data = self.resident.data;
+        let (features, classes) = (data.features().columns(), data.labels().classes().len());
+        Shape::new(self.problem, features, classes, self.hidden)
+    }
+
+    pub(crate) fn fit_at(
+        &self,
+        place: &Place<'_>,
+        group: &dyn Group,
+        observer: Observer<'_>,
+    ) -> Result<Fit> {
+        let (data, shape) = (self.resident.data, self.shape()?);
+        let objective = self.objective(place, group)?;
+        let start = self.start_point(&objective)?;
+        let model = |x: &[f64]| {
+            let classes = data.labels().classes().to_vec();
+            Model::new(shape, classes, data.schema.clone(), objective.to_model(x))
+        };
+        let solution = optim::run(&objective, start, &self.options, &mut |iteration, x| {
+            observer(&Progress { iteration, x, objective: &objective, model: &model })
+        })?;
+        Ok(Fit {
+            model: model(&solution.x),
+            notices: self.notice(&objective, &solution.report).into_iter().collect(),
+            report: solution.report,
+            lambda: objective.lambda(),
+            device: place.info.clone(),
+            round_trips: objective.round_trips(),
+        })
+    }
+
+    pub(crate) fn objective<'b>(
+        &self,
+        place: &'b Place<'_>,
+        group: &'b dyn Group,
+    ) -> Result<Objective<'b>> {
+        let Resident { data, conditioning, ranges, .. } = self.resident;
+        let (shape, all) = (self.shape()?, data.features().rows());
+        let rows = self.rows.clone().unwrap_or(Sample::all(all));
+        let end =
+            rows.indices().map_or(rows.len(), |rows| rows.last().map_or(0, |&r| r as usize + 1));
+        ensure!(end <= all, "row {} was chosen, but the data have {all} rows", end - 1);
+
+        let summary = Summary::new(data, &rows, conditioning, group)?;
+        let weight = summary.total_weight();
+        ensure!(summary.rows > 0, "there are no rows to fit");
+        ensure!(weight > 1e-15, "the row weights are all zero, or next to it");
+        ensure!(
+            summary.class_weights.iter().filter(|&&weight| weight > 0.0).count() >= 2,
+            "the rows to fit have only one class of nonzero weight; at least 2 are needed"
+        );
+        let definition = Definition {
+            shape,
+            lambda: self.lambda_for(weight)?,
+            intercept: self.intercept || self.problem == Problem::Mlp,
+            moments: (self.standardize)
+                .then(|| moments(data, &rows, conditioning, weight, group))
+                .transpose()?,
+        };
+        let mut kernels = place.store.kernels(shape)?;
+        if rows.len() < all {
+            kernels = Box::new(Subset { whole: kernels, rows });
+        }
+        Ok(Objective::new(group.join(kernels)?, definition, summary, conditioning, ranges))
+    }
+
+    fn lambda_for(&self, total_weight: f64) -> Result<f64> {
+        let lambda = match self.penalty {
+            None if self.problem.is_convex() => 1.0 / total_weight,
+            None => 0.0,
+            Some(Penalty::Lambda(lambda)) => lambda,
+            Some(Penalty::C(c)) => {
+                ensure!(c > 0.0, "C must be above 0, not {c}");
+                0.5 / (c * total_weight)
+            }
+        };
+        ensure!((0.0..=1e100).contains(&lambda), "lambda must be from 0 to 1e100, not {lambda}");
+        Ok(lambda)
+    }
+
+    fn start_point(&self, objective: &Objective<'_>) -> Result<Vec<f64>> {
+        let shape = self.shape()?;
+        let Some(model) = self.start else {
+            return Ok(match self.problem {
+                Problem::Mlp => shape.random_point(&mut Random::seed_from_u64(self.options.seed)),
+                _ => vec![0.0; shape.dimension()],
+            });
+        };
+        ensure!(
+            model.shape() == shape,
+            "the starting model is {}, but this fit is {shape}",
+            model.shape()
+        );
+        Ok(objective.point_of(model.parameters().to_vec()))
+    }
+
+    fn notice(&self, objective: &Objective<'_>, report: &Report) -> Option<String> {
+        let unbounded = objective.lambda() == 0.0 && report.status == Status::PrecisionLimit;
+        // A row on the wrong side would add at least ln 2 times its share of the weight.
+        let cause = match report.objective * objective.terms() as f64 {
+            _ if !unbounded || !self.problem.is_convex() => return None,
+            ..1e-3 => "the classes are separable, so without a penalty there is no minimum",
+            _ => "without a penalty there may be no minimum, if a feature separates some rows",
+        };
+        Some(format!("{cause}: the loss falls as long as the weights grow; use a lambda above 0"))
+    }
+}

@@ -1,5 +1,8 @@
 //! Seeded cases on which a backend must agree with the reference.
 
+use proptest::prelude::{ProptestConfig, Strategy, any};
+use proptest::sample::select;
+use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng};
 
 use super::reference::ReferenceStore;
@@ -12,6 +15,12 @@ pub const PROBLEMS: [Problem; 4] =
     [Problem::Logistic, Problem::Nls, Problem::Softmax, Problem::Mlp];
 pub const KINDS: [CurvatureKind; 2] = [CurvatureKind::Hessian, CurvatureKind::GaussNewton];
 pub const WIDTHS: [usize; 7] = [1, 3, 8, 28, 54, 123, 785];
+
+/// Property tests draw the same cases in every run.
+pub fn seeded(cases: u32) -> ProptestConfig {
+    let rng_seed = RngSeed::Fixed(1);
+    ProptestConfig { cases, rng_seed, failure_persistence: None, ..ProptestConfig::default() }
+}
 
 /// A recipe for a random data set and a point at which to evaluate it.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +54,17 @@ impl Case {
             margin: 1.0,
             seed: (rows + features) as u64,
         }
+    }
+
+    /// Any problem, layout and width, with up to `rows` rows.
+    pub fn any(rows: usize) -> impl Strategy<Value = Self> {
+        let width = select(&WIDTHS).prop_union(select(Vec::from_iter(1..70)));
+        let sizes = (select(&PROBLEMS), 1..=rows, width, 2..12usize, 1..20usize);
+        let rest = (proptest::option::of(0.05..1.0), any::<bool>(), any::<u32>());
+        (sizes, rest).prop_map(|((problem, rows, features, classes, hidden), rest)| {
+            let (density, weighted, seed) = (rest.0, rest.1, rest.2.into());
+            Self { classes, hidden, density, weighted, seed, ..Self::new(problem, rows, features) }
+        })
     }
 
     /// Every width, dense and sparse; and at one width weights, f16 and margins of ±100.

@@ -14,6 +14,8 @@ mod sample;
 pub(crate) mod structure;
 mod subproblem;
 mod sum;
+#[cfg(test)]
+mod tests;
 pub(crate) mod vector;
 
 use std::ops::ControlFlow;

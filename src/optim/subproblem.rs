@@ -32,9 +32,11 @@ pub(crate) struct Krylov<'a> {
     pub matrix: Box<dyn Curvature + 'a>,
     pub metric: Rc<dyn Metric + 'a>,
     pub max_steps: usize,
-    /// Whether to stop, asked after each step.
-    pub enough: Box<dyn FnMut(&Progress<'_>) -> Result<bool> + 'a>,
+    pub enough: StopRule<'a>,
 }
+
+/// Whether CG should stop, asked after each step.
+type StopRule<'a> = Box<dyn FnMut(&Progress<'_>) -> Result<bool> + 'a>;
 
 /// The state of CG after a step.
 pub(crate) struct Progress<'a> {

@@ -1,6 +1,8 @@
 //! The reference backend: serial, in f64, and short enough to check by eye.
 
 mod term;
+#[cfg(test)]
+mod tests;
 
 use term::Term;
 

@@ -1,0 +1,189 @@
+//! The features as the kernels read them.
+
+use std::borrow::Cow;
+
+use half::f16;
+use half::slice::HalfFloatSliceExt;
+
+use super::lanes::{LANES, Lanes};
+use super::workers::Workers;
+use crate::Matrix;
+use crate::backend::{Conditioning, Storage};
+use crate::data::Layout;
+
+/// A type that features are stored in.
+pub(super) trait Element: bytemuck::Pod + Send + Sync {
+    fn load<L: Lanes>(l: L, values: &[Self; LANES]) -> L::Vector;
+    fn widen(self) -> f32;
+    fn narrow(values: &[f32], out: &mut [Self]);
+}
+
+impl Element for f32 {
+    #[inline(always)]
+    fn load<L: Lanes>(l: L, values: &[Self; LANES]) -> L::Vector {
+        l.load_f32(values)
+    }
+
+    #[inline(always)]
+    fn widen(self) -> f32 {
+        self
+    }
+
+    fn narrow(values: &[f32], out: &mut [Self]) {
+        out.copy_from_slice(values);
+    }
+}
+
+impl Element for f16 {
+    #[inline(always)]
+    fn load<L: Lanes>(l: L, values: &[Self; LANES]) -> L::Vector {
+        l.load_f16(values)
+    }
+
+    /// Exact for finite values, and free of the branches and calls that a general conversion has.
+    #[inline(always)]
+    fn widen(self) -> f32 {
+        let bits = u32::from(self.to_bits());
+        f32::from_bits((bits & 0x8000) << 16 | (bits & 0x7fff) << 13) * f32::from_bits(239 << 23)
+    }
+
+    fn narrow(values: &[f32], out: &mut [Self]) {
+        out.convert_from_f32_slice(values);
+    }
+}
+
+pub(super) enum Table<'a> {
+    Dense(Dense<'a, f32>),
+    DenseHalf(Dense<'a, f16>),
+    Sparse(Sparse<'a, f32>),
+    SparseHalf(Sparse<'a, f16>),
+}
+
+/// Evaluates the first expression for a dense table and the second for a sparse one, whatever the
+/// type of their elements.
+macro_rules! by_layout {
+    ($table:expr, $dense:ident => $if_dense:expr, $sparse:ident => $if_sparse:expr $(,)?) => {
+        match $table {
+            Table::Dense($dense) => $if_dense,
+            Table::DenseHalf($dense) => $if_dense,
+            Table::Sparse($sparse) => $if_sparse,
+            Table::SparseHalf($sparse) => $if_sparse,
+        }
+    };
+}
+pub(super) use by_layout;
+
+impl<'a> Table<'a> {
+    /// Borrows the matrix, unless it must be conditioned or rounded.
+    pub fn new(
+        matrix: &'a Matrix<'a>,
+        conditioning: &Conditioning,
+        storage: Storage,
+        workers: Workers,
+    ) -> Self {
+        let columns = matrix.columns();
+        let single = || match conditioning.is_identity() {
+            true => Cow::Borrowed(matrix.values()),
+            false => convert(matrix, conditioning, workers),
+        };
+        match (matrix.layout(), storage) {
+            (Layout::Dense(_), Storage::F32) => Self::Dense(Dense::new(single(), columns)),
+            (Layout::Dense(_), Storage::F16) => {
+                Self::DenseHalf(Dense::new(convert(matrix, conditioning, workers), columns))
+            }
+            (Layout::Sparse { offsets, indices, .. }, Storage::F32) => {
+                Self::Sparse(Sparse { columns, offsets, indices, values: single() })
+            }
+            (Layout::Sparse { offsets, indices, .. }, Storage::F16) => {
+                let values = convert(matrix, conditioning, workers);
+                Self::SparseHalf(Sparse { columns, offsets, indices, values })
+            }
+        }
+    }
+
+    /// Writes a row to `out`, which has an element for each column.
+    #[inline(always)]
+    pub fn copy_row<T: super::real::Real>(&self, row: usize, out: &mut [T]) {
+        by_layout!(self,
+            dense => {
+                let values = &dense.values[row * dense.columns..];
+                out.iter_mut().zip(values).for_each(|(out, value)| *out = value.widen().into());
+            },
+            sparse => {
+                out.fill(T::ZERO);
+                let (indices, values) = sparse.row(row);
+                for (&column, value) in indices.iter().zip(values) {
+                    out[column as usize] = value.widen().into();
+                }
+            },
+        );
+    }
+}
+
+fn convert<E: Element>(
+    matrix: &Matrix<'_>,
+    conditioning: &Conditioning,
+    workers: Workers,
+) -> Cow<'static, [E]> {
+    let mut values: Vec<E> = bytemuck::zeroed_vec(matrix.values().len());
+    let part_len = (1 << 16) / (values.len() / matrix.rows().max(1)).clamp(1, 1 << 16);
+    let mut rest = values.as_mut_slice();
+    let parts = (0..matrix.rows()).step_by(part_len).map(|start| {
+        let rows = start..matrix.rows().min(start + part_len);
+        let len = matrix.offset(rows.end) - matrix.offset(start);
+        (rows, rest.split_off_mut(..len).unwrap_or_default())
+    });
+    workers.for_each(parts, |(rows, out)| {
+        let (mut conditioned, first) = (vec![0.0; out.len()], matrix.offset(rows.start));
+        for row in rows {
+            conditioning.apply(matrix.row(row), &mut conditioned[matrix.offset(row) - first..]);
+        }
+        E::narrow(&conditioned, out);
+    });
+    values.into()
+}
+
+/// Rows without padding. They are read in whole vectors all the same: the excess belongs to the next
+/// rows, so it is finite, and it meets weights of zero.
+pub(super) struct Dense<'a, E: Element> {
+    pub columns: usize,
+    pub values: Cow<'a, [E]>,
+    /// A padded copy of the values from `tail_start` on, for the rows that have too few after them.
+    tail: Vec<E>,
+    tail_start: usize,
+}
+
+impl<'a, E: Element> Dense<'a, E> {
+    fn new(values: Cow<'a, [E]>, columns: usize) -> Self {
+        let tail_start = values.len().saturating_sub(columns + LANES);
+        let tail = [&values[tail_start..], &[E::zeroed(); LANES]].concat();
+        Self { columns, values, tail, tail_start }
+    }
+
+    /// A row, as this many vectors.
+    #[inline(always)]
+    pub fn row(&self, row: usize, vectors: usize) -> &[[E; LANES]] {
+        let start = row * self.columns;
+        let rest = match start.checked_sub(self.tail_start) {
+            None => &self.values[start..],
+            Some(start) => &self.tail[start..],
+        };
+        &rest.as_chunks().0[..vectors]
+    }
+}
+
+pub(super) struct Sparse<'a, E: Element> {
+    /// Above every index: [`Matrix`] has checked that.
+    pub columns: usize,
+    pub offsets: &'a [u64],
+    pub indices: &'a [u32],
+    pub values: Cow<'a, [E]>,
+}
+
+impl<E: Element> Sparse<'_, E> {
+    #[inline(always)]
+    pub fn row(&self, row: usize) -> (&[u32], &[E]) {
+        let entries = self.offsets[row] as usize..self.offsets[row + 1] as usize;
+        (&self.indices[entries.clone()], &self.values[entries])
+    }
+}

@@ -1,0 +1,264 @@
+//! Z v and Zᵀ u for a block of rows, which stays in the first-level cache between the two.
+//!
+//! With `SQUARED`, each feature is replaced by its square.
+
+use super::lanes::{LANES, Lanes};
+use super::real::Real;
+use super::table::{Dense, Element, Sparse, Table, by_layout};
+use super::workers::{Rows, clear};
+
+/// The most rows in a block.
+pub(super) const BLOCK: usize = 64;
+/// Listed rows are prefetched this many positions ahead.
+const ROWS_AHEAD: usize = 24;
+/// Consecutive rows are prefetched at least this many bytes ahead.
+const BYTES_AHEAD: usize = 4096;
+const CACHE_LINE: usize = 64;
+
+/// A sum of rows. Dense rows are added in the working precision, and moved to `total` before
+/// rounding errors build up.
+pub(super) struct RowSum<T> {
+    recent: Vec<[T; LANES]>,
+    recent_rows: usize,
+    total: Vec<f64>,
+}
+
+impl<T> Default for RowSum<T> {
+    fn default() -> Self {
+        Self { recent: Vec::new(), recent_rows: 0, total: Vec::new() }
+    }
+}
+
+impl<T: Real> RowSum<T> {
+    pub fn clear(&mut self, table: &Table<'_>) {
+        let (dense, columns) = by_layout!(table, t => (t.columns, t.columns), t => (0, t.columns));
+        clear(&mut self.recent, dense.div_ceil(LANES));
+        clear(&mut self.total, columns);
+        self.recent_rows = 0;
+    }
+
+    #[inline(always)]
+    pub fn total(&mut self) -> &[f64] {
+        let recent = self.recent.as_flattened_mut();
+        self.total.iter_mut().zip(&*recent).for_each(|(total, &recent)| *total += recent.into());
+        recent.fill(T::ZERO);
+        self.recent_rows = 0;
+        &self.total
+    }
+}
+
+impl Table<'_> {
+    /// Rows in a block.
+    pub fn block_len(&self) -> usize {
+        by_layout!(self,
+            dense => ((4096 / dense.columns).clamp(LANES, BLOCK) / LANES) * LANES,
+            _sparse => BLOCK,
+        )
+    }
+
+    /// out = Z v. `vector` is padded with zeros to whole lanes.
+    pub fn times<L: Lanes, const SQUARED: bool>(
+        &self,
+        l: L,
+        rows: Rows<'_>,
+        vector: &[L::Real],
+        out: &mut [L::Real; BLOCK],
+    ) {
+        by_layout!(self,
+            dense => l.enable(#[inline(always)] || dense.times::<L, SQUARED>(l, rows, vector, out)),
+            sparse => l.enable(#[inline(always)] || sparse.times::<L, SQUARED>(l, rows, vector, out)),
+        );
+    }
+
+    /// sum += Zᵀ u.
+    pub fn add_rows<L: Lanes, const SQUARED: bool>(
+        &self,
+        l: L,
+        rows: Rows<'_>,
+        u: &[L::Real; BLOCK],
+        sum: &mut RowSum<L::Real>,
+    ) {
+        by_layout!(self,
+            dense => l.enable(#[inline(always)] || dense.add_rows::<L, SQUARED>(l, rows, u, sum)),
+            sparse => l.enable(#[inline(always)] || sparse.add_rows::<_, SQUARED>(rows, u, &mut sum.total)),
+        );
+    }
+}
+
+#[inline(always)]
+fn load<L: Lanes, E: Element, const SQUARED: bool>(l: L, values: &[E; LANES]) -> L::Vector {
+    let vector = E::load(l, values);
+    if SQUARED { l.mul(vector, vector) } else { vector }
+}
+
+#[inline(always)]
+fn prefetch<L: Lanes, T>(l: L, start: *const T, len: usize) {
+    for line in 0..=(len * size_of::<T>()).div_ceil(CACHE_LINE) {
+        l.prefetch(start.wrapping_byte_add((line * CACHE_LINE).min(len * size_of::<T>())));
+    }
+}
+
+impl<E: Element> Dense<'_, E> {
+    /// Eight rows from position `first`.
+    #[inline(always)]
+    fn group(&self, rows: Rows<'_>, first: usize, vectors: usize) -> [&[[E; LANES]]; LANES] {
+        let mut group = [self.row(rows.get(first), vectors); LANES];
+        for (at, row) in group.iter_mut().enumerate().skip(1) {
+            *row = self.row(rows.get(first + at), vectors);
+        }
+        group
+    }
+
+    #[inline(always)]
+    fn times<L: Lanes, const SQUARED: bool>(
+        &self,
+        l: L,
+        rows: Rows<'_>,
+        vector: &[L::Real],
+        out: &mut [L::Real; BLOCK],
+    ) {
+        let (vector, zero) = (vector.as_chunks().0, l.constant(0.0));
+        let (groups, rest) = out[..rows.len].as_chunks_mut::<LANES>();
+        let step = LANES * LANES * size_of::<E>();
+        let distance = rows.range().map_or(0, |_| BYTES_AHEAD.max(step * vector.len()));
+        for (at, out) in groups.iter_mut().enumerate() {
+            for &row in rows.slice(LANES * at, LANES).listed_ahead(ROWS_AHEAD.min(2 * rows.len)) {
+                prefetch(
+                    l,
+                    self.values.as_ptr().wrapping_add(row as usize * self.columns),
+                    self.columns - 1,
+                );
+            }
+            let group = self.group(rows, LANES * at, vector.len());
+            let ahead = group[0].as_ptr().wrapping_byte_add(distance);
+            let mut sums = [zero; LANES];
+            for (chunk, weights) in vector.iter().enumerate() {
+                for line in 0..step / CACHE_LINE {
+                    l.prefetch(ahead.wrapping_byte_add(chunk * step + line * CACHE_LINE));
+                }
+                let weights = l.load(weights);
+                for row in 0..LANES {
+                    sums[row] =
+                        l.mul_add(load::<L, E, SQUARED>(l, &group[row][chunk]), weights, sums[row]);
+                }
+            }
+            *out = l.store(l.sums(sums));
+        }
+        for (at, out) in rest.iter_mut().enumerate() {
+            let mut sum = zero;
+            for (values, weights) in
+                self.row(rows.get(LANES * groups.len() + at), vector.len()).iter().zip(vector)
+            {
+                sum = l.mul_add(load::<L, E, SQUARED>(l, values), l.load(weights), sum);
+            }
+            *out = l.store(l.sums([sum; LANES]))[0];
+        }
+    }
+
+    #[inline(always)]
+    fn add_rows<L: Lanes, const SQUARED: bool>(
+        &self,
+        l: L,
+        rows: Rows<'_>,
+        u: &[L::Real; BLOCK],
+        sum: &mut RowSum<L::Real>,
+    ) {
+        let (groups, rest) = u[..rows.len].as_chunks::<LANES>();
+        let vectors = sum.recent.len();
+        for (at, u) in groups.iter().enumerate() {
+            let group = self.group(rows, LANES * at, vectors);
+            let mut factors = [l.constant(0.0); LANES];
+            (0..LANES).for_each(|row| factors[row] = l.splat(u[row]));
+            for (chunk, recent) in sum.recent.iter_mut().enumerate() {
+                let mut part = l.mul(load::<L, E, SQUARED>(l, &group[0][chunk]), factors[0]);
+                for row in 1..LANES {
+                    part =
+                        l.mul_add(load::<L, E, SQUARED>(l, &group[row][chunk]), factors[row], part);
+                }
+                *recent = l.store(l.add(l.load(recent), part));
+            }
+        }
+        for (at, &u) in rest.iter().enumerate() {
+            let row = self.row(rows.get(LANES * groups.len() + at), vectors);
+            for (recent, values) in sum.recent.iter_mut().zip(row) {
+                *recent = l.store(l.mul_add(
+                    load::<L, E, SQUARED>(l, values),
+                    l.splat(u),
+                    l.load(recent),
+                ));
+            }
+        }
+        sum.recent_rows += rows.len;
+        if sum.recent_rows >= 256 {
+            sum.total();
+        }
+    }
+}
+
+#[inline(always)]
+fn widen<T: Real, E: Element, const SQUARED: bool>(value: E) -> T {
+    let value = T::from(value.widen());
+    if SQUARED { value * value } else { value }
+}
+
+impl<E: Element> Sparse<'_, E> {
+    /// Prefetches the entries of listed rows ahead, and the offsets of those further ahead.
+    #[inline(always)]
+    pub fn prefetch<L: Lanes>(&self, l: L, rows: Rows<'_>) {
+        for &row in rows.listed_ahead(2 * rows.len) {
+            l.prefetch(self.offsets.as_ptr().wrapping_add(row as usize));
+        }
+        for &row in rows.listed_ahead(rows.len) {
+            let start = self.offsets[row as usize] as usize;
+            prefetch(l, self.indices.as_ptr().wrapping_add(start), 16);
+            prefetch(l, self.values.as_ptr().wrapping_add(start), 16);
+        }
+    }
+
+    #[inline(always)]
+    fn times<L: Lanes, const SQUARED: bool>(
+        &self,
+        l: L,
+        rows: Rows<'_>,
+        vector: &[L::Real],
+        out: &mut [L::Real; BLOCK],
+    ) {
+        let vector = &vector[..self.columns];
+        // SAFETY: every index is below `self.columns`, the length of `vector`.
+        let weight = |column: u32| unsafe { *vector.get_unchecked(column as usize) };
+        self.prefetch(l, rows);
+        for (at, out) in out[..rows.len].iter_mut().enumerate() {
+            let (indices, values) = self.row(rows.get(at));
+            let ((indices, last_indices), (values, last_values)) =
+                (indices.as_chunks::<4>(), values.as_chunks::<4>());
+            let mut sums = [L::Real::ZERO; 4];
+            for (indices, values) in indices.iter().zip(values) {
+                (0..4).for_each(|i| {
+                    sums[i] += weight(indices[i]) * widen::<_, E, SQUARED>(values[i])
+                });
+            }
+            for (&column, &value) in last_indices.iter().zip(last_values) {
+                sums[0] += weight(column) * widen::<_, E, SQUARED>(value);
+            }
+            *out = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+        }
+    }
+
+    #[inline(always)]
+    fn add_rows<T: Real, const SQUARED: bool>(
+        &self,
+        rows: Rows<'_>,
+        u: &[T; BLOCK],
+        total: &mut [f64],
+    ) {
+        let total = &mut total[..self.columns];
+        for (at, &u) in u[..rows.len].iter().enumerate() {
+            let ((indices, values), u) = (self.row(rows.get(at)), u.into());
+            for (&column, &value) in indices.iter().zip(values) {
+                // SAFETY: every index is below `self.columns`, the length of `total`.
+                *unsafe { total.get_unchecked_mut(column as usize) } +=
+                    u * widen::<f64, E, SQUARED>(value);
+            }
+        }
+    }
+}

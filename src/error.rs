@@ -69,6 +69,18 @@ impl Error {
         Self::Io { path: path.into(), source }
     }
 
+    pub(crate) fn format(file: &str, line: Option<u64>, message: impl Into<String>) -> Self {
+        Self::Format { file: file.into(), line, message: message.into() }
+    }
+
+    /// Names the file that a complaint about data is about.
+    pub(crate) fn in_file(self, file: &str) -> Self {
+        match self {
+            Self::Invalid(message) => Self::format(file, None, message),
+            other => other,
+        }
+    }
+
     /// Whether the same work could succeed on the CPU.
     pub(crate) fn is_gpu_failure(&self) -> bool {
         matches!(self, Self::NoAdapter(_) | Self::OutOfMemory { .. } | Self::Gpu(_))

@@ -1,18 +1,18 @@
 //! A slice that is borrowed, owned, or part of a mapped file.
 
 use std::borrow::Cow;
-use std::ops::{Deref, Range};
+use std::ops::Deref;
 use std::sync::Arc;
 
 use bytemuck::Pod;
-use memmap2::Mmap;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Buffer<'a, T> {
     Borrowed(&'a [T]),
     Owned(Arc<Vec<T>>),
     /// A range of bytes, aligned for `T` and a whole number of them long.
-    Mapped(Arc<Mmap>, Range<usize>),
+    #[cfg(feature = "io")]
+    Mapped(Arc<memmap2::Mmap>, std::ops::Range<usize>),
 }
 
 impl<T: Pod> Deref for Buffer<'_, T> {
@@ -22,6 +22,7 @@ impl<T: Pod> Deref for Buffer<'_, T> {
         match self {
             Self::Borrowed(items) => items,
             Self::Owned(items) => items,
+            #[cfg(feature = "io")]
             Self::Mapped(map, bytes) => bytemuck::cast_slice(&map[bytes.clone()]),
         }
     }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Labels, Matrix, limits};
-use crate::Result;
+use super::{Labels, Matrix, find_class, limits};
 use crate::error::ensure;
+use crate::{Error, Result, Sample};
 
 /// Labelled examples, in host memory.
 #[derive(Clone, Debug)]
@@ -24,6 +24,28 @@ pub(crate) struct Schema {
     /// The names of the features, from a table's header.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub column_names: Option<Vec<String>>,
+    /// What the columns of a table were used for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub table: Option<TableSchema>,
+}
+
+/// Columns are counted from 0. Those not named here are the features.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TableSchema {
+    pub columns: usize,
+    pub label: Option<usize>,
+    pub label_name: Option<String>,
+    pub ignored: Vec<usize>,
+}
+
+/// Weights for the rows of each class.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum ClassWeights {
+    /// Every class gets the same total weight, and the total over all rows stays as it is.
+    Balanced,
+    /// A weight for each named class, and 1 for the others.
+    ByLabel(Vec<(String, f64)>),
 }
 
 impl<'a> Dataset<'a> {
@@ -61,6 +83,74 @@ impl<'a> Dataset<'a> {
         }
         self.weights = Some(weights);
         Ok(self)
+    }
+
+    /// Multiplies the weight of each row by that of its class.
+    ///
+    /// # Errors
+    /// If a named class does not exist, or a weight is out of range.
+    pub fn with_class_weights(self, weights: &ClassWeights) -> Result<Self> {
+        let totals = self.class_totals(&Sample::all(self.features.rows()));
+        self.with_class_weights_given(weights, &totals)
+    }
+
+    /// `totals` are the weights of the classes that balancing should assume.
+    pub(crate) fn with_class_weights_given(
+        self,
+        weights: &ClassWeights,
+        totals: &[f64],
+    ) -> Result<Self> {
+        let classes = self.labels.classes();
+        let mut factors = vec![1.0; classes.len()];
+        match weights {
+            ClassWeights::Balanced => {
+                let present = totals.iter().filter(|&&total| total > 0.0).count();
+                let each = totals.iter().sum::<f64>() / present as f64;
+                for (factor, &total) in
+                    factors.iter_mut().zip(totals).filter(|(_, total)| **total > 0.0)
+                {
+                    *factor = each / total;
+                }
+            }
+            ClassWeights::ByLabel(named) => {
+                for (label, weight) in named {
+                    ensure!(
+                        *weight >= 0.0,
+                        "the weight of class {label:?} must be at least 0, not {weight}"
+                    );
+                    let class = find_class(classes, label).ok_or_else(|| {
+                        Error::Invalid(format!(
+                            "there is no class {label:?} to weight, only {classes:?}"
+                        ))
+                    })?;
+                    factors[class] = *weight;
+                }
+            }
+        }
+        let weights =
+            self.labels.indices().iter().map(|&class| factors[class as usize] as f32).collect();
+        self.with_weights(weights)
+    }
+
+    /// The total weight of each class among some rows.
+    pub(crate) fn class_totals(&self, rows: &Sample) -> Vec<f64> {
+        let labels = self.labels.indices();
+        let mut totals = vec![0.0; self.labels.classes().len()];
+        if totals.len() == 2 && self.weights.is_none() && rows.len() == labels.len() {
+            // This sum vectorises; the general loop would take a tenth of a narrow problem's solve.
+            let positives = f64::from(labels.iter().sum::<u32>());
+            return vec![labels.len() as f64 - positives, positives];
+        }
+        rows.iter().for_each(|row| totals[labels[row] as usize] += self.weight(row));
+        totals
+    }
+
+    /// Refuses rows that this data set lacks.
+    pub(crate) fn check_rows(&self, rows: &Sample) -> Result<()> {
+        let last = |rows: &[u32]| rows.last().map_or(0, |&row| row as usize + 1);
+        let (end, all) = (rows.indices().map_or(rows.len(), last), self.features.rows());
+        ensure!(end <= all, "row {} was chosen, but the data have {all} rows", end - 1);
+        Ok(())
     }
 
     /// The features.

@@ -10,3 +10,8 @@ pub const CLASSES: usize = 10_000;
 pub const PARAMETERS: usize = 500_000_000;
 /// The largest row weight, which keeps weighted sums inside f32.
 pub const WEIGHT: f32 = 1e12;
+/// The most bytes in a line of text.
+pub const LINE: usize = 1 << 28;
+/// The most bytes that a compressed file may expand to, for each of its own, past the first GiB.
+/// Real data reach 10 or 20.
+pub const EXPANSION: u64 = 500;

@@ -38,11 +38,6 @@ impl ColumnRange {
         f32::from_bits(reorder(self.high) as u32)
     }
 
-    /// The largest absolute value.
-    pub fn magnitude(&self) -> f32 {
-        self.min().abs().max(self.max().abs())
-    }
-
     pub fn is_finite(&self) -> bool {
         self.min().is_finite() && self.max().is_finite()
     }

@@ -1,0 +1,266 @@
+//! Text as a stream of blocks of whole lines, parsed in parallel and delivered in order.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Seek};
+use std::sync::{Mutex, PoisonError};
+
+use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
+use memchr::{memchr, memchr_iter, memrchr};
+use rayon::prelude::*;
+
+use super::input::Input;
+use super::raw::Block;
+use super::{Request, Share};
+use crate::data::limits;
+use crate::{Error, Result};
+
+/// Small enough to stay in cache from reading to parsing.
+const BLOCK: usize = 1 << 18;
+/// The text from which the format is told.
+const HEAD: usize = 1 << 20;
+
+/// A fault at a position in a block.
+pub(super) struct Fault {
+    pub at: usize,
+    pub message: String,
+}
+
+pub(super) trait Parser: Sync {
+    fn parse(&self, text: &[u8]) -> Result<Block, Fault>;
+
+    /// The length of the longest prefix that ends with a whole record, or 0.
+    fn whole_records(&self, text: &[u8]) -> usize {
+        whole_lines(text)
+    }
+}
+
+pub(super) fn whole_lines(text: &[u8]) -> usize {
+    memrchr(b'\n', text).map_or(0, |end| end + 1)
+}
+
+/// The position of the next line feed, or the end.
+pub(super) fn line_end(text: &[u8], from: usize) -> usize {
+    memchr(b'\n', &text[from..]).map_or(text.len(), |end| from + end)
+}
+
+/// A name or a label. What is not UTF-8 is nearly always Windows-1252.
+pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes)
+        .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(bytes).0, Cow::Borrowed)
+}
+
+/// Text for a message: quoted, escaped and short.
+pub(super) fn show(bytes: &[u8]) -> String {
+    let text = decode(&bytes[..bytes.len().min(240)]);
+    let short: String = text.chars().take(60).collect();
+    format!("{short:?}{}", if short.len() < text.len() { "..." } else { "" })
+}
+
+/// The start of a text.
+pub(super) struct Head {
+    /// Whole lines.
+    pub text: Vec<u8>,
+    /// Whether that is all of it.
+    pub complete: bool,
+    /// The length of the byte-order mark that was removed.
+    mark: usize,
+}
+
+impl Head {
+    /// Makes `input` give lines that end in a line feed, in a superset of ASCII.
+    pub fn of(input: &mut Input) -> Result<Self> {
+        let encoding = match input.peek(4)?[..] {
+            [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] => {
+                return Err(input.fault("UTF-32 is not read; save the file as UTF-8"));
+            }
+            [0xff, 0xfe, ..] | [9..=255, 0, 9..=255, 0] => Some(UTF_16LE),
+            [0xfe, 0xff, ..] | [0, 9..=255, 0, 9..=255] => Some(UTF_16BE),
+            _ => None,
+        };
+        if encoding.is_some() {
+            input.wrap(|stream| {
+                encoding_rs_io::DecodeReaderBytesBuilder::new().encoding(encoding).build(stream)
+            });
+        }
+        let mut mark = 0;
+        while input.peek(3)? == b"\xef\xbb\xbf" && mark < 9 {
+            mark += input.append(&mut Vec::new(), 3)?;
+        }
+        let (mut len, mut text) = (HEAD, input.peek(HEAD)?);
+        if memchr(0, &text).is_some() {
+            return Err(
+                input.fault("this is not LIBSVM text, a table, IDX or .npy: it holds binary data")
+            );
+        }
+        if memchr(b'\n', text.trim_ascii_end()).is_none()
+            && memchr(b'\r', text.trim_ascii_end()).is_some()
+        {
+            input.wrap(CarriageReturns);
+            text = input.peek(len)?;
+        }
+        while text.len() == len && memchr_iter(b'\n', &text).nth(4).is_none() && len < limits::LINE
+        {
+            len *= 4;
+            text = input.peek(len)?;
+        }
+        let complete = text.len() < len;
+        if !complete {
+            text.truncate(whole_lines(&text));
+            if text.is_empty() {
+                return Err(too_long(&input.name, 1));
+            }
+        }
+        Ok(Self { text, complete, mark })
+    }
+}
+
+fn too_long(file: &str, line: u64) -> Error {
+    let message =
+        format!("the line is over the limit of {} bytes, or a quote is not closed", limits::LINE);
+    Error::format(file, Some(line), message)
+}
+
+/// Turns the line ends of old Macs into line feeds.
+struct CarriageReturns<R>(R);
+
+impl<R: Read> Read for CarriageReturns<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.0.read(buffer)?;
+        buffer[..read].iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
+        Ok(read)
+    }
+}
+
+pub(super) fn count_lines(text: &[u8]) -> u64 {
+    memchr_iter(b'\n', text).count() as u64
+}
+
+/// Cuts a text into blocks of whole records.
+struct Blocks<'a> {
+    input: Input,
+    parser: &'a dyn Parser,
+    request: &'a Request<'a>,
+    rest: Vec<u8>,
+    /// The number of the line that `rest` starts.
+    line: u64,
+}
+
+impl Blocks<'_> {
+    fn next(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
+        let mut text = std::mem::take(&mut self.rest);
+        loop {
+            let more = BLOCK.max(text.len());
+            if self.input.append(&mut text, more)? < more {
+                // DOS ends text with Ctrl-Z.
+                text.pop_if(|last| *last == 0x1a);
+                break;
+            }
+            let end = self.parser.whole_records(&text);
+            if end > 0 {
+                self.rest = text.split_off(end);
+                break;
+            }
+            if text.len() >= limits::LINE {
+                return Err(too_long(&self.input.name, self.line));
+            }
+        }
+        self.request.listener.progress(self.input.consumed(), self.input.size);
+        let first_line = self.line;
+        self.line += count_lines(&text);
+        Ok((!text.is_empty()).then_some((first_line, text)))
+    }
+}
+
+/// Takes blocks in any order, and passes them on in the right one until one fails.
+struct Ordered<F> {
+    sink: F,
+    next: usize,
+    waiting: BTreeMap<usize, Result<Block>>,
+    outcome: Result<()>,
+}
+
+impl<F: FnMut(Block) -> Result<()>> Ordered<F> {
+    fn push(&mut self, number: usize, block: Result<Block>) -> bool {
+        self.waiting.insert(number, block);
+        while self.outcome.is_ok()
+            && let Some(block) = self.waiting.remove(&self.next)
+        {
+            self.next += 1;
+            self.outcome = block.and_then(&mut self.sink);
+        }
+        self.outcome.is_ok()
+    }
+}
+
+/// Parses what follows the first `skip` bytes of the head, or this process's share of it.
+pub(super) fn parse(
+    mut input: Input,
+    head: &Head,
+    skip: usize,
+    parser: &dyn Parser,
+    request: &Request<'_>,
+    sink: impl FnMut(Block) -> Result<()> + Send,
+) -> Result<()> {
+    let (name, mut stripe) = (input.name.clone(), request.share);
+    let (mut line, mut skipped) = (1 + count_lines(&head.text[..skip]), None);
+    // A range of bytes could start inside a quoted field, so such files are shared by blocks.
+    if stripe.count > 1
+        && memchr(b'"', &head.text[skip..]).is_none()
+        && let Some(file) = &input.plain
+    {
+        let narrowed = file.try_clone().and_then(|file| {
+            let bytes = share_of_lines(&file, (head.mark + skip) as u64, stripe)?;
+            input.restrict(bytes.clone()).map(|()| (file, bytes.start))
+        });
+        (skipped, line, stripe) =
+            (Some(narrowed.map_err(|error| input.unreadable(&error))?), 1, Share::WHOLE);
+    } else {
+        input.append(&mut Vec::new(), skip)?;
+    }
+
+    let mut blocks = Blocks { input, parser, request, rest: Vec::new(), line };
+    let mut failed = false;
+    let blocks = std::iter::from_fn(move || {
+        let block = if failed { None } else { blocks.next().transpose() };
+        failed = !matches!(block, Some(Ok(_)));
+        block
+    });
+    let ours = blocks
+        .enumerate()
+        .filter(|(at, block)| at % stripe.count == stripe.index || block.is_err());
+    let ordered = Mutex::new(Ordered { sink, next: 0, waiting: BTreeMap::new(), outcome: Ok(()) });
+    ours.enumerate().par_bridge().all(|(number, (_, block))| {
+        let block = block.and_then(|(line, text)| {
+            let locate = |fault: Fault| {
+                Error::format(&name, Some(line + count_lines(&text[..fault.at])), fault.message)
+            };
+            parser.parse(&text).map_err(locate)
+        });
+        ordered.lock().unwrap_or_else(PoisonError::into_inner).push(number, block)
+    });
+    let mut outcome = ordered.into_inner().unwrap_or_else(PoisonError::into_inner).outcome;
+    // The lines before a share are counted only if a message needs them.
+    if let (Err(Error::Format { line: Some(line), .. }), Some((mut file, start))) =
+        (&mut outcome, skipped)
+        && file.rewind().is_ok()
+    {
+        let before = BufReader::new(file.take(start)).split(b'\n');
+        *line += before.map_while(Result::ok).count() as u64;
+    }
+    outcome
+}
+
+/// The bytes of the lines that start in a share of those from `start` on.
+fn share_of_lines(mut file: &File, start: u64, share: Share) -> io::Result<std::ops::Range<u64>> {
+    let bytes = share.of((file.metadata()?.len() - start) as usize);
+    let mut line_start = |offset: usize| {
+        if offset == 0 {
+            return Ok::<_, io::Error>(start);
+        }
+        let from = file.seek(io::SeekFrom::Start(start + offset as u64 - 1))?;
+        Ok(from + BufReader::new(file).skip_until(b'\n')? as u64)
+    };
+    Ok(line_start(bytes.start)?..line_start(bytes.end)?)
+}

@@ -8,6 +8,7 @@ mod conditioning;
 pub(crate) mod conformance;
 pub(crate) mod cpu;
 pub(crate) mod gpu;
+mod pairs;
 pub(crate) mod reference;
 mod squares;
 mod subset;
@@ -68,5 +69,11 @@ pub(crate) trait Kernels: FiniteSum {
     /// How often the host has waited for a GPU on behalf of these kernels.
     fn round_trips(&self) -> u64 {
         0
+    }
+
+    /// Only reads the features and labels, and returns some sum of them: the floor that the time of
+    /// a gradient is measured against.
+    fn read(&self) -> Result<f64> {
+        Err(crate::Error::Invalid("this backend has no kernel that just reads".into()))
     }
 }

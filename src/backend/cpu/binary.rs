@@ -9,7 +9,7 @@ use super::lanes::{LANES, Lanes};
 use super::real::Real;
 use super::vector_products::{BLOCK, RowSum};
 use super::workers::{Rows, Workers, clear, no_extras, reuse};
-use crate::backend::Kernels;
+use crate::backend::{Kernels, pairs};
 use crate::optim::vector::add_scaled;
 use crate::problem::{Problem, Shape};
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
@@ -316,12 +316,7 @@ impl<L: Lanes> Kernels for Binary<'_, L> {
         let scratch = &mut self.gram.borrow_mut();
         let triangle =
             gram::accumulate(blocks.l, blocks.store, sample, budget, &coefficients, scratch);
-        let order = self.dimension();
-        let mut hessian = vec![0.0; order * order];
-        for ((i, j), &element) in gram::positions(order).zip(triangle) {
-            (hessian[i * order + j], hessian[j * order + i]) = (element, element);
-        }
-        Ok(hessian)
+        Ok(pairs::assemble(self.shape, |i, j, _| triangle[gram::row_start(i) + j]))
     }
 
     fn diagonal(&self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {

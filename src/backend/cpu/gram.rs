@@ -26,13 +26,9 @@ pub(super) struct Coefficients<'a, T, S> {
     pub fill: Fill<'a, T, S>,
 }
 
-/// The elements of a lower triangle, row by row.
-pub(super) fn positions(order: usize) -> impl Iterator<Item = (usize, usize)> {
-    (0..order).flat_map(|i| (0..=i).map(move |j| (i, j)))
-}
-
+/// Where row `i` of a lower triangle starts, when it is held row by row.
 #[inline(always)]
-fn row_start(i: usize) -> usize {
+pub(super) fn row_start(i: usize) -> usize {
     i * (i + 1) / 2
 }
 
@@ -46,7 +42,7 @@ impl<T> Default for Scratch<T> {
 
 #[repr(align(128))]
 struct Part<T> {
-    /// For each of [`positions`], a sum for each coefficient.
+    /// For each element of the lower triangle, a sum for each coefficient.
     sums: Vec<f64>,
     /// The rows that wait to be added, and their coefficients.
     waiting: Vec<u32>,

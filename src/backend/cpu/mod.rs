@@ -18,6 +18,7 @@ mod vector_products;
 mod workers;
 
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use lanes::{Lanes, Portable};
 use table::Table;
@@ -82,6 +83,23 @@ impl CpuStore<'_> {
         }
     }
 
+    /// See [`Kernels::read`].
+    fn read(&self) -> f64 {
+        let total = AtomicU32::new(0);
+        for words in
+            [bytemuck::cast_slice(self.data.features().values()), self.data.labels().indices()]
+        {
+            self.workers.for_each(words.chunks(1 << 20), |part| {
+                let sum = pulp::Arch::new().dispatch(
+                    #[inline(always)]
+                    || part.iter().fold(0, |sum: u32, &word| sum.wrapping_add(word)),
+                );
+                total.fetch_add(sum, Ordering::Relaxed);
+            });
+        }
+        total.into_inner().into()
+    }
+
     fn squares(&self) -> &ColumnSquares {
         let matrix = self.data.features();
         self.squares.get_or_init(|| {
@@ -118,6 +136,6 @@ impl Store for CpuStore<'_> {
         #[cfg(target_arch = "x86_64")]
         let fast = lanes::Avx2::try_new().map_or(fast, |avx2| self.kernels_in(avx2, shape));
         let precise = self.kernels_in(Portable::<f64>::new(), shape);
-        Ok(Box::new(refinable::Refinable::new(fast, precise)))
+        Ok(Box::new(refinable::Refinable::new(self, fast, precise)))
     }
 }

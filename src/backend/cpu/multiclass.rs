@@ -9,7 +9,7 @@ use super::layer::{Input, Layer};
 use super::propagation::{Activations, BLOCK, Layers, Propagation};
 use super::real::Real;
 use super::workers::{Rows, Workers, clear, no_extras, reuse};
-use crate::backend::Kernels;
+use crate::backend::{Kernels, pairs};
 use crate::optim::vector::add_scaled;
 use crate::problem::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
@@ -183,8 +183,6 @@ impl<L: Lanes> FiniteSum for Multiclass<'_, L> {
 }
 
 impl<L: Lanes> Kernels for Multiclass<'_, L> {
-    /// diag(p) − p pᵀ is the sum over pairs of classes of p_k p_l (e_k − e_l)(e_k − e_l)ᵀ. Summing
-    /// by pairs saves the diagonal blocks, and keeps the matrix semidefinite through rounding.
     fn hessian(
         &self,
         x: &[f64],
@@ -193,7 +191,7 @@ impl<L: Lanes> Kernels for Multiclass<'_, L> {
         budget: usize,
     ) -> Result<Vec<f64>> {
         let (net, x) = (self.net, self.loaded(x));
-        let pairs: Vec<_> = gram::positions(self.shape.classes).filter(|(k, l)| k != l).collect();
+        let pairs = pairs::of(self.shape);
         let fill =
             |rows: Rows<'_>, (found, input): &mut (Activations<_>, _), out: &mut [L::Real]| {
                 net.forward(rows, &Input::of(&net.store.table, rows, false, input), &x, found);
@@ -209,20 +207,9 @@ impl<L: Lanes> Kernels for Multiclass<'_, L> {
         let coefficients = Coefficients { per_row: pairs.len(), fill: &fill };
         let scratch = &mut self.gram.borrow_mut();
         let triangle = gram::accumulate(net.l, net.store, sample, budget, &coefficients, scratch);
-
-        let (order, stride) = (self.dimension(), self.shape.stride());
-        let mut hessian = vec![0.0; order * order];
-        for ((i, j), sums) in gram::positions(stride).zip(triangle.chunks_exact(pairs.len())) {
-            for (&(k, l), &sum) in pairs.iter().zip(sums) {
-                for (a, b, sum) in [(k, k, sum), (l, l, sum), (k, l, -sum), (l, k, -sum)] {
-                    hessian[(a * stride + i) * order + b * stride + j] += sum;
-                    if i != j {
-                        hessian[(a * stride + j) * order + b * stride + i] += sum;
-                    }
-                }
-            }
-        }
-        Ok(hessian)
+        Ok(pairs::assemble(self.shape, |i, j, pair| {
+            triangle[(gram::row_start(i) + j) * pairs.len() + pair]
+        }))
     }
 
     fn diagonal(&self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {

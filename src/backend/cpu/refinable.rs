@@ -2,18 +2,24 @@
 
 use std::cell::Cell;
 
+use super::CpuStore;
 use crate::backend::Kernels;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
 pub(super) struct Refinable<'a> {
+    store: &'a CpuStore<'a>,
     fast: Box<dyn Kernels + 'a>,
     precise: Box<dyn Kernels + 'a>,
     refined: Cell<bool>,
 }
 
 impl<'a> Refinable<'a> {
-    pub fn new(fast: Box<dyn Kernels + 'a>, precise: Box<dyn Kernels + 'a>) -> Self {
-        Self { fast, precise, refined: Cell::new(false) }
+    pub fn new(
+        store: &'a CpuStore<'a>,
+        fast: Box<dyn Kernels + 'a>,
+        precise: Box<dyn Kernels + 'a>,
+    ) -> Self {
+        Self { store, fast, precise, refined: Cell::new(false) }
     }
 
     fn current(&self) -> &dyn Kernels {
@@ -73,5 +79,9 @@ impl Kernels for Refinable<'_> {
 
     fn refine(&self) -> bool {
         !self.refined.replace(true)
+    }
+
+    fn read(&self) -> Result<f64> {
+        Ok(self.store.read())
     }
 }

@@ -1,0 +1,31 @@
+// Copies the batch's rows, each followed by a 1, to a plain matrix. `span` threads share a row.
+//
+// `mode` is 1 for sparse rows, for which `out` must have been cleared.
+
+@group(0) @binding(8) var<storage, read_write> out: array<f32>;
+
+@compute @workgroup_size(256)
+fn main(
+    @builtin(workgroup_id) group: vec3<u32>,
+    @builtin(num_workgroups) groups: vec3<u32>,
+    @builtin(local_invocation_index) thread: u32,
+) {
+    let position = (group_index(group, groups) * 256u + thread) / p.span;
+    if position >= p.count {
+        return;
+    }
+    let row = row_at(position);
+    let lane = thread % p.span;
+    if p.mode == 1u {
+        for (var entry = structure[row] + lane; entry < structure[row + 1u]; entry += p.span) {
+            out[at(p.out, position, column_of(entry))] = value(entry);
+        }
+    } else {
+        for (var column = lane; column < p.features; column += p.span) {
+            out[at(p.out, position, column)] = feature(row, column);
+        }
+    }
+    if lane == 0u {
+        out[at(p.out, position, p.features)] = 1.0;
+    }
+}

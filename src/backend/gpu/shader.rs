@@ -1,0 +1,211 @@
+//! The kernels, their sources, and the parameters they take.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::Storage;
+
+/// The most vectors of four in a row that the fused kernel holds in registers.
+pub(super) const FUSED_VECTORS: u32 = 15;
+
+/// The twin of `View` in `bindings.wgsl`.
+#[repr(C)]
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+pub(super) struct View {
+    pub offset: u32,
+    pub row_step: u32,
+    pub column_step: u32,
+    pub role: u32,
+}
+
+/// The twin of `Params` in `bindings.wgsl`.
+#[repr(C)]
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+pub(super) struct Params {
+    pub first: u32,
+    pub count: u32,
+    pub listed: u32,
+    pub chunk_start: u32,
+    pub chunk_rows: u32,
+    pub features: u32,
+    pub weighted: u32,
+    pub mode: u32,
+    pub m: u32,
+    pub n: u32,
+    pub k: u32,
+    pub span: u32,
+    pub a: View,
+    pub b: View,
+    pub out: View,
+}
+
+/// The twin of `Vectors` in `fused.wgsl`.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub(super) struct Vectors {
+    pub x: [f32; 64],
+    pub v: [f32; 64],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum FusedJob {
+    Value,
+    Gradient,
+    Product,
+    Read,
+}
+
+/// A file in `shaders/`, with the constants it is specialised to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Kernel {
+    Fused { vectors: u32, job: FusedJob, least_squares: bool },
+    Reduce { lanes: u32 },
+    Multiply { across: u32 },
+    MultiplyNaive,
+    Link,
+    Activate,
+    Expand,
+    Weigh,
+    SparseForward,
+    SparseExtent,
+    SparseScatter,
+    SparseCollect,
+    Seal,
+}
+
+macro_rules! shader {
+    ($($name:literal),+) => {
+        concat!($(include_str!(concat!("../../../shaders/", $name, ".wgsl"))),+)
+    };
+}
+
+impl Kernel {
+    /// Its constants, the common files and its own, one after the other.
+    pub fn source(self, storage: Storage) -> String {
+        let (own, constants) = match self {
+            Self::Fused { vectors, job, least_squares } => (
+                shader!("common/loss", "fused"),
+                vec![
+                    ("VECTORS", vectors),
+                    ("JOB", job as u32),
+                    ("LEAST_SQUARES", least_squares.into()),
+                ],
+            ),
+            Self::Reduce { lanes } => (shader!("reduce"), vec![("LANES", lanes)]),
+            Self::Multiply { across } => (shader!("multiply"), vec![("ACROSS", across)]),
+            Self::MultiplyNaive => (shader!("multiply_naive"), vec![]),
+            Self::Link => (shader!("common/loss", "link"), vec![]),
+            Self::Activate => (shader!("common/loss", "activate"), vec![]),
+            Self::Expand => (shader!("expand"), vec![]),
+            Self::Weigh => (shader!("weigh"), vec![]),
+            Self::SparseForward => (shader!("sparse_forward"), vec![]),
+            Self::SparseExtent => (shader!("sparse_extent"), vec![]),
+            Self::SparseScatter => (shader!("common/fixed_point", "sparse_scatter"), vec![]),
+            Self::SparseCollect => (shader!("common/fixed_point", "sparse_collect"), vec![]),
+            Self::Seal => (shader!("seal"), vec![]),
+        };
+        let common = match storage {
+            Storage::F32 => shader!("common/bindings", "common/f32"),
+            Storage::F16 => shader!("common/bindings", "common/f16"),
+        };
+        let constants =
+            constants.into_iter().map(|(name, value)| format!("const {name} = {value}u;\n"));
+        String::from_iter(constants) + common + own
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::mem::offset_of;
+
+    use naga::back::{hlsl, msl, spv};
+    use naga::valid::{Capabilities, ValidationFlags, Validator};
+
+    use super::*;
+
+    fn variants() -> Vec<Kernel> {
+        use Kernel::*;
+        let mut all = vec![
+            Reduce { lanes: 1 },
+            Reduce { lanes: 16 },
+            Multiply { across: 1 },
+            Multiply { across: 16 },
+        ];
+        all.extend([
+            MultiplyNaive,
+            Link,
+            Activate,
+            Expand,
+            Weigh,
+            SparseForward,
+            SparseExtent,
+            SparseScatter,
+            SparseCollect,
+            Seal,
+        ]);
+        for job in [FusedJob::Value, FusedJob::Gradient, FusedJob::Product, FusedJob::Read] {
+            for least_squares in [false, true] {
+                all.extend((1..=FUSED_VECTORS).map(|vectors| Fused {
+                    vectors,
+                    job,
+                    least_squares,
+                }));
+            }
+        }
+        all
+    }
+
+    macro_rules! assert_layout {
+        ($module:expr, $twin:ident: $($field:ident)+) => {
+            for (_, found) in $module.types.iter().filter(|(_, found)| found.name.as_deref() == Some(stringify!($twin))) {
+                let naga::TypeInner::Struct { members, span } = &found.inner else { panic!("{found:?}") };
+                let members: Vec<_> = members.iter().map(|member| (member.name.as_deref().unwrap(), member.offset as usize)).collect();
+                assert_eq!(members, [$((stringify!($field), offset_of!($twin, $field))),+]);
+                assert_eq!(*span as usize, size_of::<$twin>());
+            }
+        };
+    }
+
+    /// With `ASTR_SHADER_DIR` set, it also writes each variant there as WGSL and SPIR-V, for the
+    /// scripts that check them with other compilers.
+    #[test]
+    fn every_variant_translates_without_optional_features_and_matches_its_twins() {
+        let folder = std::env::var_os("ASTR_SHADER_DIR").map(std::path::PathBuf::from);
+        for (kernel, storage) in variants()
+            .into_iter()
+            .flat_map(|kernel| [(kernel, Storage::F32), (kernel, Storage::F16)])
+        {
+            let source = kernel.source(storage);
+            let module = naga::front::wgsl::parse_str(&source)
+                .unwrap_or_else(|error| panic!("{}", error.emit_to_string(&source)));
+            let mut validator = Validator::new(ValidationFlags::all(), Capabilities::empty());
+            let info =
+                validator.validate(&module).unwrap_or_else(|error| panic!("{kernel:?}: {error:?}"));
+            let words = spv::write_vec(&module, &info, &spv::Options::default(), None).unwrap();
+            let options = msl::Options { lang_version: (2, 1), ..msl::Options::default() };
+            let (_, metal) =
+                msl::write_string(&module, &info, &options, &msl::PipelineOptions::default())
+                    .unwrap();
+            assert!(metal.entry_point_names[0].is_ok());
+            let (options, pipeline) = (hlsl::Options::default(), hlsl::PipelineOptions::default());
+            let direct = hlsl::Writer::new(String::new(), &options, &pipeline)
+                .write(&module, &info, None)
+                .unwrap();
+            assert!(direct.entry_point_names[0].is_ok());
+
+            assert!(module.types.iter().any(|(_, found)| found.name.as_deref() == Some("Params")));
+            assert_layout!(module, Params: first count listed chunk_start chunk_rows features weighted mode m n k span a b out);
+            assert_layout!(module, View: offset row_step column_step role);
+            assert_layout!(module, Vectors: x v);
+            if let Some(folder) = &folder {
+                let name = format!("{kernel:?} {storage:?}")
+                    .split(|c: char| !c.is_alphanumeric())
+                    .filter(|word| !word.is_empty())
+                    .collect::<Vec<_>>()
+                    .join("_");
+                std::fs::write(folder.join(format!("{name}.wgsl")), &source).unwrap();
+                std::fs::write(folder.join(format!("{name}.spv")), bytemuck::cast_slice(&words))
+                    .unwrap();
+            }
+        }
+    }
+}

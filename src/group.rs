@@ -1,7 +1,7 @@
 //! The processes that share a fit.
 
-use crate::Result;
 use crate::backend::Kernels;
+use crate::{Error, Result};
 
 /// Each call is collective: all processes make it, and all get the same result.
 pub(crate) trait Group {
@@ -11,8 +11,21 @@ pub(crate) trait Group {
     /// Replaces each element by its maximum over the processes.
     fn max(&self, values: &mut [f64]) -> Result<()>;
 
+    /// Fails on all processes if any has a `failure`.
+    fn check(&self, failure: Option<Error>) -> Result<()>;
+
     /// Joins this process's terms with those of the others.
     fn join<'a>(&'a self, local: Box<dyn Kernels + 'a>) -> Result<Box<dyn Kernels + 'a>>;
+}
+
+impl dyn Group + '_ {
+    /// The result of something that may have failed on some processes only.
+    pub fn agree<T>(&self, result: Result<T>) -> Result<T> {
+        match result {
+            Ok(value) => self.check(None).map(|()| value),
+            Err(error) => self.check(Some(error)).and(Err(Error::Remote("a rank failed".into()))),
+        }
+    }
 }
 
 /// A process on its own.
@@ -25,6 +38,10 @@ impl Group for Alone {
 
     fn max(&self, _: &mut [f64]) -> Result<()> {
         Ok(())
+    }
+
+    fn check(&self, failure: Option<Error>) -> Result<()> {
+        failure.map_or(Ok(()), Err)
     }
 
     fn join<'a>(&'a self, local: Box<dyn Kernels + 'a>) -> Result<Box<dyn Kernels + 'a>> {

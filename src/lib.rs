@@ -1,6 +1,12 @@
 //! An adaptive sample size trust-region optimizer for finite sums.
 
+mod atomic;
 mod backend;
+#[doc(hidden)]
+pub mod bench;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 mod data;
 mod device;
 mod error;
@@ -11,12 +17,15 @@ mod optim;
 mod problem;
 mod resident;
 mod training;
+mod validation;
 
 pub use backend::Storage;
-pub use data::{Dataset, Labels, Matrix, limits};
+#[cfg(feature = "io")]
+pub use data::read::{Column, ReadOptions};
+pub use data::{ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};
 pub use device::{Backend, Device, DeviceInfo};
 pub use error::{Error, Result};
-pub use model::Model;
+pub use model::{Layer, Metrics, Model};
 pub use optim::{
     Curvature, CurvatureChoice, CurvatureKind, DerivativeErrors, FiniteSum, Iteration, Method,
     Options, Report, Sample, Solution, Status, Work, check_derivatives, minimize,
@@ -25,5 +34,6 @@ pub use optim::{
 pub use problem::Problem;
 pub use resident::Resident;
 pub use training::{Fit, Progress, Training};
+pub use validation::Validation;
 /// The version of wgpu that [`Device::from_wgpu`] takes.
 pub use wgpu;

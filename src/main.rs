@@ -1,3 +1,5 @@
 //! The `astr` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    astr::cli::main()
+}

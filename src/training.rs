@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use rand::SeedableRng;
 
 use crate::backend::Subset;
+use crate::data::find_class;
 use crate::error::ensure;
 use crate::group::{Alone, Group};
 use crate::objective::{Definition, Objective, Summary, moments};
@@ -20,13 +21,13 @@ use crate::{
 #[derive(Clone)]
 #[must_use = "nothing runs until `fit` is called"]
 pub struct Training<'a> {
-    resident: &'a Resident<'a>,
+    pub(crate) resident: &'a Resident<'a>,
     problem: Problem,
     hidden: usize,
     penalty: Option<Penalty>,
     intercept: bool,
     standardize: bool,
-    options: Options,
+    pub(crate) options: Options,
     rows: Option<Sample>,
     start: Option<&'a Model>,
 }
@@ -188,6 +189,12 @@ impl<'a> Training<'a> {
         Shape::new(self.problem, features, classes, self.hidden)
     }
 
+    pub(crate) fn chosen_rows(&self) -> Result<Sample> {
+        let data = self.resident.data;
+        let rows = self.rows.clone().unwrap_or(Sample::all(data.features().rows()));
+        data.check_rows(&rows).map(|()| rows)
+    }
+
     pub(crate) fn fit_at(
         &self,
         place: &Place<'_>,
@@ -221,11 +228,7 @@ impl<'a> Training<'a> {
     ) -> Result<Objective<'b>> {
         let Resident { data, conditioning, ranges, .. } = self.resident;
         let (shape, all) = (self.shape()?, data.features().rows());
-        let rows = self.rows.clone().unwrap_or(Sample::all(all));
-        let end =
-            rows.indices().map_or(rows.len(), |rows| rows.last().map_or(0, |&r| r as usize + 1));
-        ensure!(end <= all, "row {} was chosen, but the data have {all} rows", end - 1);
-
+        let rows = group.agree(self.chosen_rows())?;
         let summary = Summary::new(data, &rows, conditioning, group)?;
         let weight = summary.total_weight();
         ensure!(summary.rows > 0, "there are no rows to fit");
@@ -242,7 +245,7 @@ impl<'a> Training<'a> {
                 .then(|| moments(data, &rows, conditioning, weight, group))
                 .transpose()?,
         };
-        let mut kernels = place.store.kernels(shape)?;
+        let mut kernels = group.agree(place.store.kernels(shape))?;
         if rows.len() < all {
             kernels = Box::new(Subset { whole: kernels, rows });
         }
@@ -275,6 +278,12 @@ impl<'a> Training<'a> {
             model.shape() == shape,
             "the starting model is {}, but this fit is {shape}",
             model.shape()
+        );
+        let classes = self.resident.data.labels().classes();
+        ensure!(
+            (0..classes.len()).all(|k| find_class(model.classes(), &classes[k]) == Some(k)),
+            "the starting model has the classes {:?}, but the data have {classes:?}",
+            model.classes()
         );
         Ok(objective.point_of(model.parameters().to_vec()))
     }

@@ -1,9 +1,28 @@
-//! A fitted model.
+//! A fitted model: prediction, metrics and files.
 
-use crate::data::Schema;
+mod json;
+mod liblinear;
+mod metrics;
+
+use std::path::Path;
+
+#[cfg(feature = "cli")]
+pub(crate) use liblinear::liblinear_labels;
+pub use metrics::Metrics;
+#[cfg(feature = "cli")]
+pub(crate) use metrics::Tally;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::atomic::AtomicFile;
+use crate::data::{Row, Schema};
+use crate::error::ensure;
+use crate::optim::vector::{dot, is_finite};
 use crate::problem::Shape;
+use crate::problem::loss::{sigmoid, softmax};
+use crate::{Error, Matrix, Problem, Result, Sample};
 
-/// A fitted classifier, in the units of the input features.
+/// A fitted classifier, in the units of the input features. It predicts in `f64` on the CPU.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Model {
     shape: Shape,
@@ -11,6 +30,35 @@ pub struct Model {
     schema: Schema,
     /// Laid out as [`Shape`] says.
     parameters: Vec<f64>,
+    /// Set for some of LIBLINEAR's models only.
+    foreign: Option<Foreign>,
+}
+
+/// Scores that do not turn into probabilities the way ours do.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Foreign {
+    /// One logistic model per class, with the probabilities normalised.
+    OneVsRest,
+    /// A support vector machine, which has none.
+    Margins,
+}
+
+/// The parameters of one layer of a model.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Layer {
+    /// For each unit, the weight of each input.
+    pub weights: Vec<Vec<f64>>,
+    /// For each unit, its bias or intercept.
+    pub biases: Vec<f64>,
+}
+
+impl Layer {
+    /// A layer from the weights and the bias of each unit.
+    pub fn new(weights: Vec<Vec<f64>>, biases: Vec<f64>) -> Self {
+        Self { weights, biases }
+    }
 }
 
 impl Model {
@@ -20,14 +68,206 @@ impl Model {
         schema: Schema,
         parameters: Vec<f64>,
     ) -> Self {
-        Self { shape, classes, schema, parameters }
+        Self { shape, classes, schema, parameters, foreign: None }
+    }
+
+    /// A model from its parameters; see [`Self::layers`].
+    ///
+    /// # Errors
+    /// If the layers do not suit the problem and the classes, or a parameter is not finite.
+    pub fn from_layers(problem: Problem, classes: Vec<String>, layers: &[Layer]) -> Result<Self> {
+        let first = layers.first().map_or(&[][..], |layer| &layer.weights);
+        let shape =
+            Shape::new(problem, first.first().map_or(0, Vec::len), classes.len(), first.len())?;
+        let sizes = [(shape.units, shape.features), (shape.classes, shape.units)];
+        let fits = |(layer, (units, inputs)): (&Layer, (usize, usize))| {
+            layer.weights.len() == units
+                && layer.biases.len() == units
+                && layer.weights.iter().all(|unit| unit.len() == inputs)
+        };
+        let count = if problem == Problem::Mlp { 2 } else { 1 };
+        ensure!(
+            shape.features > 0 && layers.len() == count && layers.iter().zip(sizes).all(fits),
+            "the weights do not have the shape of {shape}"
+        );
+        let units = layers.iter().flat_map(|layer| layer.weights.iter().zip(&layer.biases));
+        let parameters: Vec<f64> =
+            units.flat_map(|(weights, bias)| weights.iter().chain([bias])).copied().collect();
+        ensure!(is_finite(&parameters), "the weights must be finite");
+        Ok(Self::new(shape, classes, Schema::default(), parameters))
+    }
+
+    /// Reads a model file, ours or LIBLINEAR's.
+    ///
+    /// # Errors
+    /// If it cannot be read, is damaged, or has a later format version.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let bytes = std::fs::read(path).map_err(|error| Error::io(path, error))?;
+        let text = String::from_utf8_lossy(&bytes);
+        let text = text.trim_start_matches('\u{feff}');
+        let model = if text.starts_with("solver_type") {
+            Self::from_liblinear(text)
+        } else {
+            Self::from_json(text)
+        };
+        model.map_err(|error| error.in_file(&path.display().to_string()))
+    }
+
+    /// Writes the model as JSON. An existing file is replaced whole or not at all.
+    ///
+    /// # Errors
+    /// If the file cannot be written.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        AtomicFile::write(path.as_ref(), |out| out.write_all(self.to_json().as_bytes()))
+    }
+
+    /// The kind of model.
+    pub fn problem(&self) -> Problem {
+        self.shape.problem
+    }
+
+    /// The names of the classes, spelled as in the training data.
+    pub fn classes(&self) -> &[String] {
+        &self.classes
+    }
+
+    /// The number of features.
+    pub fn features(&self) -> usize {
+        self.shape.features
+    }
+
+    /// The parameters. A linear model has one layer: of one unit if its problem is binary, which
+    /// scores the last class, and else of one unit per class. A network has two.
+    pub fn layers(&self) -> Vec<Layer> {
+        let (first, output) = self.parameters.split_at(self.shape.first_layer());
+        let layer = |(parameters, inputs): (&[f64], usize)| {
+            let (weights, biases) = parameters
+                .chunks(inputs + 1)
+                .map(|unit| (unit[..inputs].to_vec(), unit[inputs]))
+                .unzip();
+            Layer { weights, biases }
+        };
+        let layers = [(first, self.shape.features), (output, self.shape.units)];
+        layers.into_iter().filter(|(parameters, _)| !parameters.is_empty()).map(layer).collect()
+    }
+
+    /// The scores, row by row: one per row for a binary problem, and else one per class.
+    ///
+    /// # Errors
+    /// If the number of features is not the model's.
+    pub fn scores(&self, features: &Matrix<'_>) -> Result<Vec<f64>> {
+        self.scores_of(features, &Sample::all(features.rows()))
+    }
+
+    /// The probability of each class, row by row.
+    ///
+    /// # Errors
+    /// As [`Self::scores`], and for a support vector machine from LIBLINEAR.
+    pub fn probabilities(&self, features: &Matrix<'_>) -> Result<Vec<f64>> {
+        self.probabilities_from(&self.scores(features)?)
+    }
+
+    /// For each row, the position of the predicted class in [`Self::classes`].
+    ///
+    /// # Errors
+    /// As [`Self::scores`].
+    pub fn predict(&self, features: &Matrix<'_>) -> Result<Vec<u32>> {
+        Ok(self
+            .scores(features)?
+            .chunks(self.outputs())
+            .map(|scores| decide(scores) as u32)
+            .collect())
     }
 
     pub(crate) fn shape(&self) -> Shape {
         self.shape
     }
 
+    #[cfg(feature = "io")]
+    pub(crate) fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
     pub(crate) fn parameters(&self) -> &[f64] {
         &self.parameters
+    }
+
+    /// Scores per row.
+    pub(crate) fn outputs(&self) -> usize {
+        if self.shape.problem.is_binary() { 1 } else { self.shape.classes }
+    }
+
+    pub(crate) fn scores_of(&self, features: &Matrix<'_>, rows: &Sample) -> Result<Vec<f64>> {
+        let (columns, shape) = (features.columns(), self.shape);
+        ensure!(
+            columns == shape.features,
+            "the data have {columns} features, but the model has {}",
+            shape.features
+        );
+        let (first, output) = self.parameters.split_at(shape.first_layer());
+        let (mut scores, indices) = (vec![0.0; rows.len() * self.outputs()], rows.indices());
+        let each_row = scores.par_chunks_mut(self.outputs()).enumerate().with_min_len(256);
+        each_row.for_each_init(<[Vec<f64>; 2]>::default, |[wide, hidden], (at, scores)| {
+            let Row { indices: columns, values } =
+                features.row(indices.map_or(at, |rows| rows[at] as usize));
+            wide.clear();
+            wide.extend(values.iter().map(|&value| f64::from(value)));
+            let margins = first.chunks(shape.stride()).map(|unit| {
+                let sparse = |columns: &[u32]| {
+                    columns.iter().zip(&*wide).map(|(&j, z)| unit[j as usize] * z).sum()
+                };
+                unit[shape.features]
+                    + columns.map_or_else(|| dot(&unit[..shape.features], wide), sparse)
+            });
+            if output.is_empty() {
+                return scores.iter_mut().zip(margins).for_each(|(score, margin)| *score = margin);
+            }
+            hidden.clear();
+            hidden.extend(margins.map(sigmoid).chain([1.0]));
+            scores
+                .iter_mut()
+                .zip(output.chunks(hidden.len()))
+                .for_each(|(score, unit)| *score = dot(unit, hidden));
+        });
+        Ok(scores)
+    }
+
+    pub(crate) fn probabilities_from(&self, scores: &[f64]) -> Result<Vec<f64>> {
+        ensure!(
+            self.foreign != Some(Foreign::Margins),
+            "a support vector machine gives no probabilities"
+        );
+        let mut probabilities = vec![0.0; scores.len() / self.outputs() * self.shape.classes];
+        for (out, scores) in
+            probabilities.chunks_mut(self.shape.classes).zip(scores.chunks(self.outputs()))
+        {
+            self.normalise(scores, 0, out);
+        }
+        Ok(probabilities)
+    }
+
+    /// Writes the probabilities of one row, and returns the log loss of class `label`.
+    fn normalise(&self, scores: &[f64], label: usize, probabilities: &mut [f64]) -> f64 {
+        match (scores, self.foreign) {
+            (&[margin], _) => probabilities.copy_from_slice(&[0.0, margin]),
+            (_, Some(Foreign::OneVsRest)) => {
+                let ln_sigmoid = |t: f64| t.min(0.0) - (-t.abs()).exp().ln_1p();
+                probabilities
+                    .iter_mut()
+                    .zip(scores)
+                    .for_each(|(out, &score)| *out = ln_sigmoid(score));
+            }
+            _ => probabilities.copy_from_slice(scores),
+        }
+        softmax(probabilities, label)
+    }
+}
+
+/// The class that the scores of a row stand for; of equals, the first.
+pub(crate) fn decide(scores: &[f64]) -> usize {
+    match *scores {
+        [margin] => usize::from(margin > 0.0),
+        _ => (1..scores.len()).fold(0, |best, k| if scores[k] > scores[best] { k } else { best }),
     }
 }

@@ -22,7 +22,7 @@ impl Summary {
         conditioning: &Conditioning,
         group: &dyn Group,
     ) -> Result<Self> {
-        let mut totals = class_weights(data, rows);
+        let mut totals = data.class_totals(rows);
         totals.push(rows.len() as f64);
         group.sum(&mut totals)?;
         let features = data.features();
@@ -42,18 +42,6 @@ impl Summary {
     pub fn total_weight(&self) -> f64 {
         self.class_weights.iter().sum()
     }
-}
-
-fn class_weights(data: &Dataset<'_>, rows: &Sample) -> Vec<f64> {
-    let labels = data.labels().indices();
-    let mut totals = vec![0.0; data.labels().classes().len()];
-    if totals.len() == 2 && data.weights().is_none() && rows.len() == labels.len() {
-        // This sum vectorises; the general loop would take a tenth of a narrow problem's solve.
-        let positives = f64::from(labels.iter().sum::<u32>());
-        return vec![labels.len() as f64 - positives, positives];
-    }
-    rows.iter().for_each(|row| totals[labels[row] as usize] += data.weight(row));
-    totals
 }
 
 /// The weighted mean and standard deviation of each column, in input units.

@@ -98,6 +98,13 @@ impl Sample {
         Self { len: size, indices: Some(Arc::default()), strata: Some(strata) }
     }
 
+    /// The others of `terms` terms.
+    pub(crate) fn complement(&self, terms: usize) -> Self {
+        let mut ours = self.iter().peekable();
+        let others = (0..terms).filter(|&term| ours.next_if_eq(&term).is_none());
+        Self::from_ascending(others.map(|term| term as u32).collect())
+    }
+
     /// The terms at the given positions within this sample.
     pub(crate) fn select(&self, positions: &Self) -> Self {
         match (self.indices(), positions.len == self.len) {

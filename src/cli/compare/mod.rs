@@ -1,0 +1,98 @@
+//! `astr compare`: the paper's experiment.
+
+mod experiment;
+mod page;
+mod plot;
+
+use std::path::PathBuf;
+
+use clap::Args;
+use experiment::Experiment;
+use rand::SeedableRng;
+
+use super::arguments::{DataArgs, DeviceArgs, ProblemArgs, load, name_of, positive, set_threads};
+use super::console;
+use super::report::{TRACE_HEADER, cell, trace_row};
+use crate::atomic::AtomicFile;
+use crate::optim::Random;
+use crate::{Device, Error, Method, Model, Result};
+
+const EXAMPLES: &str = "Examples:
+  astr compare a9a --test a9a.t -o results
+  astr compare mnist --problem mlp --max-seconds 20 --methods astr,astr-paper,sgd -o results";
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Compare {
+    /// The folder for index.html, the plots and the traces
+    #[arg(short, long, value_name = "DIR")]
+    output: PathBuf,
+    /// The budget of every run [default: about 100 passes of tr, and at least 0.1]
+    #[arg(long, value_name = "S", value_parser = positive)]
+    max_seconds: Option<f64>,
+    /// The methods to run
+    #[arg(long, value_delimiter = ',', default_value = "astr,astr-paper,tr,sgd,svrg")]
+    methods: Vec<Method>,
+    /// Seeds the start and the samples
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    #[command(flatten)]
+    data: DataArgs,
+    #[command(flatten)]
+    problem: ProblemArgs,
+    #[command(flatten)]
+    device: DeviceArgs,
+}
+
+impl Compare {
+    pub fn run(&self) -> Result<()> {
+        set_threads(self.device.threads)?;
+        let source = self.data.source()?;
+        std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
+        let index = self.output.join("index.html");
+        AtomicFile::create(&index)?;
+        let data = load(&source, &self.data.options(), None)?;
+        let test = self.data.read_test(&data, source.test_split())?;
+        let resident = self
+            .device
+            .device
+            .parse::<Device>()?
+            .with_storage(self.device.storage)
+            .upload(&data)?;
+        self.device.announce(&resident.home.info);
+
+        let training = self.problem.apply(resident.training()).intercept(false);
+        let shape = training.shape()?;
+        // Scaled to the columns, so that no start saturates the loss of unscaled data.
+        let mut start = shape.random_point(&mut Random::seed_from_u64(self.seed));
+        for unit in start[..shape.first_layer()].chunks_mut(shape.stride()) {
+            for (weight, range) in unit.iter_mut().zip(data.features().ranges()) {
+                *weight /= f64::from(range.max().max(-range.min()).max(1.0));
+            }
+        }
+        let start = Model::new(shape, data.labels().classes().into(), data.schema.clone(), start);
+        let experiment =
+            Experiment { training: training.start(&start), test: test.as_ref(), seed: self.seed };
+        let results = experiment.run(&self.methods, self.max_seconds)?;
+
+        let write = |name: &str, text: &str| {
+            AtomicFile::write(&self.output.join(name), |out| out.write_all(text.as_bytes()))
+        };
+        for run in &results.runs {
+            let rows = run
+                .points
+                .iter()
+                .map(|point| format!("{},{}\n", trace_row(&point.iteration), cell(point.accuracy)));
+            write(
+                &format!("{}.csv", name_of(&run.options.method)),
+                &format!("{TRACE_HEADER},test_accuracy\n{}", String::from_iter(rows)),
+            )?;
+        }
+        let figures = plot::figures(&results)?;
+        figures
+            .iter()
+            .try_for_each(|figure| write(&format!("{}.svg", figure.name), &figure.svg))?;
+        write("index.html", &page::html(&source.to_string(), &start, &results, &figures))?;
+        console::print(&format!("{}\nThe page is {}\n", page::text(&results), index.display()))
+    }
+}

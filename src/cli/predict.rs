@@ -1,0 +1,122 @@
+//! `astr predict`: streams rows in and labels out.
+
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::arguments::{ReadArgs, count, set_threads};
+use super::console::{self, Status};
+use super::interrupt;
+use super::report::describe_metrics;
+use crate::atomic::AtomicFile;
+use crate::data::named::Split;
+use crate::data::read::{Like, Request, Share};
+use crate::error::ensure;
+use crate::model::{Tally, decide};
+use crate::{Error, Model, Result, Sample};
+
+const EXAMPLES: &str = "Examples:
+  astr predict model.json new.csv > labels.txt
+  zcat rows.gz | astr predict model.json - --probabilities -o scored.csv
+
+If the data have labels, their accuracy, log loss and AUC go to standard error.";
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Predict {
+    /// A model from `astr train` or from LIBLINEAR
+    model: PathBuf,
+    /// A file, - for standard input, or the test rows of a fetched or synthetic set
+    data: PathBuf,
+    /// Write here rather than to standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Write CSV with a header: the label, then the probability of each class
+    #[arg(long)]
+    probabilities: bool,
+    /// Threads to use [default: all cores]
+    #[arg(long, value_name = "N", value_parser = count)]
+    threads: Option<usize>,
+    #[command(flatten)]
+    read: ReadArgs,
+}
+
+/// A label as a CSV cell. A spreadsheet runs text that starts like a formula even in quotes, so such
+/// text gets the apostrophe that marks it as text.
+fn csv_cell(label: &str) -> String {
+    let formula = label.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r'])
+        && !label.parse().is_ok_and(f64::is_finite);
+    if formula || label.contains([',', ';', '\t', '"', '\n', '\r']) {
+        format!("\"{}{}\"", if formula { "'" } else { "" }, label.replace('"', "\"\""))
+    } else {
+        label.into()
+    }
+}
+
+impl Predict {
+    pub fn run(&self) -> Result<()> {
+        set_threads(self.threads)?;
+        let model = Model::load(&self.model)?;
+        let Some(path) = &self.output else {
+            return self.predict(&model, &mut BufWriter::new(io::stdout()), &Status::hidden());
+        };
+        let is_input = |input: &PathBuf| {
+            path.is_file() && input.canonicalize().ok() == path.canonicalize().ok()
+        };
+        ensure!(
+            !is_input(&self.model) && !is_input(&self.data),
+            "{} is an input, and would be overwritten",
+            path.display()
+        );
+        interrupt::defer();
+        let mut file = AtomicFile::create(path)?;
+        self.predict(&model, file.writer(), &Status::new("Predicting"))?;
+        file.commit()
+    }
+
+    fn predict(&self, model: &Model, out: &mut (dyn Write + Send), status: &Status) -> Result<()> {
+        let unwritable =
+            |error| Error::io(self.output.clone().unwrap_or("standard output".into()), error);
+        let cells: Vec<String> = model.classes().iter().map(|class| csv_cell(class)).collect();
+        let mut header = self.probabilities.then(|| format!("label,{}\n", cells.join(",")));
+        let (mut tally, mut labelled) = (Ok(Tally::default()), false);
+        let like = Some(Like { schema: model.schema(), features: model.features() });
+        let request =
+            Request { options: &self.read.options(), like, share: Share::WHOLE, listener: status };
+        self.read.source(&self.data, Split::Test)?.stream(&request, |batch| {
+            interrupt::check()?;
+            let scores = model.scores(&batch.features)?;
+            let probabilities =
+                if self.probabilities { model.probabilities_from(&scores)? } else { Vec::new() };
+            let mut probabilities = probabilities.chunks(cells.len());
+            let mut write = || {
+                out.write_all(header.take().unwrap_or_default().as_bytes())?;
+                for scores in scores.chunks(model.outputs()) {
+                    out.write_all(cells[decide(scores)].as_bytes())?;
+                    probabilities
+                        .next()
+                        .into_iter()
+                        .flatten()
+                        .try_for_each(|p| write!(out, ",{p:?}"))?;
+                    out.write_all(b"\n")?;
+                }
+                out.flush()
+            };
+            write().map_err(unwritable)?;
+            if let (Some(labels), Ok(sums)) = (&batch.labels, &mut tally) {
+                labelled = true;
+                let rows = Sample::all(batch.features.rows());
+                sums.add(model, &scores, labels, None, &rows)
+                    .unwrap_or_else(|error| tally = Err(error));
+            }
+            Ok(())
+        })?;
+        match tally.and_then(Tally::finish) {
+            _ if !labelled => {}
+            Ok(metrics) => console::notice(describe_metrics(&metrics)),
+            Err(error) => console::notice(format!("there are no metrics, as {error}")),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,226 @@
+//! The result of `train`, for people and for programs.
+
+use std::fmt::Display;
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use super::arguments::name_of;
+use super::console::grouped;
+use crate::data::source::Source;
+use crate::{Backend, Fit, Iteration, Method, Metrics, Options, Status, Validation};
+
+pub const TRACE_HEADER: &str = "iteration,seconds,passes,hessian_passes,gradient_evaluations,\
+    objective,gap,sample_size,curvature_sample_size,inner_steps,radius";
+
+/// A CSV cell that may be empty.
+pub fn cell(value: Option<f64>) -> String {
+    value.map(|value| format!("{value:?}")).unwrap_or_default()
+}
+
+pub fn trace_row(at: &Iteration) -> String {
+    let work = at.work;
+    let cells: [&dyn Display; 11] = [
+        &at.number,
+        &at.seconds,
+        &work.passes,
+        &work.hessian_passes,
+        &work.gradient_evaluations,
+        &cell(at.objective),
+        &cell(at.gap),
+        &at.sample_size,
+        &at.curvature_sample_size,
+        &at.inner_steps,
+        &cell(at.radius),
+    ];
+    cells.map(ToString::to_string).join(",")
+}
+
+pub fn describe_metrics(metrics: &Metrics) -> String {
+    let log_loss = Some(metrics.log_loss)
+        .filter(|loss| !loss.is_nan())
+        .map(|loss| format!(", log loss {loss:.5}"));
+    let auc = metrics.auc.map(|auc| format!(", AUC {auc:.4}"));
+    format!(
+        "accuracy {:.4}{}{}",
+        metrics.accuracy,
+        log_loss.unwrap_or_default(),
+        auc.unwrap_or_default()
+    )
+}
+
+/// `object` with the keys of `more`.
+fn merged(mut object: Value, more: Value) -> Value {
+    if let (Value::Object(object), Value::Object(more)) = (&mut object, more) {
+        object.extend(more);
+    }
+    object
+}
+
+fn metrics_json(metrics: &Metrics) -> Value {
+    let auc = metrics.auc.map(|auc| json!({ "auc": auc })).unwrap_or_default();
+    merged(json!({ "accuracy": metrics.accuracy, "log_loss": metrics.log_loss }), auc)
+}
+
+pub struct Outcome<'a> {
+    pub source: &'a Source,
+    pub fit: &'a Fit,
+    pub options: &'a Options,
+    pub rows: usize,
+    pub load_seconds: f64,
+    pub solve_seconds: f64,
+    pub test: Option<Metrics>,
+    pub validations: &'a [Validation],
+    pub saved: Option<&'a Path>,
+}
+
+impl Outcome<'_> {
+    pub fn warnings(&self) -> Vec<String> {
+        let Fit { report, device, notices, lambda, .. } = self.fit;
+        let remedy = match (report.status, self.options.method) {
+            (Status::Converged, _) => None,
+            (Status::Interrupted, _) => Some("--warm-start goes on from a saved model"),
+            (Status::PrecisionLimit, Method::Sgd | Method::Svrg) => {
+                Some("the steps overflowed or stalled; try a smaller --step-size")
+            }
+            (Status::PrecisionLimit, _) if device.backend == Backend::Gpu => Some(
+                "f32 can show no more; loosen --tol, or use --device cpu, which goes on in f64",
+            ),
+            (Status::PrecisionLimit, _) => {
+                Some("rounding errors hide any further gain; loosen --tol or raise --lambda")
+            }
+            (Status::MaxPasses, Method::Astr) => {
+                Some("raise --max-passes or --lambda, or try --standardize")
+            }
+            (Status::MaxPasses, _) => Some("raise --max-passes, or use --method astr"),
+            (Status::MaxSeconds, _) => Some("raise --max-seconds"),
+        };
+        let mut warnings = notices.clone();
+        warnings
+            .extend(remedy.map(|remedy| format!("not converged ({}): {remedy}", report.status)));
+        for Validation { lambda, status, .. } in
+            self.validations.iter().filter(|row| row.status != Status::Converged)
+        {
+            warnings.push(format!("a fold at lambda {lambda:.3e} did not converge ({status})"));
+        }
+        if let [first, _, .., last] = self.validations
+            && [first.lambda, last.lambda].contains(lambda)
+        {
+            warnings.push(
+                "the best lambda is at an end of those tried; --lambdas can look further".into(),
+            );
+        }
+        warnings
+    }
+
+    pub fn json(&self, more: Value) -> Value {
+        let Fit { model, report, device, .. } = self.fit;
+        let mut result = json!({
+            "status": report.status.to_string(),
+            "objective": report.objective,
+            "gap": report.gap,
+            "problem": model.problem(),
+            "method": name_of(&self.options.method),
+            "lambda": self.fit.lambda,
+            "data": self.source.to_string(),
+            "rows": self.rows,
+            "features": model.features(),
+            "classes": model.classes(),
+            "iterations": report.trace.len() - 1,
+            "passes": report.work.passes,
+            "hessian_passes": report.work.hessian_passes,
+            "gradient_evaluations": report.work.gradient_evaluations,
+            "round_trips": self.fit.round_trips,
+            "load_seconds": self.load_seconds,
+            "solve_seconds": self.solve_seconds,
+            "device": { "backend": device.backend.to_string(), "name": device.name },
+            "warnings": self.warnings(),
+        });
+        if let Some(test) = &self.test {
+            result["test"] = metrics_json(test);
+        }
+        if !self.validations.is_empty() {
+            let row = |row: &Validation| {
+                merged(
+                    json!({ "lambda": row.lambda, "status": row.status.to_string() }),
+                    metrics_json(&row.metrics),
+                )
+            };
+            result["cross_validation"] = self.validations.iter().map(row).collect();
+        }
+        merged(result, more)
+    }
+
+    pub fn summary(&self) -> String {
+        let Fit { model, report, device, lambda, round_trips, .. } = self.fit;
+        let mut text = String::new();
+        if !self.validations.is_empty() {
+            text += "    lambda  log loss  accuracy     AUC\n";
+            for Validation { lambda: tried, metrics, .. } in self.validations {
+                let auc = metrics.auc.map_or("-".into(), |auc| format!("{auc:.4}"));
+                let mark = if tried == lambda { "  best" } else { "" };
+                text += &format!(
+                    "{tried:10.3e}  {:8.5}  {:8.4}  {auc:>6}{mark}\n",
+                    metrics.log_loss, metrics.accuracy
+                );
+            }
+            text += "\n";
+        }
+        let gap = match report.gap {
+            _ if !model.problem().is_convex() && report.status == Status::Converged => {
+                ", at a stationary point".into()
+            }
+            Some(gap) if model.problem().is_convex() => {
+                format!(", within {gap:.1e} of the minimum (relative)")
+            }
+            _ => String::new(),
+        };
+        let trips = if device.backend == Backend::Gpu {
+            format!(", {round_trips} round trips")
+        } else {
+            String::new()
+        };
+        let work = report.work;
+        let lines = [
+            (
+                "data",
+                Some(format!(
+                    "{}, {} rows, read in {:.2} s",
+                    self.source,
+                    grouped(self.rows),
+                    self.load_seconds
+                )),
+            ),
+            ("problem", Some(format!("{}, lambda {lambda:.3e}", model.shape()))),
+            ("device", Some(format!("{} ({})", device.backend, device.name))),
+            (
+                "status",
+                Some(format!(
+                    "{} in {:.3} s with {}",
+                    report.status,
+                    self.solve_seconds,
+                    name_of(&self.options.method)
+                )),
+            ),
+            (
+                "work",
+                Some(format!(
+                    "{:.1} passes, {:.1} Hessian passes{trips}",
+                    work.passes, work.hessian_passes
+                )),
+            ),
+            ("objective", Some(format!("{:.9}{gap}", report.objective))),
+            ("test", self.test.as_ref().map(describe_metrics)),
+            (
+                "model",
+                Some(self.saved.map_or("not saved; -o FILE saves it".into(), |path| {
+                    path.display().to_string()
+                })),
+            ),
+        ];
+        text.extend(
+            lines.into_iter().filter_map(|(name, line)| Some(format!("{name:<10} {}\n", line?))),
+        );
+        text
+    }
+}

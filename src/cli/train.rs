@@ -1,0 +1,402 @@
+//! `astr train`: load, fit, report.
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use clap::Args;
+use rand::SeedableRng;
+
+use super::arguments::{
+    DataArgs, DeviceArgs, ProblemArgs, count, not_negative, positive, set_threads,
+};
+use super::console::{self, Status};
+use super::interrupt;
+use super::job::Job;
+use super::report::{self, Outcome};
+use crate::atomic::AtomicFile;
+use crate::data::source::Source;
+use crate::error::ensure;
+use crate::model::liblinear_labels;
+use crate::optim::Random;
+use crate::{
+    ClassWeights, Column, CurvatureChoice, Dataset, Device, Error, Method, Model, Options,
+    Progress, ReadOptions, Result, Sample, Training, Validation,
+};
+
+const EXAMPLES: &str = "Examples:
+  astr train a9a --test a9a.t -o model.json
+  astr train data.csv --label outcome --drop id --class-weight balanced --cv 5
+  astr train x.npy --labels y.npy --device gpu --storage f16 --json
+  astr train mnist --problem mlp --max-passes 40";
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Train {
+    #[command(flatten)]
+    data: DataArgs,
+    /// A table's column of row weights
+    #[arg(long, value_name = "COLUMN")]
+    weight_column: Option<Column>,
+    /// A file with one weight per row (.npy or text)
+    #[arg(long, value_name = "FILE", conflicts_with = "weight_column")]
+    weights: Option<PathBuf>,
+
+    #[command(flatten)]
+    problem: ProblemArgs,
+    /// Fit a linear problem without an intercept
+    #[arg(long)]
+    no_intercept: bool,
+    /// balanced, or weights by label such as yes=5,no=1
+    #[arg(long, value_name = "WEIGHTS", value_parser = class_weights, allow_hyphen_values = true)]
+    class_weight: Option<ClassWeights>,
+
+    #[command(flatten)]
+    method: MethodArgs,
+    /// Start from a saved model
+    #[arg(long, value_name = "MODEL")]
+    warm_start: Option<PathBuf>,
+
+    /// Hold out this share of each class to measure the model on
+    #[arg(long, value_name = "F", value_parser = positive, conflicts_with_all = ["test", "mpi"], help_heading = "Validation")]
+    test_fraction: Option<f64>,
+    /// Choose λ by cross-validation with K stratified folds, then fit at the best
+    #[arg(long, value_name = "K", value_parser = count, conflicts_with = "mpi", help_heading = "Validation")]
+    cv: Option<usize>,
+    /// The values of λ to try [default: --lambda or -c if given, else ten from C = 1e-4 to 1e4]
+    #[arg(long, value_name = "L,...", value_delimiter = ',', value_parser = not_negative, requires = "cv", conflicts_with_all = ["lambda", "c"], help_heading = "Validation")]
+    lambdas: Vec<f64>,
+
+    #[command(flatten)]
+    device: DeviceArgs,
+    /// Share the rows among the ranks of an MPI job; {rank} in a path gives each its own file
+    #[arg(long)]
+    pub mpi: bool,
+
+    #[command(flatten)]
+    output: OutputArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Method")]
+struct MethodArgs {
+    /// The optimization method
+    #[arg(long, default_value = "astr")]
+    method: Method,
+    /// Stop once the relative gap (F - F*)/F* is shown to be within this
+    #[arg(long, value_name = "T", default_value = "1e-6", value_parser = positive)]
+    tol: f64,
+    /// Stop after this many passes over the data
+    #[arg(long, value_name = "P", default_value_t = Options::default().max_passes, value_parser = not_negative)]
+    max_passes: f64,
+    /// Stop after this many seconds of solving
+    #[arg(long, value_name = "S", value_parser = not_negative)]
+    max_seconds: Option<f64>,
+    /// Seeds the samples, the folds and a network's start
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// The matrix in the trust-region model; none gives the first-order form
+    #[arg(long, default_value = "auto")]
+    curvature: CurvatureChoice,
+    /// The step size of sgd and svrg [default: the best in a short trial]
+    #[arg(long, value_name = "T", value_parser = positive)]
+    step_size: Option<f64>,
+    /// Rows per step of sgd and svrg [default: n/1000 and 1]
+    #[arg(long, value_name = "N", value_parser = count)]
+    batch_size: Option<usize>,
+    /// Steps of svrg between full gradients [default: one pass]
+    #[arg(long, value_name = "N", value_parser = count)]
+    inner_steps: Option<usize>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Output")]
+struct OutputArgs {
+    /// Save the model here
+    #[arg(short, long, value_name = "MODEL")]
+    output: Option<PathBuf>,
+    /// The format of the saved model
+    #[arg(long, value_name = "FORMAT", value_parser = ["json", "liblinear"], default_value = "json")]
+    model_format: String,
+    /// Also save the model this often during a long run
+    #[arg(long, value_name = "SECONDS", default_value_t = 60.0, value_parser = not_negative)]
+    save_every: f64,
+    /// Write each iteration to this CSV file
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// Print the result as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+fn class_weights(text: &str) -> Result<ClassWeights, &'static str> {
+    let pair = |pair: &str| {
+        let (label, weight) =
+            pair.rsplit_once(['=', ':']).ok_or("expected balanced, or LABEL=WEIGHT,...")?;
+        Ok((label.trim().into(), not_negative(weight.trim())?))
+    };
+    match text {
+        "balanced" => Ok(ClassWeights::Balanced),
+        _ => text.split(',').map(pair).collect::<Result<_, _>>().map(ClassWeights::ByLabel),
+    }
+}
+
+impl Train {
+    pub fn run(&self, job: &dyn Job) -> Result<()> {
+        let group = job.group();
+        let (source, start) = group.agree(self.prepare(job.leads()))?;
+        let loading = Instant::now();
+        let options = ReadOptions {
+            weight: self.weight_column.clone(),
+            weights_file: self.weights.clone(),
+            ..self.data.options()
+        };
+        let data = job.load(&source, &options)?;
+        let load_seconds = loading.elapsed().as_secs_f64();
+        let own_test = source
+            .test_split()
+            .filter(|_| matches!(source, Source::Named(..)) && self.test_fraction.is_none());
+        let test = group.agree(if job.leads() {
+            self.data.read_test(&data, own_test)
+        } else {
+            Ok(None)
+        })?;
+        // Class weights shape the fit, but not the measure of it.
+        let held_out = self
+            .test_fraction
+            .map(|fraction| Ok::<_, Error>((data.clone(), data.split(fraction, self.method.seed)?)))
+            .transpose()?;
+        let rows = held_out
+            .as_ref()
+            .map_or(Sample::all(data.features().rows()), |(_, (train, _))| train.clone());
+
+        let solving = Instant::now();
+        let data = self.weigh_classes(data, &rows, job)?;
+        let resident = job.upload(
+            &self.device.device,
+            &|device: Device| device.with_storage(self.device.storage),
+            &data,
+        )?;
+        self.device.announce(&resident.home.info);
+        let training = self
+            .problem
+            .apply(resident.training())
+            .intercept(!self.no_intercept)
+            .rows(rows.clone());
+        let mut training = start.iter().fold(training, Training::start);
+        let problem = training.shape().map_err(|error| error.in_file(&source.to_string()))?.problem;
+        if self.output.model_format == "liblinear" {
+            liblinear_labels(problem, data.labels().classes())?;
+        }
+        training.options = self.method.options(&training, self.mpi)?;
+        let validations = self.validate(&training)?;
+        let best =
+            validations.iter().min_by(|a, b| a.metrics.log_loss.total_cmp(&b.metrics.log_loss));
+        let training = best.iter().map(|best| best.lambda).fold(training, Training::lambda);
+        interrupt::defer();
+        let fit = job.fit(&training, &mut self.observer(job.leads()))?;
+        let solve_seconds = solving.elapsed().as_secs_f64();
+
+        if fit.report.status == crate::Status::Interrupted {
+            interrupt::request();
+        }
+        let mut total_rows = [rows.len() as f64];
+        group.sum(&mut total_rows)?;
+        let report = || {
+            self.output.save(&fit.model)?;
+            let test = match (&test, &held_out) {
+                (Some(test), _) => Some(fit.model.evaluate(test)?),
+                (_, Some((data, (_, rows)))) => Some(fit.model.evaluate_rows(data, rows)?),
+                _ => None,
+            };
+            let (options, rows, saved) =
+                (&training.options, total_rows[0] as usize, self.output.output.as_deref());
+            self.output.report(
+                job,
+                &Outcome {
+                    source: &source,
+                    fit: &fit,
+                    options,
+                    rows,
+                    load_seconds,
+                    solve_seconds,
+                    test,
+                    validations: &validations,
+                    saved,
+                },
+            )
+        };
+        group.agree(if job.leads() { report() } else { Ok(()) })
+    }
+
+    /// Everything that can fail before the data are read.
+    fn prepare(&self, leads: bool) -> Result<(Source, Option<Model>)> {
+        set_threads(self.device.threads)?;
+        let inputs = [
+            Some(&self.data.data),
+            self.data.test.as_ref(),
+            self.data.options().labels_file.as_ref(),
+            self.weights.as_ref(),
+        ]
+        .map(|path| path.and_then(|path| path.canonicalize().ok()));
+        for path in
+            [&self.output.output, &self.output.trace].into_iter().flatten().filter(|_| leads)
+        {
+            let existing = path.canonicalize().ok().filter(|path| path.is_file());
+            ensure!(
+                existing.is_none() || !inputs.contains(&existing),
+                "{} is an input, and would be overwritten",
+                path.display()
+            );
+            if existing.is_some() || !path.exists() || path.is_dir() {
+                AtomicFile::create(path)?;
+            }
+        }
+        ensure!(
+            self.output.trace.is_none() || self.output.trace != self.output.output,
+            "the model and the trace need a file each"
+        );
+        Ok((self.data.source()?, self.warm_start.as_ref().map(Model::load).transpose()?))
+    }
+
+    fn weigh_classes(
+        &self,
+        data: Dataset<'static>,
+        rows: &Sample,
+        job: &dyn Job,
+    ) -> Result<Dataset<'static>> {
+        let Some(weights) = &self.class_weight else { return Ok(data) };
+        let mut totals = data.class_totals(rows);
+        job.group().sum(&mut totals)?;
+        job.group().agree(data.with_class_weights_given(weights, &totals))
+    }
+
+    fn validate(&self, training: &Training<'_>) -> Result<Vec<Validation>> {
+        let Some(folds) = self.cv else { return Ok(Vec::new()) };
+        let weight: f64 =
+            training.resident.data.class_totals(&training.chosen_rows()?).iter().sum();
+        let of_c = |c: f64| 0.5 / (c * weight);
+        let mut lambdas = self.lambdas.clone();
+        lambdas.extend(self.problem.lambda.or(self.problem.c.map(of_c)));
+        if lambdas.is_empty() {
+            lambdas.extend((0..10).map(|step| of_c(10f64.powf(f64::from(step) * 8.0 / 9.0 - 4.0))));
+        }
+        // Each fit starts from the last, and strong penalties are the easy end.
+        lambdas.sort_by(|a, b| b.total_cmp(a));
+        let status = Status::new("Cross-validating");
+        training.cross_validate_observed(folds, &lambdas, |progress| {
+            status.show(progress.iteration());
+            ControlFlow::Continue(())
+        })
+    }
+
+    fn observer(&self, leads: bool) -> impl FnMut(&Progress<'_>) -> ControlFlow<()> {
+        let (status, mut saved) = (Status::new("Fitting"), Instant::now());
+        move |progress| {
+            status.show(progress.iteration());
+            let due = progress.iteration().number > 0
+                && saved.elapsed().as_secs_f64() >= self.output.save_every;
+            if leads
+                && due
+                && self
+                    .output
+                    .output
+                    .as_deref()
+                    .is_some_and(|path| path.is_file() || !path.exists())
+            {
+                self.output.save(&progress.model()).unwrap_or_else(console::warning);
+                saved = Instant::now();
+            }
+            if interrupt::requested() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        }
+    }
+}
+
+impl MethodArgs {
+    fn options(&self, training: &Training<'_>, mpi: bool) -> Result<Options> {
+        let mut options = Options {
+            method: self.method,
+            tolerance: self.tol,
+            max_passes: self.max_passes,
+            max_seconds: self.max_seconds.unwrap_or(f64::INFINITY),
+            seed: self.seed,
+            curvature: self.curvature,
+            batch_size: self.batch_size,
+            inner_steps: self.inner_steps,
+            ..Options::default()
+        };
+        if let Some(step_size) = self.step_size {
+            options.step_size = step_size;
+        } else if matches!(self.method, Method::Sgd | Method::Svrg) {
+            ensure!(!mpi, "with --mpi, sgd and svrg need --step-size");
+            options.step_size = try_step_sizes(training, &options)?;
+            console::notice(format!(
+                "the step size is {:e}, the best in a short trial; --step-size sets it",
+                options.step_size
+            ));
+        }
+        Ok(options)
+    }
+}
+
+/// The best power of ten after a few passes over some of the rows.
+fn try_step_sizes(training: &Training<'_>, options: &Options) -> Result<f64> {
+    let all = training.chosen_rows()?;
+    let some = all.select(&Sample::stratified(
+        all.len(),
+        20_000,
+        &mut Random::seed_from_u64(options.seed),
+    ));
+    let classes =
+        training.resident.data.class_totals(&some).iter().filter(|&&total| total > 0.0).count();
+    let training = training.clone().rows(if classes > 1 { some } else { all.clone() });
+    let batch_size =
+        options.batch_size.or((options.method == Method::Sgd).then_some(all.len().div_ceil(1000)));
+    let mut best = (f64::INFINITY, options.step_size);
+    for step_size in (-10..=1).map(|power| 10f64.powi(power)) {
+        let trial = Options {
+            step_size,
+            batch_size,
+            max_passes: 4.0,
+            max_seconds: f64::INFINITY,
+            ..options.clone()
+        };
+        let objective = training.clone().options(trial).fit()?.report.objective;
+        best = if objective < best.0 { (objective, step_size) } else { best };
+    }
+    Ok(best.1)
+}
+
+impl OutputArgs {
+    fn save(&self, model: &Model) -> Result<()> {
+        let write = |path: &Path| {
+            let text = if self.model_format == "liblinear" {
+                model.to_liblinear()?
+            } else {
+                model.to_json()
+            };
+            AtomicFile::write(path, |out| out.write_all(text.as_bytes()))
+        };
+        self.output.as_deref().map_or(Ok(()), write)
+    }
+
+    fn report(&self, job: &dyn Job, outcome: &Outcome<'_>) -> Result<()> {
+        if let Some(path) = &self.trace {
+            let rows = outcome
+                .fit
+                .report
+                .trace
+                .iter()
+                .map(|iteration| report::trace_row(iteration) + "\n");
+            AtomicFile::write(path, |out| {
+                write!(out, "{}\n{}", report::TRACE_HEADER, String::from_iter(rows))
+            })?;
+        }
+        outcome.warnings().iter().for_each(console::warning);
+        console::print(&if self.json {
+            format!("{}\n", outcome.json(job.describe()))
+        } else {
+            outcome.summary()
+        })
+    }
+}

@@ -1,0 +1,113 @@
+//! The model file.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Foreign, Layer, Model};
+use crate::data::Schema;
+use crate::error::ensure;
+use crate::{Error, Problem, Result};
+
+const VERSION: u64 = 1;
+
+#[derive(Deserialize)]
+struct Version {
+    format_version: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct File {
+    format_version: u64,
+    problem: Problem,
+    classes: Vec<String>,
+    #[serde(flatten)]
+    schema: Schema,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    liblinear_scores: Option<Foreign>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    hidden_weights: Option<Vec<Vec<f64>>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    hidden_biases: Vec<f64>,
+    /// Of the last layer.
+    intercept: PerUnit<f64>,
+    weights: PerUnit<Vec<f64>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum PerUnit<T> {
+    One(T),
+    Many(Vec<T>),
+}
+
+impl<T> PerUnit<T> {
+    fn new(units: Vec<T>) -> Self {
+        <[T; 1]>::try_from(units).map_or_else(Self::Many, |[unit]| Self::One(unit))
+    }
+
+    fn into_vec(self) -> Vec<T> {
+        match self {
+            Self::One(unit) => vec![unit],
+            Self::Many(units) => units,
+        }
+    }
+}
+
+impl Model {
+    /// The text of the model file. Its numbers read back exactly.
+    pub fn to_json(&self) -> String {
+        let mut layers = self.layers();
+        let last = layers.remove(layers.len() - 1);
+        let (hidden_weights, hidden_biases) =
+            layers.pop().map(|layer| (layer.weights, layer.biases)).unzip();
+        let file = File {
+            format_version: VERSION,
+            problem: self.shape.problem,
+            classes: self.classes.clone(),
+            schema: self.schema.clone(),
+            liblinear_scores: self.foreign,
+            hidden_weights,
+            hidden_biases: hidden_biases.unwrap_or_default(),
+            intercept: PerUnit::new(last.biases),
+            weights: PerUnit::new(last.weights),
+        };
+        serde_json::to_string(&file).expect("every key is a string") + "\n"
+    }
+
+    /// Reads the text of a model file.
+    ///
+    /// # Errors
+    /// If it is cut off, damaged, or has a later format version.
+    pub fn from_json(text: &str) -> Result<Self> {
+        let explain = |error: serde_json::Error| {
+            let cause = if error.is_eof() {
+                "the model file is cut off"
+            } else {
+                "this is not a model file, or it is damaged"
+            };
+            Error::Invalid(format!("{cause}: {error}"))
+        };
+        let Version { format_version } = serde_json::from_str(text).map_err(explain)?;
+        ensure!(
+            format_version <= VERSION,
+            "the model has format version {format_version}, from a later astr; this one reads up to version {VERSION}"
+        );
+        let file: File = serde_json::from_str(text).map_err(explain)?;
+        let mut layers = Vec::from_iter(
+            file.hidden_weights.map(|weights| Layer::new(weights, file.hidden_biases)),
+        );
+        layers.push(Layer::new(file.weights.into_vec(), file.intercept.into_vec()));
+        let model = Self::from_layers(file.problem, file.classes, &layers)?;
+        let Schema { index_base, column_names, table } = &file.schema;
+        ensure!(
+            index_base.is_none_or(|base| base <= 1)
+                && column_names.as_ref().is_none_or(|names| names.len() == model.features())
+                && table.iter().all(|table| table
+                    .ignored
+                    .iter()
+                    .chain(&table.label)
+                    .all(|&j| j < table.columns)),
+            "the model file is damaged: its columns do not match its weights"
+        );
+        Ok(Self { schema: file.schema, foreign: file.liblinear_scores, ..model })
+    }
+}

@@ -1,0 +1,133 @@
+//! Held-out rows, cross-validation, and the search for λ. Folds are index sets over one upload.
+
+use std::ops::ControlFlow;
+
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+
+use crate::error::ensure;
+use crate::optim::Random;
+use crate::{Dataset, Metrics, Model, Progress, Result, Sample, Status, Training};
+
+/// The result of cross-validating one λ.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Validation {
+    /// The λ of every fold's fit.
+    pub lambda: f64,
+    /// Means over the folds, each measured on its held-out rows.
+    pub metrics: Metrics,
+    /// `Converged` if every fit did, and else the status of one that did not.
+    pub status: Status,
+}
+
+/// The rows in a seeded random order within each class, class after class.
+fn by_class(data: &Dataset<'_>, rows: &Sample, seed: u64) -> Vec<Vec<u32>> {
+    let mut classes = vec![Vec::new(); data.labels().classes().len()];
+    rows.iter().for_each(|row| classes[data.labels().indices()[row] as usize].push(row as u32));
+    let mut random = Random::seed_from_u64(seed);
+    classes.iter_mut().for_each(|rows| rows.shuffle(&mut random));
+    classes
+}
+
+impl Dataset<'_> {
+    /// Splits the rows into those to train on and those to test on, with `fraction` of each class
+    /// for testing. Every class keeps a row for training.
+    ///
+    /// # Errors
+    /// If that leaves no rows to test on.
+    pub fn split(&self, fraction: f64, seed: u64) -> Result<(Sample, Sample)> {
+        ensure!(
+            fraction > 0.0 && fraction < 1.0,
+            "the test fraction must be between 0 and 1, not {fraction}"
+        );
+        let rows = self.features().rows();
+        let mut held = Vec::new();
+        for class in by_class(self, &Sample::all(rows), seed) {
+            let count = (fraction * class.len() as f64).round() as usize;
+            held.extend(&class[..count.min(class.len().saturating_sub(1))]);
+        }
+        ensure!(
+            !held.is_empty(),
+            "a test fraction of {fraction} leaves none of the {rows} rows to test on"
+        );
+        let test = Sample::from_indices(held);
+        Ok((test.complement(rows), test))
+    }
+}
+
+impl Training<'_> {
+    /// Stratified cross-validation of each λ, in the order given. The fits start from one another,
+    /// so neighbouring values should be near.
+    ///
+    /// A class of one row is never held out, since no fit could then predict it.
+    ///
+    /// # Errors
+    /// If there are fewer rows than folds, or a fit fails.
+    pub fn cross_validate(&self, folds: usize, lambdas: &[f64]) -> Result<Vec<Validation>> {
+        self.cross_validate_observed(folds, lambdas, |_| ControlFlow::Continue(()))
+    }
+
+    /// As [`Self::cross_validate`], with an observer of every fit. If it stops one, the values of λ
+    /// that were finished are returned.
+    ///
+    /// # Errors
+    /// As [`Self::cross_validate`].
+    pub fn cross_validate_observed(
+        &self,
+        folds: usize,
+        lambdas: &[f64],
+        mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
+    ) -> Result<Vec<Validation>> {
+        let (data, rows) = (self.resident.data, self.chosen_rows()?);
+        let dealt = by_class(data, &rows, self.options.seed)
+            .into_iter()
+            .filter(|class| class.len() > 1)
+            .flatten();
+        let (mut fold_of, mut count) = (vec![usize::MAX; data.features().rows()], 0);
+        ensure!(folds >= 2, "cross-validation needs at least 2 folds, not {folds}");
+        for row in dealt {
+            fold_of[row as usize] = count % folds;
+            count += 1;
+        }
+        ensure!(count >= folds, "{count} rows that can be held out are too few for {folds} folds");
+        let split = |fold: usize| {
+            let (test, train) =
+                rows.iter().map(|row| row as u32).partition(|&row| fold_of[row as usize] == fold);
+            (Sample::from_indices(train), Sample::from_indices(test), None::<Model>)
+        };
+        let mut splits: Vec<_> = (0..folds).map(split).collect();
+
+        let mut table = Vec::new();
+        for &lambda in lambdas {
+            let (mut measured, mut status) = (Vec::new(), Status::Converged);
+            // A fold starts from its own last model. Another fold's has seen the held-out rows.
+            for (train, test, model) in &mut splits {
+                let training = self.clone().rows(train.clone()).lambda(lambda);
+                let fit =
+                    model.iter().fold(training, Training::start).fit_observed(&mut observer)?;
+                match fit.report.status {
+                    Status::Interrupted => return Ok(table),
+                    Status::Converged => {}
+                    other => status = other,
+                }
+                if test.iter().any(|row| data.weight(row) > 0.0) {
+                    measured.push(fit.model.evaluate_rows(data, test)?);
+                }
+                *model = Some(fit.model);
+            }
+            ensure!(!measured.is_empty(), "the rows that can be held out all have weight zero");
+            let mean = |metric: fn(&Metrics) -> Option<f64>| {
+                let values: Vec<f64> = measured.iter().filter_map(metric).collect();
+                (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
+            };
+            let metrics = Metrics {
+                accuracy: mean(|fold| Some(fold.accuracy)).unwrap_or_default(),
+                log_loss: mean(|fold| Some(fold.log_loss)).unwrap_or_default(),
+                auc: mean(|fold| fold.auc),
+            };
+            table.push(Validation { lambda, metrics, status });
+        }
+        Ok(table)
+    }
+}

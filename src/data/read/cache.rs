@@ -15,7 +15,7 @@ use crate::data::{Buffer, Layout, Schema};
 use crate::error::ensure;
 use crate::{Error, Matrix, Result};
 
-pub(super) const MAGIC: &[u8; 8] = b"ASTRDATA";
+pub(crate) const MAGIC: &[u8; 8] = b"ASTRDATA";
 const VERSION: u32 = 1;
 const ALIGNMENT: usize = 64;
 

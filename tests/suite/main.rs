@@ -1,0 +1,11 @@
+//! Tests through the public interface: the library and the `astr` command.
+
+mod command;
+mod fitting;
+mod liblinear;
+mod model;
+#[cfg(feature = "mpi")]
+mod mpi;
+mod numbers;
+mod real_data;
+mod support;

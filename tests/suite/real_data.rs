@@ -1,0 +1,144 @@
+//! Known optima of public data sets, found by scikit-learn's newton-cholesky at a tolerance of 1e-12.
+//!
+//! These tests run if `ASTR_DATA` names a folder with the files; `docs/benchmarks.md` lists them.
+
+use std::path::Path;
+
+use astr::{Dataset, Device, Method, Model, Problem, ReadOptions, Status};
+
+use crate::support::{assert_gap, objective, on_each_device, options, real_data};
+
+on_each_device!(logistic_regression_reaches_the_known_optima);
+
+/// The training file, F* without and with an intercept, and the test file with its accuracy.
+type Known = (&'static str, [f64; 2], Option<(&'static str, f64)>);
+
+const A9A: Known = ("a9a/a9a", [0.323920390870, 0.323861105481], Some(("a9a/a9a.t", 0.8500)));
+const IJCNN: Known =
+    ("ijcnn1/ijcnn1.bz2", [0.192450790461, 0.191824008860], Some(("ijcnn1/ijcnn1.t.bz2", 0.9180)));
+const SKIN: Known = ("skin_nonskin/Skin_NonSkin.txt", [0.351528498719, 0.246267812911], None);
+const KNOWN: [Known; 6] = [
+    ("heart_scale/heart_scale", [0.373100100895, 0.362672091104], None),
+    ("higgs/binary.train", [0.640193871118, 0.640057719943], Some(("higgs/binary.test", 0.6600))),
+    ("w8a/w8a", [0.132196360506, 0.054822789105], Some(("w8a/w8a.t", 0.9821))),
+    A9A,
+    IJCNN,
+    SKIN,
+];
+
+fn read(path: &Path) -> Dataset<'static> {
+    Dataset::read(path, &ReadOptions::default()).unwrap().0
+}
+
+fn logistic_regression_reaches_the_known_optima(device: &Device) {
+    let Some(folder) = real_data() else { return };
+    for (file, optima, test) in KNOWN {
+        let data = read(&folder.join(file));
+        let resident = device.upload(&data).unwrap();
+        for (intercept, best) in [false, true].into_iter().zip(optima) {
+            let fit = resident.training().intercept(intercept).fit().unwrap();
+            let model = Model::from_json(&fit.model.to_json()).unwrap();
+            assert!(
+                fit.report.status == Status::Converged && fit.report.work.passes <= 12.0,
+                "{file}: {:?}",
+                fit.report
+            );
+            assert_gap(objective(&model, &data, fit.lambda), best);
+            if let Some((file, accuracy)) = test.filter(|_| !intercept) {
+                let test = Dataset::read_for(&model, folder.join(file), &ReadOptions::default())
+                    .unwrap()
+                    .0;
+                assert!(
+                    (model.evaluate(&test).unwrap().accuracy - accuracy).abs() <= 0.001,
+                    "{file}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_papers_method_needs_fewer_gradient_evaluations_than_full_batch_newton() {
+    let Some(folder) = real_data() else { return };
+    for (file, [best, _], _) in [A9A, IJCNN, SKIN] {
+        let data = read(&folder.join(file));
+        let resident = Device::cpu().upload(&data).unwrap();
+        let [paper, full_batch] = [Method::AstrPaper, Method::TrustRegion].map(|method| {
+            let mut counts = [0, 1, 2, 3, 4].map(|seed| {
+                let options = options(|options| (options.method, options.seed) = (method, seed));
+                let report =
+                    resident.training().intercept(false).options(options).fit().unwrap().report;
+                assert_eq!(report.status, Status::Converged);
+                assert_gap(report.objective, best);
+                [1e-4, 1e-6].map(|gap| {
+                    report
+                        .trace
+                        .iter()
+                        .find(|at| at.objective.unwrap() <= best * (1.0 + gap))
+                        .unwrap()
+                        .work
+                        .gradient_evaluations
+                })
+            });
+            [0, 1].map(|gap| {
+                counts.select_nth_unstable_by(2, |a, b| a[gap].total_cmp(&b[gap])).1[gap]
+            })
+        });
+        println!(
+            "{file}: to gaps of 1e-4 and 1e-6, astr-paper {paper:.1?} and tr {full_batch:.1?}"
+        );
+        assert!(paper[0] < full_batch[0]);
+    }
+}
+
+#[test]
+fn unscaled_covtype_is_solved_with_two_classes_and_with_seven() {
+    let Some(folder) = real_data() else { return };
+    for (file, best) in
+        [("covtype.libsvm.binary.gz", 0.514175517432), ("covtype.data.gz", 0.636911604078)]
+    {
+        let data = read(&folder.join("covtype").join(file));
+        let fit = Device::cpu().upload(&data).unwrap().training().intercept(false).fit().unwrap();
+        assert_eq!(fit.report.status, Status::Converged);
+        assert_gap(objective(&fit.model, &data, fit.lambda), best);
+    }
+}
+
+/// The values are those of the paper's method after 200 gradient evaluations, to six digits.
+#[test]
+fn sigmoid_least_squares_reaches_the_known_values() {
+    let Some(folder) = real_data() else { return };
+    for ((file, ..), known) in [(A9A, 0.103310), (IJCNN, 0.051548), (SKIN, 0.057283)] {
+        let data = read(&folder.join(file));
+        let report = Device::cpu()
+            .upload(&data)
+            .unwrap()
+            .training()
+            .problem(Problem::Nls)
+            .intercept(false)
+            .fit()
+            .unwrap()
+            .report;
+        assert!(
+            report.status == Status::Converged && report.objective < known + 5e-7,
+            "{file}: {}",
+            report.objective
+        );
+    }
+}
+
+#[test]
+fn scikit_learns_parser_files_are_read_or_refused() {
+    let Some(folder) = real_data() else { return };
+    let shape = |name: &str| {
+        let data = Dataset::read(
+            folder.join(format!("sklearn_svmlight/svmlight_{name}.txt")),
+            &ReadOptions::default(),
+        );
+        data.map(|(data, _)| (data.features().rows(), data.features().columns()))
+            .map_err(|error| error.to_string())
+    };
+    assert_eq!((shape("classification"), shape("invalid_order")), (Ok((6, 21)), Ok((1, 15))));
+    assert!(shape("multilabel").unwrap_err().contains(":2: \"1,0\" is several labels"));
+    assert!(shape("invalid").unwrap_err().contains(":1: \"python\""));
+}

@@ -1,4 +1,5 @@
 // Adds the fixed-point sums to `out` as floats. They are bound as `list`, which holds integers.
+// With `mode` 2 they are products of two columns.
 
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
 
@@ -23,5 +24,9 @@ fn main(
     let negative = sum.y >= 0x80000000u;
     let size = select(sum, negate(sum), negative);
     let share = (f32(size.y) * WORD + f32(size.x)) / FULL_SCALE;
-    out[at(p.out, column, unit)] += select(share, -share, negative) * ceiling(list[0]) / column_scale(column);
+    var scale = column_scale(column);
+    if p.mode == 2u {
+        scale *= c[unit];
+    }
+    out[at(p.out, column, unit)] += select(share, -share, negative) * ceiling(list[0]) / scale;
 }

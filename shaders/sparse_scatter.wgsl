@@ -1,19 +1,6 @@
 // Adds Zᵀ U to the fixed-point sums, for sparse rows Z, each followed by a 1, and U in `b`. `span`
 // threads share a row. `mode` is 1 to square the features.
 
-@group(0) @binding(8) var<storage, read_write> out: array<atomic<u32>>;
-
-fn add(word: u32, term: f32) {
-    let size = round(abs(term) * FULL_SCALE);
-    let high = floor(size / WORD);
-    var number = vec2(u32(size - high * WORD), u32(high));
-    if term < 0.0 {
-        number = negate(number);
-    }
-    let before = atomicAdd(&out[word], number.x);
-    atomicAdd(&out[word + 1u], number.y + u32(before + number.x < before));
-}
-
 @compute @workgroup_size(256)
 fn main(
     @builtin(workgroup_id) group: vec3<u32>,

@@ -5,6 +5,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::backend::Conditioning;
 use crate::backend::gpu::{Choice, Gpu};
+use crate::data::Layout;
 use crate::optim::Random;
 use crate::problem::Shape;
 use crate::{CurvatureKind, Dataset, Labels, Matrix, Problem, Resident, Result, Sample, Storage};
@@ -59,4 +60,15 @@ pub fn gpu_product(sizes: [usize; 3], tiled: bool) -> Result<impl Fn() -> Result
         Storage::F32,
     )?;
     Ok(move || store.multiply(sizes, tiled).map(drop))
+}
+
+/// The row offsets and the column indices of a sparse matrix.
+pub type Structure<'a> = (&'a [u64], &'a [u32]);
+
+/// The arrays that a matrix is stored in.
+pub fn arrays<'a>(matrix: &'a Matrix<'_>) -> (Option<Structure<'a>>, &'a [f32]) {
+    match matrix.layout() {
+        Layout::Dense(values) => (None, values),
+        Layout::Sparse { offsets, indices, values } => (Some((offsets, indices)), values),
+    }
 }

@@ -1,4 +1,29 @@
-//! An adaptive sample size trust-region optimizer for finite sums.
+//! An optimizer for finite sums that runs on any GPU, through wgpu, or on the CPU.
+//!
+//! It implements ASTR, the adaptive sample size trust-region method of Mohr and Stein (2019). It
+//! starts on small samples and grows them as needed, so it moves early like SGD, ends like Newton's
+//! method, and needs no tuning.
+//!
+//! To fit a classifier, open a [`Device`], put a [`Dataset`] on it, and run a [`Training`]:
+//!
+//! ```
+//! use astr::{Dataset, Device, Labels, Matrix, Status};
+//!
+//! let features = Matrix::dense(vec![0.0, 1.0, 1.0, 0.5, 2.0, 1.5, 3.0, 0.0], 2)?;
+//! let data = Dataset::new(features, Labels::from_names(["no", "no", "yes", "yes"])?)?;
+//! let fit = Device::auto().upload(&data)?.training().c(10.0).fit()?;
+//! assert_eq!(fit.report.status, Status::Converged);
+//! assert_eq!(fit.model.predict(data.features())?, [0, 0, 1, 1]);
+//! # Ok::<(), astr::Error>(())
+//! ```
+//!
+//! To minimise a sum of your own, implement [`FiniteSum`] and call [`minimize`].
+//!
+//! | feature | adds |
+//! | --- | --- |
+//! | `io` | `Dataset::read`, for data files |
+//! | `cli` (default) | `io` and the `astr` command |
+//! | `mpi` | the module `mpi`, for training across machines |
 
 mod atomic;
 mod backend;
@@ -12,6 +37,8 @@ mod device;
 mod error;
 mod group;
 mod model;
+#[cfg(feature = "mpi")]
+pub mod mpi;
 mod objective;
 mod optim;
 mod problem;
@@ -37,3 +64,7 @@ pub use training::{Fit, Progress, Training};
 pub use validation::Validation;
 /// The version of wgpu that [`Device::from_wgpu`] takes.
 pub use wgpu;
+
+#[cfg(all(doctest, feature = "io"))]
+#[doc = include_str!("../README.md")]
+struct Readme;

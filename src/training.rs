@@ -30,6 +30,8 @@ pub struct Training<'a> {
     pub(crate) options: Options,
     rows: Option<Sample>,
     start: Option<&'a Model>,
+    /// Whether `start` is the result of a fit, and not a random point.
+    pub(crate) starts_warm: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -101,6 +103,7 @@ impl<'a> Training<'a> {
             options: Options::default(),
             rows: None,
             start: None,
+            starts_warm: false,
         }
     }
 
@@ -150,7 +153,7 @@ impl<'a> Training<'a> {
     /// Starts from a model of the same problem, features and classes. By default a linear problem
     /// starts from zero, and a network from seeded random weights.
     pub fn start(self, model: &'a Model) -> Self {
-        Self { start: Some(model), ..self }
+        Self { start: Some(model), starts_warm: true, ..self }
     }
 
     /// Runs the fit.
@@ -241,15 +244,20 @@ impl<'a> Training<'a> {
             shape,
             lambda: self.lambda_for(weight)?,
             intercept: self.intercept || self.problem == Problem::Mlp,
+            starts_warm: self.starts_warm,
             moments: (self.standardize)
                 .then(|| moments(data, &rows, conditioning, weight, group))
                 .transpose()?,
         };
-        let mut kernels = group.agree(place.store.kernels(shape))?;
-        if rows.len() < all {
-            kernels = Box::new(Subset { whole: kernels, rows });
-        }
-        Ok(Objective::new(group.join(kernels)?, definition, summary, conditioning, ranges))
+        let kernels = |shape| {
+            let whole = group.agree(place.store.kernels(shape))?;
+            group.join(if rows.len() < all {
+                Box::new(Subset { whole, rows: rows.clone() })
+            } else {
+                whole
+            })
+        };
+        Objective::new(kernels, definition, summary, conditioning, ranges)
     }
 
     fn lambda_for(&self, total_weight: f64) -> Result<f64> {

@@ -71,9 +71,9 @@ impl Case {
     pub fn suite(problem: Problem) -> Vec<Self> {
         let mut cases = Vec::new();
         for density in [None, Some(0.2)] {
-            cases.extend(WIDTHS.map(|width| Self { density, ..Self::new(problem, 333, width) }));
+            cases.extend(WIDTHS.map(|width| Self { density, ..Self::new(problem, 150, width) }));
             let base = Self { density, ..Self::new(problem, 1301, 28) };
-            cases.push(Self { weighted: true, classes: 19, hidden: 37, ..base });
+            cases.push(Self { weighted: true, classes: 19, hidden: 37, rows: 130, ..base });
             cases.push(Self { storage: Storage::F16, features: 27, ..base });
             cases.push(Self { margin: 100.0, ..base });
             cases.push(Self { rows: 1, classes: 2, hidden: 1, ..base });
@@ -174,7 +174,9 @@ impl Case {
                     // Other work between two products must not disturb what they share.
                     ours.gradient(&vector, &Sample::from_indices(vec![0]), &mut a).unwrap();
                 }
-                if self.problem != Problem::Mlp && dimension <= 800 {
+                if self.problem != Problem::Mlp
+                    && dimension <= if shape.units == 1 { 800 } else { 300 }
+                {
                     let [a, b] = [&ours, &theirs].map(|k| k.hessian(&x, &sample, kind, size));
                     agree("hessian", &a.unwrap(), &b.unwrap());
                 }

@@ -68,11 +68,7 @@ pub(super) fn explicit(
     for (at, element) in matrix.iter_mut().step_by(order + 1).enumerate() {
         // Damping fades for features that the sample shows well.
         let unseen = damping * rarity(objective, at % stride);
-        let fade = if unseen > 0.0 {
-            unseen / (unseen + crate::optim::knob("FADE", 0.25) * element.abs())
-        } else {
-            0.0
-        };
+        let fade = if unseen > 0.0 { unseen / (unseen + element.abs() / 4.0) } else { 0.0 };
         *element += rounding * element.abs() + fade * unseen;
     }
     objective.to_device.pull_matrix(&mut matrix);
@@ -102,19 +98,14 @@ pub(super) fn explicit(
     Ok(matrix)
 }
 
-pub(super) fn diagonal(
-    objective: &Objective<'_>,
-    x: &[f64],
-    sample: &Sample,
-    damping: f64,
-) -> Result<Diagonal> {
+pub(super) fn diagonal(objective: &Objective<'_>, x: &[f64], sample: &Sample) -> Result<Diagonal> {
     let Objective { kernels, shape, summary, normaliser, .. } = objective;
     let mut diagonal = objective.on_device(x, |x| kernels.diagonal(x, sample))?;
     for unit in diagonal.chunks_exact_mut(shape.stride()) {
         let bias = normaliser * unit[shape.features];
         for (j, element) in unit[..shape.features].iter_mut().enumerate() {
             let (gain, offset) = objective.to_device.column(j);
-            let own = gain * gain * (normaliser * *element + damping * rarity(objective, j));
+            let own = gain * gain * normaliser * *element;
             // The plain mean stands in for the one weighted by curvature, which can overshoot.
             let moved = own + bias * offset * (2.0 * gain * summary.squares.mean(j) + offset);
             *element = moved.max(0.01 * own) + 2.0 * objective.lambda;

@@ -8,6 +8,7 @@ mod summary;
 mod units;
 
 use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
 
 pub(crate) use summary::{Summary, moments};
 use units::Units;
@@ -25,15 +26,19 @@ pub(crate) struct Definition {
     pub shape: Shape,
     pub lambda: f64,
     pub intercept: bool,
+    pub starts_warm: bool,
     /// The mean and deviation of each column, if the features are standardised.
     pub moments: Option<Vec<(f64, f64)>>,
 }
 
 pub(crate) struct Objective<'a> {
     kernels: Box<dyn Kernels + 'a>,
+    /// For a network, logistic regression on the same rows.
+    linear: Option<Box<dyn Kernels + 'a>>,
     shape: Shape,
     lambda: f64,
     intercept: bool,
+    starts_warm: bool,
     summary: Summary,
     /// Turns the kernels' means over rows into means over weight.
     normaliser: f64,
@@ -43,27 +48,32 @@ pub(crate) struct Objective<'a> {
     magnitudes: Vec<f32>,
     /// The typical length of a row, in the method's units.
     row_norm: f64,
-    inputs: OnceCell<kronecker::Inputs>,
+    feature_factor: OnceCell<Rc<kronecker::Inverse>>,
     scratch: RefCell<Vec<f64>>,
 }
 
 impl<'a> Objective<'a> {
+    /// `kernels` gives those of any problem on the training rows.
     pub fn new(
-        kernels: Box<dyn Kernels + 'a>,
+        kernels: impl Fn(Shape) -> Result<Box<dyn Kernels + 'a>>,
         definition: Definition,
         summary: Summary,
         conditioning: &Conditioning,
         ranges: &[ColumnRange],
-    ) -> Self {
-        let Definition { shape, lambda, intercept, moments } = definition;
+    ) -> Result<Self> {
+        let Definition { shape, lambda, intercept, starts_warm, moments } = definition;
         // The method sees feature j as (z − centre) / spread. An unpenalised intercept absorbs any
-        // centre, so there the device's shift is kept.
+        // centre, so there the device's shift is kept. Without an explicit Hessian the columns are
+        // centred fully, as a diagonal preconditioner cannot part them from the intercept.
         let free_bias = intercept && shape.problem != Problem::Mlp;
         let column = |j: usize| {
             let (shift, scale) = conditioning.column(j);
             let (shift, scale) = (f64::from(shift), f64::from(scale));
             let (centre, spread) = match moments.as_ref().map(|moments| moments[j]) {
                 Some((mean, deviation)) => (mean, if deviation > 0.0 { deviation } else { 1.0 }),
+                None if free_bias && shape.dimension() > hessian::EXPLICIT_LIMIT => {
+                    (shift + summary.squares.mean(j) / scale, 1.0)
+                }
                 None => (if free_bias { shift } else { 0.0 }, 1.0),
             };
             (if intercept { centre } else { 0.0 }, spread, shift, scale)
@@ -81,8 +91,12 @@ impl<'a> Objective<'a> {
             let ((gain, offset), squares) = (to_device.column(j), &summary.squares);
             gain * gain * squares.mean_square(j) + offset * (2.0 * gain * squares.mean(j) + offset)
         };
-        Self {
-            kernels,
+        Ok(Self {
+            kernels: kernels(shape)?,
+            linear: (shape.problem == Problem::Mlp)
+                .then(|| kernels(shape.logistic()))
+                .transpose()?,
+            starts_warm,
             shape,
             lambda,
             intercept,
@@ -92,9 +106,9 @@ impl<'a> Objective<'a> {
             to_model,
             to_device,
             magnitudes,
-            inputs: OnceCell::new(),
+            feature_factor: OnceCell::new(),
             scratch: RefCell::default(),
-        }
+        })
     }
 
     /// The parameters of the model at `x`, in the units of the input features.
@@ -211,10 +225,10 @@ impl Structured for Objective<'_> {
         hessian::explicit(self, x, sample, request)
     }
 
-    fn preconditioner(&self, x: &[f64], sample: &Sample, damping: f64) -> Result<Box<dyn Metric>> {
+    fn preconditioner(&self, x: &[f64], sample: &Sample) -> Result<Box<dyn Metric>> {
         Ok(match self.shape.problem {
-            Problem::Mlp => Box::new(kronecker::factors(self, x, sample, damping)?),
-            _ => Box::new(hessian::diagonal(self, x, sample, damping)?),
+            Problem::Mlp => Box::new(kronecker::factors(self, x, sample)?),
+            _ => Box::new(hessian::diagonal(self, x, sample)?),
         })
     }
 
@@ -224,6 +238,10 @@ impl Structured for Objective<'_> {
             Problem::Nls => 0.25,
             _ => (self.shape.classes as f64).ln(),
         })
+    }
+
+    fn starts_warm(&self) -> bool {
+        self.starts_warm
     }
 
     fn gap_bound(&self, value: f64, gradient: &[f64]) -> f64 {

@@ -24,6 +24,11 @@ impl Units {
         Self { shape, intercept, gain, offset }
     }
 
+    /// The same map for a single unit.
+    pub fn of_one_unit(&self) -> Self {
+        Self::new(self.shape.logistic(), self.intercept, |j| self.column(j))
+    }
+
     /// The gain and offset of a feature.
     pub fn column(&self, j: usize) -> (f64, f64) {
         self.gain.get(j).map_or((1.0, 0.0), |&gain| (gain, self.offset[j]))

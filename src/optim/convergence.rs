@@ -6,7 +6,7 @@ use std::rc::Rc;
 use rand::SeedableRng;
 
 use super::meter::{Meter, Point};
-use super::metric::{Cholesky, Metric};
+use super::metric::{Cholesky, Identity, Metric};
 use super::structure::{Family, HessianRequest};
 use super::subproblem::Krylov;
 use super::vector::dot;
@@ -222,9 +222,9 @@ impl Judge {
 fn nominal_curvature(meter: &Meter<'_>) -> Result<Box<dyn Metric>> {
     let (zero, all) = (vec![0.0; meter.sum.dimension()], meter.all());
     Ok(match meter.sum.hessian_costs() {
-        _ if meter.sum.family() == Family::Network => Box::new(super::metric::Identity),
+        _ if meter.sum.family() == Family::Network => Box::new(Identity),
         Some(_) => Box::new(meter.factor(&zero, &all, all.len(), 0.0)?),
-        None => meter.preconditioner(&zero, &all, 0.0)?,
+        None => meter.preconditioner(&zero, &all)?,
     })
 }
 
@@ -244,7 +244,7 @@ fn decrement_by_factor(meter: &Meter<'_>, point: &Point, sample: &Sample) -> Res
 
 /// Finds the decrement by CG with exact products.
 fn decrement_by_cg(meter: &Meter<'_>, point: &Point) -> Result<Evidence> {
-    let metric: Rc<dyn Metric> = meter.preconditioner(&point.x, &point.sample, 0.0)?.into();
+    let metric: Rc<dyn Metric> = meter.preconditioner(&point.x, &point.sample)?.into();
     let first = dot(&point.gradient, &metric.solved(&point.gradient));
     let tolerated = meter.options.tolerance * point.value.abs();
     // A preconditioner has the size of the Hessian. Without one, the first step shows that size.

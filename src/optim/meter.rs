@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::time::Instant;
 
 use super::metric::{Cholesky, Metric};
-use super::structure::{HessianRequest, Structured};
+use super::structure::{Family, HessianRequest, Structured};
 use super::vector::is_finite;
 use super::{Curvature, CurvatureKind, Options, Sample, Work};
 use crate::{Error, Result};
@@ -159,15 +159,10 @@ impl<'a> Meter<'a> {
         })
     }
 
-    pub fn preconditioner(
-        &self,
-        x: &[f64],
-        sample: &Sample,
-        damping: f64,
-    ) -> Result<Box<dyn Metric>> {
-        if self.sum.family() != super::structure::Family::Unknown {
+    pub fn preconditioner(&self, x: &[f64], sample: &Sample) -> Result<Box<dyn Metric>> {
+        if self.sum.family() != Family::Unknown {
             self.count_hessian(sample);
         }
-        self.sum.preconditioner(x, sample, damping)
+        self.sum.preconditioner(x, sample)
     }
 }

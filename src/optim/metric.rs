@@ -101,6 +101,8 @@ impl Metric for Cholesky {
 /// curvature along the step between them, which corrects a sampled or stale Hessian for free.
 pub(crate) struct Secants<M> {
     base: M,
+    /// Corrects the size of `base`, which shrinks as the rows are classified more surely.
+    stretch: f64,
     pairs: VecDeque<Pair>,
 }
 
@@ -114,13 +116,15 @@ impl<M: Metric> Secants<M> {
     const MEMORY: usize = 20;
 
     pub fn new(base: M) -> Self {
-        Self { base, pairs: VecDeque::new() }
+        Self { base, stretch: 1.0, pairs: VecDeque::new() }
     }
 
     /// Records that `step` changed the gradient by `change`.
     pub fn update(&mut self, step: Vec<f64>, change: Vec<f64>) {
         let curvature = dot(&step, &change);
         if curvature > 0.0 && curvature.is_normal() {
+            let stretch = curvature / dot(&change, &self.base.solved(&change));
+            self.stretch = stretch.clamp(1.0, 10.0);
             self.pairs.truncate(Self::MEMORY - 1);
             self.pairs.push_front(Pair { step, change, curvature });
         }
@@ -137,6 +141,7 @@ impl<M: Metric> Metric for Secants<M> {
             weights.push(weight);
         }
         self.base.solve(vector);
+        vector.iter_mut().for_each(|element| *element *= self.stretch);
         for (pair, weight) in self.pairs.iter().zip(weights).rev() {
             add_scaled(vector, weight - dot(&pair.change, vector) / pair.curvature, &pair.step);
         }

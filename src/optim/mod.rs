@@ -30,10 +30,6 @@ pub use sum::{Curvature, CurvatureKind, FiniteSum};
 use crate::Result;
 use crate::error::ensure;
 
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(format!("K_{name}")).map_or(default, |v| v.parse().unwrap())
-}
-
 /// Minimises a caller's own finite sum from `start`.
 ///
 /// # Errors

@@ -90,12 +90,16 @@ impl Sample {
 
     /// One random term from each of `size` equal stretches of `terms` terms. Sorted data are
     /// thereby sampled in proportion, and the indices come out in order without a sort.
+    ///
+    /// A large sample takes a short run of terms from each stretch, since memory delivers those at
+    /// little more than the cost of one. Its size is then rounded down to whole runs.
     pub(crate) fn stratified(terms: usize, size: usize, random: &mut Random) -> Self {
         if size >= terms {
             return Self::all(terms);
         }
-        let strata = Strata::new(terms, size, random.random());
-        Self { len: size, indices: Some(Arc::default()), strata: Some(strata) }
+        let run = (size >> 16).clamp(1, 16);
+        let strata = Strata::new(terms, size / run, run, random.random());
+        Self { len: strata.count * run, indices: Some(Arc::default()), strata: Some(strata) }
     }
 
     /// The others of `terms` terms.
@@ -168,21 +172,27 @@ struct Strata {
     count: usize,
     /// Terms per stratum, with 32 fractional bits.
     width: u64,
+    /// Consecutive terms taken from each stratum.
+    run: usize,
     seed: u64,
 }
 
 impl Strata {
-    fn new(terms: usize, count: usize, seed: u64) -> Self {
-        Self { count, width: ((terms as u64) << 32).div_ceil(count as u64), seed }
+    fn new(terms: usize, count: usize, run: usize, seed: u64) -> Self {
+        Self { count, run, width: ((terms as u64) << 32).div_ceil(count as u64), seed }
     }
 
     fn list(&self, strata: Range<usize>) -> Vec<u32> {
         let start = |stratum: u64| (stratum * self.width) >> 32;
         let draw = |stratum: u64| {
-            let length = start(stratum + 1) - start(stratum);
+            let length = start(stratum + 1) - start(stratum) - (self.run as u64 - 1);
             (start(stratum) + (((scramble(self.seed, stratum) >> 32) * length) >> 32)) as u32
         };
-        strata.map(|stratum| draw(stratum as u64)).collect()
+        let mut list = Vec::with_capacity(strata.len() * self.run);
+        strata
+            .map(|stratum| draw(stratum as u64))
+            .for_each(|first| list.extend(first..first + self.run as u32));
+        list
     }
 
     #[cfg(any(feature = "mpi", test))]
@@ -213,7 +223,15 @@ mod tests {
     #[test]
     fn samples_ascend_within_the_terms_and_have_the_size_asked_for() {
         let mut random = Random::seed_from_u64(1);
-        let sizes = [(1, 1), (2, 1), (7, 6), (1000, 333), (100_000, 150), (u32::MAX as usize, 99)];
+        let sizes = [
+            (1, 1),
+            (2, 1),
+            (7, 6),
+            (1000, 333),
+            (100_000, 150),
+            (140_000, 131_072),
+            (u32::MAX as usize, 99),
+        ];
         for (draw, (terms, size)) in DRAWS.iter().flat_map(|d| sizes.map(|size| (d, size))) {
             let drawn: Vec<usize> = draw(terms, size, &mut random).iter().collect();
             assert_eq!(drawn.len(), size);

@@ -20,15 +20,19 @@ pub(crate) trait Structured: FiniteSum {
         Err(Error::Invalid("this sum has no explicit Hessian".into()))
     }
 
-    /// A cheap stand-in for the curvature, for sums without an explicit Hessian. `damping` is the
-    /// curvature to add for what the sample does not show.
-    fn preconditioner(&self, _: &[f64], _: &Sample, _damping: f64) -> Result<Box<dyn Metric>> {
+    /// A cheap stand-in for the curvature, for sums without an explicit Hessian.
+    fn preconditioner(&self, _: &[f64], _: &Sample) -> Result<Box<dyn Metric>> {
         Ok(Box::new(Identity))
     }
 
     /// F(x), if it is known without a pass.
     fn known_value(&self, _x: &[f64]) -> Option<f64> {
         None
+    }
+
+    /// Whether the start is the result of an earlier fit.
+    fn starts_warm(&self) -> bool {
+        false
     }
 
     /// A bound on F(x) − F\* from the value and gradient at x alone.

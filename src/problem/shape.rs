@@ -47,6 +47,11 @@ impl Shape {
         Ok(Self { problem, features, classes, units })
     }
 
+    /// Logistic regression on the same features.
+    pub fn logistic(&self) -> Self {
+        Self { problem: Problem::Logistic, classes: 2, units: 1, ..*self }
+    }
+
     /// The length of a row of the first layer.
     pub fn stride(&self) -> usize {
         self.features + 1

@@ -1,1 +1,113 @@
-//! x
+//! Real jobs, started by Open MPI's `mpirun` on this machine alone.
+
+use std::process::{Command, Stdio};
+
+use astr::Model;
+
+use crate::support::{Folder, Rows, assert_gap, texts, wait_for};
+
+fn mpirun(folder: &Folder, ranks: usize, line: &str) -> Command {
+    let alone = "--oversubscribe --host localhost:3 --mca btl self,vader --mca pml ob1 --mca oob_tcp_if_include lo --timeout 120";
+    let mut command =
+        folder.command(&format!("mpirun {alone} -n {ranks} astr train {line} --mpi --json"));
+    command.env("OMPI_ALLOW_RUN_AS_ROOT", "1").env("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1");
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+fn result(folder: &Folder, ranks: usize, line: &str) -> serde_json::Value {
+    serde_json::from_str(&texts(mpirun(folder, ranks, line).output().unwrap(), 0).0).unwrap()
+}
+
+/// Rows sorted by class, whole and in three uneven files: one of a single class, and one empty. The
+/// highest index and the index 0 occur in the last only.
+fn folder(classes: u32) -> Folder {
+    let mut rows = Rows::random(9000, 4, classes);
+    rows.0.sort_by_key(|(_, label)| *label);
+    let text = rows.libsvm() + "1 0:1 6:2\n";
+    let (first, rest) = text.split_at(text.match_indices('\n').nth(700).unwrap().0 + 1);
+    Folder::with(&[("all", &text), ("part0", first), ("part1", "# no rows\n"), ("part2", rest)])
+}
+
+fn ranks_reach_the_optimum_of_one_process(device: &str) {
+    let folder = folder(2);
+    let alone = folder.json("astr train all --tol 1e-10")["objective"].as_f64().unwrap();
+    for (ranks, data) in [(1, "all"), (2, "all"), (3, "all"), (3, "part{rank}")] {
+        let result = result(&folder, ranks, &format!("{data} --device {device} -o model.json"));
+        assert!(
+            result["status"] == "converged" && result["rows"] == 9001 && result["features"] == 7,
+            "{result}"
+        );
+        assert!(result["mpi"]["ranks"] == ranks && result["device"]["backend"] == device);
+        assert_gap(result["objective"].as_f64().unwrap(), alone);
+        assert!(folder.read("model.json").contains("\"index_base\":0"));
+    }
+}
+
+#[test]
+fn on_the_cpu() {
+    ranks_reach_the_optimum_of_one_process("cpu");
+}
+
+#[test]
+fn on_the_gpu() {
+    ranks_reach_the_optimum_of_one_process("gpu");
+}
+
+#[test]
+fn every_problem_and_method_works() {
+    for (classes, flags) in [
+        (3, "--class-weight balanced --standardize"),
+        (2, "--problem nls --lambda 1e-4"),
+        (2, "--problem mlp --hidden 1 --lambda 1e-3"),
+        (2, "--method astr-paper"),
+        (2, "--method svrg --step-size 1 --batch-size 200"),
+    ] {
+        let folder = folder(classes);
+        let (alone, shared) = (
+            folder.json(&format!("astr train all {flags}")),
+            result(&folder, 3, &format!("part{{rank}} {flags}")),
+        );
+        assert!(alone["status"] == "converged" && shared["status"] == "converged", "{shared}");
+        assert_gap(shared["objective"].as_f64().unwrap(), alone["objective"].as_f64().unwrap());
+    }
+    let limited = result(
+        &folder(2),
+        2,
+        "all --method sgd --step-size 0.1 --max-passes inf --max-seconds 0.2",
+    );
+    assert_eq!(limited["status"], "max_seconds");
+}
+
+#[test]
+fn a_bad_line_on_one_rank_ends_the_job_with_its_message() {
+    let folder = folder(2);
+    std::fs::write(folder.path("all"), folder.read("all") + "1 2:oops\n").unwrap();
+    std::fs::write(folder.path("model.json"), "old").unwrap();
+    let (out, error) = texts(mpirun(&folder, 3, "all -o model.json").output().unwrap(), 1);
+    assert!(
+        out.is_empty()
+            && error.matches("all:9002: \"2:oops\"").count() == 1
+            && error.contains("rank 2"),
+        "{error}"
+    );
+    assert_eq!(folder.read("model.json"), "old");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_signal_to_one_rank_ends_the_job_and_leaves_a_whole_model() {
+    for signal in ["INT", "KILL"] {
+        let folder = folder(2);
+        let line = "all --method sgd --step-size 0.1 --batch-size 3000 --max-passes inf --save-every 0 -o model.json";
+        let job = mpirun(&folder, 2, line).spawn().unwrap();
+        wait_for(&folder.path("model.json"));
+        let children =
+            std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", job.id())).unwrap();
+        folder.run(&format!("kill -{signal} {}", children.split_whitespace().last().unwrap()), 0);
+        let (out, _) =
+            texts(job.wait_with_output().unwrap(), if signal == "INT" { 130 } else { 137 });
+        assert_eq!(out.contains("\"interrupted\""), signal == "INT");
+        Model::load(folder.path("model.json")).unwrap();
+    }
+}

@@ -32,7 +32,9 @@ pub fn real_data() -> Option<PathBuf> {
     if folder.is_none() {
         // Unlike `eprintln!`, this is not hidden when a test passes.
         let name = std::thread::current().name().unwrap_or_default().to_string();
-        writeln!(std::io::stderr(), "SKIPPED {name}: ASTR_DATA is not set").unwrap();
+        std::io::stderr()
+            .write_all(format!("SKIPPED {name}: ASTR_DATA is not set\n").as_bytes())
+            .unwrap();
     }
     folder
 }

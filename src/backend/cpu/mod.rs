@@ -11,6 +11,7 @@ mod multiclass;
 mod propagation;
 mod real;
 mod refinable;
+mod sparse_products;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -4,7 +4,7 @@
 
 use super::lanes::{LANES, Lanes};
 use super::real::Real;
-use super::table::{Dense, Element, Sparse, Table, by_layout};
+use super::table::{Dense, Element, Table, by_layout};
 use super::workers::{Rows, clear};
 
 /// The most rows in a block.
@@ -80,19 +80,22 @@ impl Table<'_> {
     ) {
         by_layout!(self,
             dense => l.enable(#[inline(always)] || dense.add_rows::<L, SQUARED>(l, rows, u, sum)),
-            sparse => l.enable(#[inline(always)] || sparse.add_rows::<_, SQUARED>(rows, u, &mut sum.total)),
+            sparse => l.enable(#[inline(always)] || sparse.add_rows::<L, SQUARED>(l, rows, u, &mut sum.total)),
         );
     }
 }
 
 #[inline(always)]
-fn load<L: Lanes, E: Element, const SQUARED: bool>(l: L, values: &[E; LANES]) -> L::Vector {
+pub(super) fn load<L: Lanes, E: Element, const SQUARED: bool>(
+    l: L,
+    values: &[E; LANES],
+) -> L::Vector {
     let vector = E::load(l, values);
     if SQUARED { l.mul(vector, vector) } else { vector }
 }
 
 #[inline(always)]
-fn prefetch<L: Lanes, T>(l: L, start: *const T, len: usize) {
+pub(super) fn prefetch<L: Lanes, T>(l: L, start: *const T, len: usize) {
     for line in 0..=(len * size_of::<T>()).div_ceil(CACHE_LINE) {
         l.prefetch(start.wrapping_byte_add((line * CACHE_LINE).min(len * size_of::<T>())));
     }
@@ -191,74 +194,6 @@ impl<E: Element> Dense<'_, E> {
         sum.recent_rows += rows.len;
         if sum.recent_rows >= 256 {
             sum.total();
-        }
-    }
-}
-
-#[inline(always)]
-fn widen<T: Real, E: Element, const SQUARED: bool>(value: E) -> T {
-    let value = T::from(value.widen());
-    if SQUARED { value * value } else { value }
-}
-
-impl<E: Element> Sparse<'_, E> {
-    /// Prefetches the entries of listed rows ahead, and the offsets of those further ahead.
-    #[inline(always)]
-    pub fn prefetch<L: Lanes>(&self, l: L, rows: Rows<'_>) {
-        for &row in rows.listed_ahead(2 * rows.len) {
-            l.prefetch(self.offsets.as_ptr().wrapping_add(row as usize));
-        }
-        for &row in rows.listed_ahead(rows.len) {
-            let start = self.offsets[row as usize] as usize;
-            prefetch(l, self.indices.as_ptr().wrapping_add(start), 16);
-            prefetch(l, self.values.as_ptr().wrapping_add(start), 16);
-        }
-    }
-
-    #[inline(always)]
-    fn times<L: Lanes, const SQUARED: bool>(
-        &self,
-        l: L,
-        rows: Rows<'_>,
-        vector: &[L::Real],
-        out: &mut [L::Real; BLOCK],
-    ) {
-        let vector = &vector[..self.columns];
-        // SAFETY: every index is below `self.columns`, the length of `vector`.
-        let weight = |column: u32| unsafe { *vector.get_unchecked(column as usize) };
-        self.prefetch(l, rows);
-        for (at, out) in out[..rows.len].iter_mut().enumerate() {
-            let (indices, values) = self.row(rows.get(at));
-            let ((indices, last_indices), (values, last_values)) =
-                (indices.as_chunks::<4>(), values.as_chunks::<4>());
-            let mut sums = [L::Real::ZERO; 4];
-            for (indices, values) in indices.iter().zip(values) {
-                (0..4).for_each(|i| {
-                    sums[i] += weight(indices[i]) * widen::<_, E, SQUARED>(values[i])
-                });
-            }
-            for (&column, &value) in last_indices.iter().zip(last_values) {
-                sums[0] += weight(column) * widen::<_, E, SQUARED>(value);
-            }
-            *out = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-        }
-    }
-
-    #[inline(always)]
-    fn add_rows<T: Real, const SQUARED: bool>(
-        &self,
-        rows: Rows<'_>,
-        u: &[T; BLOCK],
-        total: &mut [f64],
-    ) {
-        let total = &mut total[..self.columns];
-        for (at, &u) in u[..rows.len].iter().enumerate() {
-            let ((indices, values), u) = (self.row(rows.get(at)), u.into());
-            for (&column, &value) in indices.iter().zip(values) {
-                // SAFETY: every index is below `self.columns`, the length of `total`.
-                *unsafe { total.get_unchecked_mut(column as usize) } +=
-                    u * widen::<f64, E, SQUARED>(value);
-            }
         }
     }
 }

@@ -331,6 +331,16 @@ impl<'a> Layered<'a> {
                 &Vec::from_iter(pairs.iter().flat_map(|&(k, l)| [k as f64, l as f64])),
             )?;
             for (at, batch) in batches.iter().enumerate() {
+                let sums = Mat::new(result, slots.offset(at), stride, width).adding();
+                let mean_row = batch.chunk.entries / batch.chunk.rows.len();
+                if self.shape.units == 1 && batch.chunk.structure.is_some() && 4 * mean_row < stride
+                {
+                    let scores =
+                        self.forward_in_scratch(&Input::Sparse(batch), batch.len, &x)?.scores;
+                    let (factors, _) = self.link(batch, Link::Factors, kind, [&scores; 2])?;
+                    session.sparse_backward(batch, &factors, &sums, Form::LowerTriangle)?;
+                    continue;
+                }
                 let rows = session.expand(batch)?;
                 let scores =
                     self.forward_in_scratch(&Input::Expanded(rows.clone()), batch.len, &x)?.scores;
@@ -344,7 +354,6 @@ impl<'a> Layered<'a> {
                         .c(Some(&listed))
                         .with(by_pairs.into(), stride, 0),
                 );
-                let sums = Mat::new(result, slots.offset(at), stride, width).adding();
                 session.multiply(
                     &Factor::Matrix(rows.transposed()),
                     &weighed,

@@ -110,7 +110,7 @@ impl Session<'_> {
         let splits = if k <= 1024 && m >= k {
             1
         } else {
-            k.div_ceil(256).min(1024).min(SCRATCH / (m * n)).max(k.div_ceil(4096))
+            k.div_ceil(256).min(1024).min(SCRATCH / (m * n)).max(k.div_ceil(8192))
         };
         let span = k.div_ceil(splits).next_multiple_of(8);
         let splits = k.div_ceil(span);
@@ -118,9 +118,17 @@ impl Session<'_> {
             1 => out.clone(),
             _ => Mat::new(&self.scratch("partials", splits * m * n)?, 0, m, n),
         };
-        let (across, down) = if n <= 16 && m > 64 { (1, 64) } else { (16, 16) };
-        let dispatch =
-            Dispatch::new(Kernel::Multiply { across }, &partial).b(b).with(form as u32, k, span);
+        let (across, quads) = match (m, n) {
+            (33.., ..=12) => (1, 1),
+            (33.., 33..) => (8, 2),
+            _ => (8, 1),
+        };
+        let dispatch = Dispatch::new(
+            Kernel::Multiply { across: across as u32, quads: quads as u32 },
+            &partial,
+        )
+        .b(b)
+        .with(form as u32, k, span);
         let dispatch = match a {
             Factor::Matrix(a) => dispatch.a(a),
             Factor::Rows(batch, transposed) => {
@@ -128,7 +136,7 @@ impl Session<'_> {
                 Dispatch { params: Params { a, ..dispatch.params }, ..dispatch }.on(batch)
             }
         };
-        let groups = [m.div_ceil(4 * down), n.div_ceil(4 * across as usize), splits];
+        let groups = [m.div_ceil(4 * quads * 64 / across), n.div_ceil(4 * quads * across), splits];
         self.push(Dispatch { groups, work: m * k * n.div_ceil(16), ..dispatch });
         if splits > 1 {
             self.reduce(&partial, splits, m * n, out);
@@ -158,7 +166,7 @@ impl Session<'_> {
         });
     }
 
-    /// out += Zᵀ U for a sparse batch.
+    /// out += Zᵀ U for a sparse batch; for [`Form::LowerTriangle`], Zᵀ diag(U) Z.
     pub fn sparse_backward(&self, batch: &Batch<'_>, u: &Mat, out: &Mat, form: Form) -> Result<()> {
         let (outputs, elements) = (out.rows * out.columns, batch.len * u.columns);
         let copies = ((1 << 16) / outputs).min(batch.len / 256).clamp(1, 64);
@@ -171,9 +179,19 @@ impl Session<'_> {
             )
         };
         let fixed = Mat::new(&sums, 0, out.rows, out.columns);
-        self.push(prepare(Kernel::SparseExtent, &fixed).threads(elements));
-        let scatter = prepare(Kernel::SparseScatter, &fixed).threads(elements * batch.lanes());
-        self.push(Dispatch { work: 16 * elements * batch.mean_row(), ..scatter });
+        self.push(prepare(Kernel::SparseExtent, &fixed.left(u.columns)).threads(elements));
+        let (kernel, lanes, terms) = match form {
+            // A thread of the outer product loops over the row for each of its entries.
+            Form::LowerTriangle => (
+                Kernel::SparseOuter,
+                batch.lanes().max((batch.chunk.longest_row.pow(2) >> 14).next_power_of_two()),
+                batch.mean_row().pow(2),
+            ),
+            _ => (Kernel::SparseScatter, batch.lanes(), batch.mean_row()),
+        };
+        let scatter =
+            prepare(kernel, &fixed).with(form as u32, copies, lanes).threads(elements * lanes);
+        self.push(Dispatch { work: 16 * elements * terms, ..scatter });
         let mut collect = prepare(Kernel::SparseCollect, out);
         collect.buffers[0] = Some(sums);
         self.push(collect);

@@ -59,7 +59,7 @@ pub(super) enum FusedJob {
 pub(super) enum Kernel {
     Fused { vectors: u32, job: FusedJob, least_squares: bool },
     Reduce { lanes: u32 },
-    Multiply { across: u32 },
+    Multiply { across: u32, quads: u32 },
     MultiplyNaive,
     Link,
     Activate,
@@ -68,6 +68,7 @@ pub(super) enum Kernel {
     SparseForward,
     SparseExtent,
     SparseScatter,
+    SparseOuter,
     SparseCollect,
     Seal,
 }
@@ -91,7 +92,9 @@ impl Kernel {
                 ],
             ),
             Self::Reduce { lanes } => (shader!("reduce"), vec![("LANES", lanes)]),
-            Self::Multiply { across } => (shader!("multiply"), vec![("ACROSS", across)]),
+            Self::Multiply { across, quads } => {
+                (shader!("multiply"), vec![("ACROSS", across), ("QUADS", quads)])
+            }
             Self::MultiplyNaive => (shader!("multiply_naive"), vec![]),
             Self::Link => (shader!("common/loss", "link"), vec![]),
             Self::Activate => (shader!("common/loss", "activate"), vec![]),
@@ -99,7 +102,12 @@ impl Kernel {
             Self::Weigh => (shader!("weigh"), vec![]),
             Self::SparseForward => (shader!("sparse_forward"), vec![]),
             Self::SparseExtent => (shader!("sparse_extent"), vec![]),
-            Self::SparseScatter => (shader!("common/fixed_point", "sparse_scatter"), vec![]),
+            Self::SparseScatter => {
+                (shader!("common/fixed_point", "common/atomic_sum", "sparse_scatter"), vec![])
+            }
+            Self::SparseOuter => {
+                (shader!("common/fixed_point", "common/atomic_sum", "sparse_outer"), vec![])
+            }
             Self::SparseCollect => (shader!("common/fixed_point", "sparse_collect"), vec![]),
             Self::Seal => (shader!("seal"), vec![]),
         };
@@ -127,8 +135,10 @@ mod tests {
         let mut all = vec![
             Reduce { lanes: 1 },
             Reduce { lanes: 16 },
-            Multiply { across: 1 },
-            Multiply { across: 16 },
+            SparseOuter,
+            Multiply { across: 1, quads: 1 },
+            Multiply { across: 8, quads: 1 },
+            Multiply { across: 8, quads: 2 },
         ];
         all.extend([
             MultiplyNaive,

@@ -71,8 +71,9 @@ impl Compare {
             }
         }
         let start = Model::new(shape, data.labels().classes().into(), data.schema.clone(), start);
-        let experiment =
-            Experiment { training: training.start(&start), test: test.as_ref(), seed: self.seed };
+        let mut training = training.start(&start);
+        training.starts_warm = false;
+        let experiment = Experiment { training, test: test.as_ref(), seed: self.seed };
         let results = experiment.run(&self.methods, self.max_seconds)?;
 
         let write = |name: &str, text: &str| {

@@ -155,6 +155,7 @@ pub(crate) struct Outline {
     schema: Schema,
 }
 
+#[cfg(any(feature = "mpi", test))]
 impl Outline {
     pub fn merge(mut self, other: Self) -> Result<Self> {
         match (&mut self.schema.index_base, other.schema.index_base) {

@@ -252,7 +252,9 @@ fn finished<W: Write, T>(mut writer: W, bytes: &[u8], finish: impl FnOnce(W) -> 
     finish(writer)
 }
 
-const PACKERS: [fn(&[u8]) -> Vec<u8>; 4] = [
+type Packer = fn(&[u8]) -> Vec<u8>;
+
+const PACKERS: [Packer; 4] = [
     |bytes| {
         finished(flate2::write::GzEncoder::new(vec![], Default::default()), bytes, |w| {
             w.finish().unwrap()

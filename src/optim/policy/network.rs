@@ -1,24 +1,34 @@
-//! The default for networks, which have more parameters than the data have rows: many steps on
-//! small, fresh samples, each preconditioned by Kronecker factors.
+//! The default for networks, which have more parameters than the data have rows.
+//!
+//! No sample can be solved without overfitting it, so each gets one step, with Kronecker factors as
+//! both model and norm. The sample grows by the paper's test. On all the terms, CG takes over, with
+//! exact products and the factors as its preconditioner.
 
 use std::rc::Rc;
 
 use rand::SeedableRng;
 
+use super::paper::AGREEMENT;
 use super::{Plan, Policy, Rules};
 use crate::Result;
-use crate::optim::knob;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::Metric;
 use crate::optim::subproblem::{Krylov, Model};
+use crate::optim::vector::scaled;
 use crate::optim::{CurvatureKind, Random, Sample};
+
+/// Enough rows to estimate the factors, and to outweigh the cost of applying them.
+const FIRST_SAMPLE: usize = 1000;
+/// The share of the factors' Newton step to take. A whole one would fit the sample's noise.
+const RESTRAINT: f64 = 0.2;
 
 pub(super) struct Network {
     terms: usize,
     size: usize,
     kind: CurvatureKind,
-    /// The preconditioner, with the steps it has served.
+    /// The factors, with the terms they have served.
     metric: Option<(Rc<dyn Metric>, usize)>,
+    steps: usize,
     random: Random,
 }
 
@@ -27,12 +37,13 @@ impl Network {
         let (terms, options) = (meter.sum.terms(), meter.options);
         Self {
             terms,
-            size: terms.min(knob("BATCH", 1000.0) as usize),
+            size: terms.min(FIRST_SAMPLE),
             kind: options
                 .curvature
                 .or(CurvatureKind::GaussNewton)
                 .unwrap_or(CurvatureKind::GaussNewton),
             metric: None,
+            steps: 0,
             random: Random::seed_from_u64(options.seed),
         }
     }
@@ -48,37 +59,47 @@ impl Policy for Network {
     }
 
     fn plan(&self) -> Plan {
-        Plan {
-            sample_size: self.size,
-            curvature_sample_size: self.size,
-            inner_steps: self.terms / self.size,
-        }
+        let inner_steps = if self.size == self.terms { 1 } else { self.terms.div_ceil(self.size) };
+        Plan { sample_size: self.size, curvature_sample_size: self.size, inner_steps }
     }
 
     fn next_sample(&mut self, steps: usize) -> Option<Sample> {
         (steps < self.plan().inner_steps)
-            .then(|| Sample::stratified(self.terms, self.size, &mut self.random))
+            .then(|| Sample::uniform(self.terms, self.size, &mut self.random))
     }
 
-    fn model<'a>(&mut self, meter: &'a Meter<'_>, at: &Point, _: &mut f64) -> Result<Model<'a>> {
+    fn model<'a>(
+        &mut self,
+        meter: &'a Meter<'_>,
+        at: &Point,
+        radius: &mut f64,
+    ) -> Result<Model<'a>> {
+        self.steps += 1;
+        // The factors change fast at first, so they are renewed more often then.
+        let lifetime = self.terms.min(self.size * (self.steps / 4).min(20));
         let (metric, served) = match self.metric.take() {
-            Some((metric, served)) if served < 10 => (metric, served),
+            Some((metric, served)) if served < lifetime => (metric, served),
             _ => {
-                let positions = Sample::stratified(self.size, 1000, &mut self.random);
-                (meter.preconditioner(&at.x, &at.sample.select(&positions), 1e-3)?.into(), 0)
+                let positions = Sample::stratified(self.size, FIRST_SAMPLE, &mut self.random);
+                (meter.preconditioner(&at.x, &at.sample.select(&positions))?.into(), 0)
             }
         };
-        self.metric = Some((metric.clone(), served + 1));
+        self.metric = Some((metric.clone(), served + self.size));
+        if self.size < self.terms {
+            // No model may promise more than the loss there is.
+            *radius = at.value.sqrt();
+            return Ok(Model::Newton(scaled(-RESTRAINT, &metric.solved(&at.gradient))));
+        }
         Ok(Model::Krylov(Krylov {
             matrix: meter.curvature(&at.x, &at.sample, self.kind)?,
             metric,
-            max_steps: if self.size == self.terms { 30 } else { 1 },
+            max_steps: 30,
             enough: Box::new(move |cg| Ok(cg.reduction <= 0.1 || meter.is_exhausted()?)),
         }))
     }
 
     fn adapt(&mut self, agreement: f64) {
-        if agreement < 0.5 {
+        if agreement < AGREEMENT {
             self.size = self.terms.min(2 * self.size);
         }
     }

@@ -13,7 +13,7 @@ use crate::optim::vector::norm;
 use crate::optim::{CurvatureKind, Options, Random, Sample};
 
 /// θ: the sample grows if τ falls under this.
-const AGREEMENT: f64 = 0.5;
+pub(super) const AGREEMENT: f64 = 0.5;
 /// ω
 const GROWTH: usize = 2;
 const MAX_CG_STEPS: usize = 30;

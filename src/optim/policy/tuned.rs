@@ -8,7 +8,9 @@ use super::{Plan, Policy, Rules};
 use crate::Result;
 use crate::optim::astr::Step;
 use crate::optim::meter::{Meter, Point};
+use crate::optim::structure::Family;
 use crate::optim::subproblem::Model;
+use crate::optim::vector::dot;
 use crate::optim::{Random, Sample};
 
 const GROWTH: usize = 8;
@@ -30,13 +32,17 @@ impl Tuned {
     pub fn new(meter: &Meter<'_>) -> Self {
         let (terms, dimension) = (meter.sum.terms(), meter.sum.dimension());
         let mut random = Random::seed_from_u64(meter.options.seed);
-        // The last sample is an eighth of the terms, and none has under 20 for each parameter.
-        let least = (super::super::knob("LEAST", 20.0) as usize * dimension).max(500);
+        // The last sample is an eighth of the terms. A nonconvex loss needs more terms for each
+        // parameter, since it may never leave a minimum that a small sample has led it into.
+        let per_parameter = if meter.sum.family() == Family::Nonconvex { 100 } else { 20 };
+        let least = (per_parameter * dimension).max(500);
         let mut size = terms / GROWTH;
         while size / GROWTH >= least {
             size /= GROWTH;
         }
-        let size = if 3 * least > terms { terms } else { size.max(least) };
+        // A model that has been fitted before is nearer the optimum than that of any sample.
+        let size =
+            if meter.sum.starts_warm() || 3 * least > terms { terms } else { size.max(least) };
         let sample = Sample::stratified(terms, size, &mut random);
         let source = curvature::select(meter, Random::from_rng(&mut random));
         Self { terms, dimension, sample, steps_on_sample: 0, spent: false, source, random }
@@ -92,10 +98,7 @@ impl Policy for Tuned {
             // The minimum of a sample lies about this far above the minimum of F.
             let noise = at.value.abs() * self.dimension as f64 / at.sample.len() as f64;
             match self.source.forecast(at) {
-                Some(next) => {
-                    -crate::optim::vector::dot(&next, &at.gradient)
-                        < super::super::knob("NOISE", 0.5) * noise
-                }
+                Some(next) => -dot(&next, &at.gradient) < noise / 2.0,
                 None => step.gain < noise && !step.proposal.on_boundary,
             }
         });

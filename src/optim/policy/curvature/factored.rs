@@ -5,7 +5,6 @@
 use super::Source;
 use crate::Result;
 use crate::optim::astr::Step;
-use crate::optim::knob;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::{Cholesky, Metric, Secants};
 use crate::optim::structure::HessianCosts;
@@ -13,11 +12,21 @@ use crate::optim::subproblem::Model;
 use crate::optim::vector::{dot, plus_scaled, scaled};
 use crate::optim::{Random, Sample};
 
+/// A Hessian from m rows shrinks the gap by about d/m in a step. So it takes at least the first
+/// number of rows per parameter, and more than the second are of little use.
+const ROWS_PER_PARAMETER: (f64, f64) = (6.0, 200.0);
+/// Between those, it takes what costs this many evaluations of the gradient.
+const AFFORDABLE: f64 = 1.5;
+/// A step that leaves more than this share of the decrement calls for a new Hessian.
+const SLOW: f64 = 0.03;
+/// A Hessian is kept until the gradients it has served cost this share of a new one.
+const AMORTISED: f64 = 0.4;
+
 pub(super) struct Factored {
     costs: HessianCosts,
     random: Random,
     held: Option<Held>,
-    /// Multiplies the Hessian's sample; it grows while full-batch progress is slow.
+    /// Multiplies the Hessian's sample; it doubles while full-batch progress is slow.
     effort: f64,
 }
 
@@ -26,9 +35,10 @@ struct Held {
     /// The sizes of the gradient's sample and of the Hessian's, when this was formed.
     sizes: (usize, usize),
     /// Terms whose gradients were evaluated since.
-    spent: f64,
+    served: usize,
     /// The decrement before the last step.
     decrement: f64,
+    /// Whether a step was rejected.
     failed: bool,
 }
 
@@ -37,19 +47,27 @@ impl Factored {
         Self { costs, random, held: None, effort: 1.0 }
     }
 
-    /// The terms to look at, and how many of them to accumulate.
-    fn sizes(&self, at: &Point, terms: usize) -> (usize, usize) {
+    /// The terms to look at, and how many of them to accumulate. The dearer an outer product is, the
+    /// more it pays to choose.
+    fn sizes(&self, at: &Point) -> (usize, usize) {
         let (size, dimension) = (at.sample.len() as f64, at.x.len() as f64);
-        let affordable = knob("AFFORD", 1.0) * size / self.costs.per_term;
-        let useful = (knob("USEFUL", 200.0) * dimension).max(size / 64.0);
-        let budget = self.effort * affordable.min(useful).max(knob("MINROWS", 6.0) * dimension);
-        let candidates = budget * self.effort * (self.costs.per_term * knob("CAND", 0.5)).max(1.0);
-        let _ = terms;
+        let useful = (ROWS_PER_PARAMETER.1 * dimension).max(size / 64.0);
+        let affordable = AFFORDABLE * size / self.costs.per_term;
+        let budget = self.effort * affordable.min(useful).max(ROWS_PER_PARAMETER.0 * dimension);
+        let candidates = self.effort * budget * self.costs.per_term / 2.0;
         (candidates.min(size) as usize, budget.min(size) as usize)
     }
 
-    fn cost(&self, (candidates, budget): (usize, usize)) -> f64 {
-        candidates as f64 + budget as f64 * self.costs.per_term + self.costs.factorisation
+    /// Whether to go on with the Hessian that is held, which gives `decrement` at this point.
+    fn still_serves(&self, held: &Held, at: &Point, decrement: f64, tolerance: f64) -> bool {
+        let ((candidates, budget), size) = (self.sizes(at), at.sample.len());
+        let cost =
+            candidates as f64 + budget as f64 * self.costs.per_term + self.costs.factorisation;
+        let contraction = decrement / held.decrement;
+        let done_sooner = contraction < 0.5
+            && decrement * contraction.powf(cost / size as f64) < 0.1 * tolerance * at.value;
+        let good = held.sizes.0 == size && (contraction <= SLOW || done_sooner);
+        !held.failed && (good || ((held.served + size) as f64) < AMORTISED * cost)
     }
 }
 
@@ -68,72 +86,38 @@ impl Source for Factored {
         at: &Point,
         radius: &mut f64,
     ) -> Result<Model<'a>> {
-        let terms = meter.sum.terms();
-        let mut decrement = at.value;
+        let (terms, mut decrement) = (meter.sum.terms(), at.value);
         if let (Some(step), Some(held)) = (self.forecast(at), &self.held) {
             decrement = -dot(&step, &at.gradient);
-            let same_sample = held.sizes.0 == at.sample.len();
-            let contraction = decrement / held.decrement;
-            let slow = contraction > knob("SLOW", 0.03);
-            let cost = self.cost(self.sizes(at, terms));
-            let paid = held.spent + at.sample.len() as f64 >= knob("PAID", 0.7) * cost;
-            let target = meter.options.tolerance * at.value;
-            let near = decrement
-                * contraction.min(1.0).powf(knob("NEAR", 1.0) * cost / at.sample.len() as f64)
-                < target * 0.1
-                && contraction < 0.5;
-            let keep = !held.failed && (!paid || same_sample && (!slow || near));
-            if knob("V", 0.0) > 0.0 {
-                eprintln!(
-                    "  s {} F {:.9} decr {:.2e} contraction {:.3} bound {:.1e} reach {:.2} keep {keep} failed {} passes {:.2} t {:.2}ms",
-                    at.sample.len(),
-                    at.value,
-                    decrement,
-                    contraction,
-                    meter.sum.gap_bound(at.value, &at.gradient),
-                    meter.sum.reach(&step),
-                    held.failed,
-                    meter.work().passes,
-                    meter.seconds() * 1e3
-                );
-            }
-            if keep {
+            if self.still_serves(held, at, decrement, meter.options.tolerance) {
                 return Ok(Model::Newton(step));
             }
-            if same_sample && meter.is_all(&at.sample) {
-                self.effort *= knob("EFFORT", 2.0);
+            if held.sizes.0 == terms {
+                self.effort = (2.0 * self.effort).min(terms as f64);
             }
         }
 
-        let (candidates, budget) = self.sizes(at, terms);
-        let positions = Sample::stratified(at.sample.len(), candidates, &mut self.random);
-        let unseen = 1.0 / candidates as f64 - 1.0 / terms as f64;
-        let damping = knob("UNSEEN", 0.25) * unseen
-            + (knob("LM", 0.01) * decrement).min(knob("LMCAP", 0.25) / candidates as f64);
-        let factor = meter.factor(&at.x, &at.sample.select(&positions), budget, damping)?;
-        if knob("V", 0.0) > 0.0 {
-            eprintln!("    hessian {candidates} / {budget} t {:.2}ms", meter.seconds() * 1e3);
-        }
+        let (candidates, budget) = self.sizes(at);
+        let sample =
+            at.sample.select(&Sample::stratified(at.sample.len(), candidates, &mut self.random));
+        // A rare feature may have one row, of curvature ¼, that the sample missed. Far from the
+        // optimum it is damped anyway, lest one step saturate its few rows.
+        let one_row = 0.25 / sample.len() as f64;
+        let damping = one_row - 0.25 / terms as f64 + one_row.min(0.01 * decrement);
+        let factor = meter.factor(&at.x, &sample, budget, damping)?;
         let step = scaled(-1.0, &factor.solved(&at.gradient));
-        self.held = Some(Held {
-            metric: Secants::new(factor),
-            sizes: (at.sample.len(), candidates),
-            spent: 0.0,
-            decrement,
-            failed: false,
-        });
+        let sizes = (at.sample.len(), sample.len());
+        self.held =
+            Some(Held { metric: Secants::new(factor), sizes, served: 0, decrement, failed: false });
         *radius = f64::INFINITY;
         Ok(Model::Newton(step))
     }
 
     fn learn(&mut self, from: &Point, step: Option<&Step>) {
         let Some(held) = &mut self.held else { return };
-        let Some(step) = step else {
-            held.failed = true;
-            return;
-        };
-        held.failed = step.rejections > 0;
-        held.spent += ((1 + step.rejections) * from.sample.len()) as f64;
+        held.failed = step.is_none_or(|step| step.rejections > 0);
+        let Some(step) = step else { return };
+        held.served += from.sample.len();
         held.decrement = -dot(&from.gradient, &step.proposal.step);
         let change = plus_scaled(&step.point.gradient, -1.0, &from.gradient);
         held.metric.update(step.proposal.step.clone(), change);

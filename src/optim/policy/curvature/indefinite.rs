@@ -8,12 +8,15 @@ use std::rc::Rc;
 use super::Source;
 use crate::Result;
 use crate::optim::astr::Step;
-use crate::optim::knob;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::Metric;
 use crate::optim::structure::{HessianCosts, HessianRequest};
 use crate::optim::subproblem::{Krylov, Model, explicit};
 use crate::optim::{CurvatureKind, Random, Sample};
+
+/// The norm holds back features that are seen in fewer rows than about this. A step could saturate
+/// those rows on the wrong side, where the loss is flat.
+const SEEN: f64 = 30.0;
 
 pub(super) struct Indefinite {
     kind: CurvatureKind,
@@ -51,13 +54,13 @@ impl Source for Indefinite {
         let metric = match &self.norm {
             Some((metric, made_for)) if *made_for == size => metric.clone(),
             _ => {
-                let damping = knob("NDAMP", 1.0) / sample.len() as f64;
+                let damping = SEEN / sample.len() as f64;
                 Rc::new(meter.factor(&vec![0.0; dimension], &sample, budget, damping)?)
             }
         };
         self.norm = Some((metric.clone(), size));
         if meter.is_all(&at.sample) {
-            self.effort *= 2.0;
+            self.effort = (2.0 * self.effort).min(size as f64);
         }
         let damping = (1.0 / sample.len() as f64 - 1.0 / meter.sum.terms() as f64) / 8.0;
         let request = HessianRequest::Estimate { kind: self.kind, budget, damping };
@@ -65,7 +68,7 @@ impl Source for Indefinite {
             matrix: explicit(meter.hessian(&at.x, &sample, request)?),
             metric,
             max_steps: (2 * dimension).min(200),
-            enough: Box::new(|cg| Ok(cg.reduction <= knob("NFORCE", 1e-2))),
+            enough: Box::new(|cg| Ok(cg.reduction <= 0.01)),
         }))
     }
 

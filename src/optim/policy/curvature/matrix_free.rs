@@ -6,7 +6,6 @@ use super::Source;
 use crate::Result;
 use crate::optim::CurvatureKind;
 use crate::optim::astr::Step;
-use crate::optim::knob;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::Metric;
 use crate::optim::structure::Family;
@@ -19,14 +18,14 @@ pub(super) struct MatrixFree {
     metric: Option<Rc<dyn Metric>>,
     /// How far the last step's gain was from the prediction, as a share of it.
     mismatch: f64,
-    /// The last step's gain as a share of the value.
-    progress: f64,
+    /// The sum of the mismatches since the preconditioner was made.
+    moved: f64,
     sample_size: usize,
 }
 
 impl MatrixFree {
     pub fn new(kind: CurvatureKind, family: Family) -> Self {
-        Self { kind, family, metric: None, mismatch: 1.0, progress: 1.0, sample_size: 0 }
+        Self { kind, family, metric: None, mismatch: 1.0, moved: 0.0, sample_size: 0 }
     }
 }
 
@@ -45,28 +44,18 @@ impl Source for MatrixFree {
 
     fn model<'a>(&mut self, meter: &'a Meter<'_>, at: &Point, _: &mut f64) -> Result<Model<'a>> {
         let metric = match self.metric.take() {
-            Some(metric) if self.progress < knob("KEEP", 0.01) && self.mismatch < 0.1 => metric,
-            _ => meter
-                .preconditioner(&at.x, &at.sample, knob("MFDAMP", 0.0) / at.sample.len() as f64)?
-                .into(),
+            // A diagonal costs a pass, and is of use long after it is exact.
+            Some(metric) if self.moved < 0.3 => metric,
+            _ => {
+                self.moved = 0.0;
+                meter.preconditioner(&at.x, &at.sample)?.into()
+            }
         };
         self.metric = Some(metric.clone());
         self.sample_size = at.sample.len();
         // There is no use in solving the model more exactly than it describes the function.
-        let forcing =
-            (knob("FORCE", 1.0) * self.mismatch).clamp(knob("FMIN", 0.01), knob("FMAX", 0.3));
+        let forcing = self.mismatch.clamp(0.01, 0.3);
         let (value, tolerated) = (at.value, meter.options.tolerance * at.value);
-        if knob("V", 0.0) > 0.0 {
-            eprintln!(
-                "  s {} F {:.9} mismatch {:.3} bound {:.1e} passes {:.2} t {:.2}ms",
-                at.sample.len(),
-                at.value,
-                self.mismatch,
-                meter.sum.gap_bound(at.value, &at.gradient),
-                meter.work().passes,
-                meter.seconds() * 1e3
-            );
-        }
         Ok(Model::Krylov(Krylov {
             matrix: meter.curvature(&at.x, &at.sample, self.kind)?,
             metric,
@@ -78,9 +67,8 @@ impl Source for MatrixFree {
         }))
     }
 
-    fn learn(&mut self, from: &Point, step: Option<&Step>) {
-        (self.mismatch, self.progress) = step.map_or((1.0, 1.0), |step| {
-            ((step.gain / step.proposal.predicted - 1.0).abs(), step.gain / from.value.abs())
-        });
+    fn learn(&mut self, _: &Point, step: Option<&Step>) {
+        self.mismatch = step.map_or(1.0, |step| (step.gain / step.proposal.predicted - 1.0).abs());
+        self.moved += self.mismatch;
     }
 }

@@ -1,0 +1,188 @@
+"""What the estimators share: scikit-learn's conventions around the native fit."""
+
+import warnings
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse, special
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from . import _native
+
+Floats = NDArray[np.float64]
+# For each layer, the weights of each unit and the biases.
+Layers = list[tuple[Floats, Floats]]
+
+
+class Data(NamedTuple):
+    values: NDArray[np.float32]
+    structure: tuple[NDArray[np.uint64], NDArray[np.uint32]] | None
+    columns: int
+    labels: NDArray[np.uint32]
+    classes: int
+    weights: NDArray[np.float32] | None
+
+
+class Settings(NamedTuple):
+    problem: str
+    hidden: int
+    c: float
+    intercept: bool
+    device: str
+    tolerance: float
+    max_iterations: int
+    seed: int
+    start: list[tuple[Any, Any]] | None
+
+
+def arrays(X: Any) -> tuple[NDArray[np.float32], Any]:
+    """Return the values of a checked matrix and its sparse structure, uncopied if possible."""
+    if not sparse.issparse(X):
+        return np.require(X, requirements="CA").reshape(-1), None
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    indices = np.ascontiguousarray(X.indices[: X.nnz], dtype=np.int32).view(np.uint32)
+    return np.require(X.data[: X.nnz], requirements="CA"), (X.indptr.astype(np.uint64), indices)
+
+
+def encode(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.uint32]]:
+    """Return the sorted classes, and the position of each label among them."""
+    if y.dtype.kind in "biuf":
+        # Sorting millions of labels would take longer than the fit.
+        ends = np.array([y.min(), y.max()])
+        positive = y == ends[1]
+        if np.count_nonzero(positive) + np.count_nonzero(y == ends[0]) == len(y):
+            check_classification_targets(ends)
+            return ends, positive.astype(np.uint32)
+    check_classification_targets(y)
+    classes, labels = np.unique(y, return_inverse=True)
+    return classes, labels.astype(np.uint32)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+class Classifier(ClassifierMixin, BaseEstimator):
+    C: float
+    class_weight: Any
+    warm_start: bool
+    random_state: Any
+    device: str
+    tol: float
+    max_iter: int
+
+    def _problem(self, classes: int) -> tuple[str, int, bool]:
+        """Return the problem, its hidden units, and whether it has an intercept."""
+        raise NotImplementedError
+
+    def _get_layers(self) -> Layers:
+        raise NotImplementedError
+
+    def _set_layers(self, layers: Layers) -> None:
+        raise NotImplementedError
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _weights(
+        self, classes: NDArray[Any], labels: NDArray[np.uint32], sample_weight: Any
+    ) -> NDArray[np.float32] | None:
+        if sample_weight is None and self.class_weight is None:
+            return None
+        weights = np.asarray(1.0 if sample_weight is None else sample_weight)
+        if weights.ndim == 0:
+            weights = np.full(len(labels), weights)
+        weights = check_array(weights, ensure_2d=False, input_name="sample_weight")
+        if weights.shape != labels.shape:
+            raise ValueError(f"sample_weight has shape {weights.shape}, not {labels.shape}")
+        if self.class_weight is not None:
+            with np.errstate(divide="ignore"):
+                factors = compute_class_weight(
+                    self.class_weight, classes=classes, y=classes[labels], sample_weight=weights
+                )
+            # Balancing gives an infinite factor to a class whose rows all have weight zero.
+            weights = weights * np.where(np.isinf(factors), 0.0, factors)[labels]
+        return np.ascontiguousarray(weights, dtype=np.float32)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. X is rounded to float32; in C order and float32, it is not copied."""
+        # The native code finds NaN and infinities in a pass that it needs anyway.
+        X, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=np.float32, order="C", ensure_all_finite=False
+        )
+        classes, labels = encode(y)
+        problem, hidden, intercept = self._problem(len(classes))
+        warm = self.warm_start and hasattr(self, "classes_")
+        # Without a seed, runs still repeat, as those of scikit-learn's default solver do.
+        seed = self.random_state
+        settings = Settings(
+            problem=problem,
+            hidden=hidden,
+            c=self.C,
+            intercept=bool(intercept),
+            device=self.device,
+            tolerance=self.tol,
+            max_iterations=whole_number("max_iter", self.max_iter, 0),
+            seed=0 if seed is None else int(check_random_state(seed).randint(2**31 - 1)),
+            start=[(w.tolist(), b.tolist()) for w, b in self._get_layers()] if warm else None,
+        )
+        weights = self._weights(classes, labels, sample_weight)
+        result = _native.fit(Data(*arrays(X), X.shape[1], labels, len(classes), weights), settings)
+
+        self._set_layers([(np.array(w), np.array(b)) for w, b in result["layers"]])
+        self.classes_ = classes
+        self.trace_: dict[str, Floats] = result["trace"]
+        self.n_iter_ = np.array([len(self.trace_["seconds"]) - 1], dtype=np.int32)
+        self.status_: str = result["status"]
+        self.objective_: float = result["objective"]
+        self.n_passes_: float = result["passes"]
+        self.solve_seconds_: float = result["solve_seconds"]
+        self.device_: str = result["device"]
+        if self.status_ == "converged":
+            for notice in result["notices"]:
+                warnings.warn(notice, RuntimeWarning, stacklevel=2)
+        else:
+            remedy = "raise max_iter" if self.status_ == "max_iter" else "loosen tol or lower C"
+            parts = [f"the fit did not converge ({self.status_})", *result["notices"], remedy]
+            warnings.warn("; ".join(parts), ConvergenceWarning, stacklevel=2)
+        return self
+
+    def decision_function(self, X: Any) -> Floats:
+        """Return the score of the second of two classes, or else the score of each class."""
+        check_is_fitted(self, "classes_")
+        scores = validate_data(self, X, accept_sparse="csr", reset=False)
+        for depth, (weights, biases) in enumerate(self._get_layers()):
+            scores = (special.expit(scores) if depth else scores) @ weights.T + biases
+        if len(self.classes_) == 2:
+            scores = scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
+        return np.asarray(scores)
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Return the most probable class of each row."""
+        scores = self.decision_function(X)
+        chosen = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        return np.asarray(self.classes_[chosen])
+
+    def predict_log_proba(self, X: Any) -> Floats:
+        """Return the logarithm of the probability of each class, in the order of `classes_`."""
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            scores = np.column_stack([np.zeros_like(scores), scores])
+        return np.asarray(special.log_softmax(scores, axis=1))
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return the probability of each class, in the order of `classes_`."""
+        return np.exp(self.predict_log_proba(X))

@@ -1,0 +1,9 @@
+from typing import Any
+
+from ._base import Data, Settings
+
+__version__: str
+
+def fit(data: Data, settings: Settings) -> dict[str, Any]: ...
+def devices() -> list[tuple[str, str, bool]]: ...
+def synthetic(name: str) -> tuple[Any, Any, int, Any]: ...

@@ -1,0 +1,41 @@
+# Helpers for the scripts beside this file.
+
+# Mesa complains if this is unset.
+export XDG_RUNTIME_DIR=${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}
+
+step() {
+    printf '\n== %s\n' "$*" >&2
+}
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# need PACKAGES COMMAND...: installs the Debian packages unless the command succeeds.
+need() {
+    local packages=$1
+    shift
+    "$@" >/dev/null 2>&1 && return
+    if ! command -v apt-get >/dev/null; then
+        echo "Please install this system's equivalent of the Debian packages: $packages" >&2
+        exit 1
+    fi
+    step "Installing $packages"
+    as_root apt-get update -qq >&2
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $packages >&2
+}
+
+python_environment() {
+    [ -x target/venv/bin/pytest ] && return
+    need python3-venv python3 -c 'import ensurepip'
+    step "Installing Python's test tools into target/venv"
+    python3 -m venv target/venv
+    target/venv/bin/pip install --quiet mypy ruff scikit-learn pandas pytest
+}
+
+# Writes every shader variant to target/shaders, as WGSL and SPIR-V. Arguments go to `cargo test`.
+write_shaders() {
+    rm -rf target/shaders
+    mkdir -p target/shaders
+    ASTR_SHADER_DIR=$PWD/target/shaders cargo test --release --locked --quiet --lib "$@" every_variant >&2
+}

@@ -1,0 +1,180 @@
+//! Z v and Zᵀ u for a block of sparse rows.
+//!
+//! A loop over a short row mostly costs the misprediction of its end. So consecutive short rows are
+//! treated as one flat run of entries, and their borders are dealt with by masks and overlapping
+//! stores. The unchecked indexing gains about a fifth of a pass.
+
+use std::ops::Range;
+
+use super::lanes::{LANES, Lanes};
+use super::real::Real;
+use super::table::{Element, Sparse};
+use super::vector_products::{BLOCK, load, prefetch};
+use super::workers::Rows;
+
+/// The most entries in a flat run.
+const RUN: usize = 1536;
+/// The entries of a row that are handled without a branch.
+const STEP: usize = 2 * LANES;
+
+/// Any `STEP` consecutive elements are a mask of leading ones.
+const MASKS: [f32; 2 * STEP] = {
+    let (mut masks, mut at) = ([0.0; 2 * STEP], 0);
+    while at < STEP {
+        masks[at] = 1.0;
+        at += 1;
+    }
+    masks
+};
+
+#[inline(always)]
+fn widen<T: Real, E: Element, const SQUARED: bool>(value: E) -> T {
+    let value = T::from(value.widen());
+    if SQUARED { value * value } else { value }
+}
+
+impl<E: Element> Sparse<'_, E> {
+    /// Prefetches the entries of listed rows ahead, and the offsets of those further ahead.
+    #[inline(always)]
+    pub fn prefetch<L: Lanes>(&self, l: L, rows: Rows<'_>) {
+        for &row in rows.listed_ahead(2 * rows.len) {
+            l.prefetch(self.offsets.as_ptr().wrapping_add(row as usize));
+        }
+        for &row in rows.listed_ahead(rows.len) {
+            let start = self.offsets[row as usize] as usize;
+            prefetch(l, self.indices.as_ptr().wrapping_add(start), 16);
+            prefetch(l, self.values.as_ptr().wrapping_add(start), 16);
+        }
+    }
+
+    /// The offsets of the rows and their entries, if they make a flat run that can be read in whole
+    /// vectors.
+    #[inline(always)]
+    fn run(&self, rows: Rows<'_>) -> Option<(&[u64], Range<usize>)> {
+        let offsets = &self.offsets[rows.range()?.start..][..=rows.len];
+        let entries = offsets[0] as usize..offsets[rows.len] as usize;
+        (entries.len() <= RUN && entries.end + LANES <= self.values.len())
+            .then_some((offsets, entries))
+    }
+
+    #[inline(always)]
+    pub fn times<L: Lanes, const SQUARED: bool>(
+        &self,
+        l: L,
+        rows: Rows<'_>,
+        vector: &[L::Real],
+        out: &mut [L::Real; BLOCK],
+    ) {
+        let vector = &vector[..self.columns];
+        // SAFETY: every index is below `self.columns`, the length of `vector`.
+        let weight = |column: u32| unsafe { *vector.get_unchecked(column as usize) };
+        if let Some((offsets, entries)) = self.run(rows) {
+            let (mut products, padded) = (
+                [L::Real::ZERO; RUN + STEP],
+                entries.start..entries.start + entries.len().next_multiple_of(LANES),
+            );
+            let vectors = self.indices[padded.clone()]
+                .as_chunks::<LANES>()
+                .0
+                .iter()
+                .zip(self.values[padded].as_chunks().0);
+            for (product, (indices, values)) in products.as_chunks_mut().0.iter_mut().zip(vectors) {
+                let mut weights = [L::Real::ZERO; LANES];
+                (0..LANES).for_each(|i| weights[i] = weight(indices[i]));
+                *product = l.store(l.mul(l.load(&weights), load::<L, E, SQUARED>(l, values)));
+            }
+            return sum_rows(l, &products, offsets, out);
+        }
+        self.prefetch(l, rows);
+        for (at, out) in out[..rows.len].iter_mut().enumerate() {
+            let (indices, values) = self.row(rows.get(at));
+            let ((indices, last_indices), (values, last_values)) =
+                (indices.as_chunks::<4>(), values.as_chunks::<4>());
+            let mut sums = [L::Real::ZERO; 4];
+            for (indices, values) in indices.iter().zip(values) {
+                (0..4).for_each(|i| {
+                    sums[i] += weight(indices[i]) * widen::<_, E, SQUARED>(values[i])
+                });
+            }
+            for (&column, &value) in last_indices.iter().zip(last_values) {
+                sums[0] += weight(column) * widen::<_, E, SQUARED>(value);
+            }
+            *out = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+        }
+    }
+
+    #[inline(always)]
+    pub fn add_rows<L: Lanes, const SQUARED: bool>(
+        &self,
+        l: L,
+        rows: Rows<'_>,
+        u: &[L::Real; BLOCK],
+        total: &mut [f64],
+    ) {
+        let total = &mut total[..self.columns];
+        // SAFETY: every index is below `self.columns`, the length of `total`.
+        let mut add =
+            |column: u32, term: f64| *unsafe { total.get_unchecked_mut(column as usize) } += term;
+        if let Some((offsets, entries)) = self.run(rows) {
+            let mut terms = [L::Real::ZERO; RUN + STEP];
+            for (ends, &u) in offsets.windows(2).zip(u) {
+                let (mut at, end) =
+                    (ends[0] as usize - entries.start, ends[1] as usize - entries.start);
+                loop {
+                    terms[at..at + STEP].as_chunks_mut().0.fill(l.store(l.splat(u)));
+                    at += STEP;
+                    if at >= end {
+                        break;
+                    }
+                }
+            }
+            let values =
+                self.values[entries.start..][..entries.len().next_multiple_of(LANES)].as_chunks().0;
+            for (terms, values) in terms.as_chunks_mut().0.iter_mut().zip(values) {
+                *terms = l.store(l.mul(l.load(terms), load::<L, E, SQUARED>(l, values)));
+            }
+            return self.indices[entries]
+                .iter()
+                .zip(&terms)
+                .for_each(|(&column, &term)| add(column, term.into()));
+        }
+        for (at, &u) in u[..rows.len].iter().enumerate() {
+            let ((indices, values), u) = (self.row(rows.get(at)), u.into());
+            for (&column, &value) in indices.iter().zip(values) {
+                add(column, u * widen::<f64, E, SQUARED>(value));
+            }
+        }
+    }
+}
+
+/// Sums the elements of each row of a flat run.
+#[inline(always)]
+fn sum_rows<L: Lanes>(
+    l: L,
+    run: &[L::Real; RUN + STEP],
+    offsets: &[u64],
+    out: &mut [L::Real; BLOCK],
+) {
+    let zero = l.constant(0.0);
+    for (group, out) in
+        out.as_chunks_mut().0.iter_mut().take((offsets.len() - 1).div_ceil(LANES)).enumerate()
+    {
+        let mut sums = [zero; LANES];
+        for (sum, ends) in sums.iter_mut().zip(offsets[LANES * group..].windows(2)) {
+            let (mut at, end) = ((ends[0] - offsets[0]) as usize, (ends[1] - offsets[0]) as usize);
+            loop {
+                let (elements, masks) = (
+                    run[at..at + STEP].as_chunks().0,
+                    MASKS[STEP - STEP.min(end - at)..][..STEP].as_chunks().0,
+                );
+                let low = l.mul_add(l.load(&elements[0]), l.load_f32(&masks[0]), *sum);
+                *sum = l.mul_add(l.load(&elements[1]), l.load_f32(&masks[1]), low);
+                at += STEP;
+                if at >= end {
+                    break;
+                }
+            }
+        }
+        *out = l.store(l.sums(sums));
+    }
+}

@@ -92,3 +92,34 @@ impl fmt::Debug for Resident<'_> {
             .finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Backend, Options, Problem};
+
+    #[test]
+    fn auto_keeps_small_problems_on_the_cpu_and_goes_on_there_if_its_gpu_fails() {
+        let data = crate::bench::random_dense(1400, 10, 2).unwrap();
+        let gpu = Gpu::open(Choice::Best).unwrap();
+        let store = gpu.upload(&data, &Conditioning::default(), crate::Storage::F32).unwrap();
+        let place =
+            Place { store: Box::new(store), info: Device::new(Kind::Gpu(gpu.clone())).info() };
+        gpu.destroy();
+        for (offloaded, cause) in
+            [(Ok(place), "lost"), (Err(Error::OutOfMemory { bytes: 7 }), "7 bytes")]
+        {
+            let resident =
+                Resident { offloaded: offloaded.into(), ..Device::auto().upload(&data).unwrap() };
+            assert!(resident.training().fit().unwrap().notices.is_empty());
+            let large = resident.training().problem(Problem::Mlp).hidden(10_000);
+            let fit =
+                large.options(Options { max_passes: 0.0, ..Options::default() }).fit().unwrap();
+            assert!(
+                fit.device.backend == Backend::Cpu && fit.notices[0].contains(cause),
+                "{:?}",
+                fit.notices
+            );
+        }
+    }
+}

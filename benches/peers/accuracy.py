@@ -1,5 +1,6 @@
-"""Checks the true gap of default fits: `target/peers/bin/python benches/peers/accuracy.py [SET...]`.
+"""Checks the true gap of default fits.
 
+After `benches/peers/run`: `target/peers/bin/python benches/peers/accuracy.py [SET...]`.
 The optimum is found apart from astr, by Newton's method in NumPy and f64, started from its answer.
 """
 

@@ -46,7 +46,9 @@ def descend(
             return
 
 
-def time_peer(make: Callable[[Any, Any], Solver], X: Any, y: Any, best: float, limit: float) -> float:
+def time_peer(
+    make: Callable[[Any, Any], Solver], X: Any, y: Any, best: float, limit: float
+) -> float:
     """Return the peer's time; infinite if it misses the gap, fails, or overruns the limit."""
     ours, theirs = multiprocessing.Pipe()
     child = multiprocessing.get_context("fork").Process(

@@ -135,7 +135,8 @@ fn fit<'py>(py: Python<'py>, data: Data<'py>, settings: Settings) -> PyResult<Bo
         .as_ref()
         .map(|(offsets, indices)| PyResult::Ok((offsets.as_slice()?, indices.as_slice()?)))
         .transpose()?;
-    let weights = data.weights.as_ref().map(|weights| weights.as_slice().map(<[f32]>::to_vec)).transpose()?;
+    let weights =
+        data.weights.as_ref().map(|weights| weights.as_slice().map(<[f32]>::to_vec)).transpose()?;
     let (fit, seconds) = run(py, |stop| {
         let features = match structure {
             Some((offsets, indices)) => Matrix::sparse(offsets, indices, values, columns)?,

@@ -6,6 +6,7 @@ import threading
 import tracemalloc
 from pathlib import Path
 
+import astr
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,8 +20,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import parametrize_with_checks
-
-import astr
 
 ESTIMATORS = [astr.LogisticRegression, astr.SigmoidLeastSquares, astr.MLPClassifier]
 # A network's minimum depends on the path to it, which differs between weighted and repeated rows.

@@ -79,7 +79,8 @@ impl Model {
     /// If it is cut off, damaged, or has a later format version.
     pub fn from_json(text: &str) -> Result<Self> {
         let explain = |error: serde_json::Error| {
-            let cause = if error.is_eof() {
+            let unclosed = text.starts_with('{') && !text.trim_end().ends_with('}');
+            let cause = if error.is_eof() || unclosed {
                 "the model file is cut off"
             } else {
                 "this is not a model file, or it is damaged"

@@ -80,13 +80,15 @@ impl Model {
             .map(|number| number.parse().map_err(|_| damaged()));
         let numbers = numbers.collect::<Result<Vec<f64>>>()?;
 
-        let units = if classes.len() == 2 && solver != "MCSVM_CS" { 1 } else { classes.len() };
-        let end = features as usize * units;
-        if numbers.len() != end + units * usize::from(bias >= 0.0) || !text.ends_with('\n') {
+        // Of two classes only the first column counts, though one solver writes two.
+        let units = if classes.len() == 2 { 1 } else { classes.len() };
+        let columns = if solver == "MCSVM_CS" { classes.len() } else { units };
+        let end = features as usize * columns;
+        if numbers.len() != end + columns * usize::from(bias >= 0.0) || !text.ends_with('\n') {
             return Err(damaged());
         }
         let weights =
-            (0..units).map(|k| numbers[..end].iter().skip(k).step_by(units).copied().collect());
+            (0..units).map(|k| numbers[..end].iter().skip(k).step_by(columns).copied().collect());
         let biases = (0..units).map(|k| numbers.get(end + k).map_or(0.0, |weight| bias * weight));
         let layer = Layer::new(weights.collect(), biases.collect());
         if units == 1 {

@@ -25,6 +25,8 @@ const LEAST_EIGENVALUE: f64 = 1e-8;
 const LEAST_CURVATURE: f64 = 1e-3;
 /// Full-batch iterations with gains lost in rounding, after which there is no more to be had.
 const PATIENCE: usize = 8;
+/// Newton's method that takes this many full-batch iterations may be held back by rounding.
+const SUSPICIOUS: usize = 16;
 
 pub(super) enum Verdict {
     Continue,
@@ -46,6 +48,7 @@ pub(super) struct Judge {
     last_gain: f64,
     least_gain: f64,
     idle: usize,
+    iterations: usize,
     /// The expected gap at the last costly attempt; the next waits for real progress.
     attempted_at: f64,
     /// The nominal curvature of a nonconvex problem.
@@ -60,6 +63,7 @@ impl Judge {
             last_gain: f64::INFINITY,
             least_gain: f64::INFINITY,
             idle: 0,
+            iterations: 0,
             attempted_at: f64::INFINITY,
             nominal: None,
             random: Random::seed_from_u64(start.value.to_bits()),
@@ -69,6 +73,7 @@ impl Judge {
     /// Takes note of what a full-batch iteration gained.
     pub fn note(&mut self, meter: &Meter<'_>, gain: f64, value: f64) {
         self.last_gain = gain;
+        self.iterations += 1;
         if gain <= 0.0 {
             self.idle += PATIENCE / 2;
         } else if gain > 1e-3 * meter.resolution(value) {
@@ -99,18 +104,23 @@ impl Judge {
         let target = meter.options.tolerance * self.scale(meter, point.value);
         let expected = newton_step.as_ref().map_or(self.last_gain, |p| -dot(p, &point.gradient));
         let mut unresolved = false;
-        if stalled || expected <= target.min(self.attempted_at / 4.0) {
-            let plan = self.plan(meter, point, newton_step.filter(|_| !stalled), expected / target);
-            if let Some(share) = plan.or(stalled.then_some(1.0)) {
-                self.attempted_at = expected;
-                match self.examine(meter, point, share)? {
-                    Evidence::Gap(bound) if self.accepts(meter, point, bound, gap) => {
-                        return Ok(Verdict::Stop(Status::Converged));
-                    }
-                    // Only the allowance for rounding can have failed a bound this small.
-                    Evidence::Gap(bound) => unresolved = bound < target / 2.0,
-                    Evidence::Unresolved => unresolved = true,
+        let suspicious = newton_step.is_some() && self.iterations == SUSPICIOUS;
+        let near = expected <= target.min(self.attempted_at / 4.0);
+        let share = match stalled || suspicious {
+            true => Some(1.0),
+            false => {
+                near.then(|| self.plan(meter, point, newton_step, expected / target)).flatten()
+            }
+        };
+        if let Some(share) = share {
+            self.attempted_at = expected;
+            match self.examine(meter, point, share)? {
+                Evidence::Gap(bound) if self.accepts(meter, point, bound, gap) => {
+                    return Ok(Verdict::Stop(Status::Converged));
                 }
+                // Only the allowance for rounding can have failed a bound this small.
+                Evidence::Gap(bound) => unresolved = bound < target / 2.0,
+                Evidence::Unresolved => unresolved = true,
             }
         }
         Ok(if (stalled || unresolved) && meter.sum.refine() {

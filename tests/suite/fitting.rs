@@ -228,12 +228,13 @@ fn cross_validation_finds_the_penalty_and_copes_with_tiny_classes() {
     // Forty columns of noise call for a penalty; class 2 has one row and class 3 has two.
     let noise = Rows::random(151, 40, 2);
     let rows = Rows::random(150, 2, 2).map(|at, row, label| {
+        row.iter_mut().for_each(|z| *z *= 10.0);
         row.extend(&noise.0[at].0);
         *label = [2, 3, 3].get(at).copied().unwrap_or(*label);
     });
     let data = rows.dense();
     let resident = Device::cpu().upload(&data).unwrap();
-    let table = resident.training().cross_validate(5, &[100.0, 0.03, 1e-5]).unwrap();
+    let table = resident.training().cross_validate(5, &[1e4, 0.3, 1e-5]).unwrap();
     assert!(
         table.iter().all(|row| row.status == Status::Converged && row.metrics.log_loss.is_finite())
     );

@@ -7,10 +7,11 @@ use astr::Model;
 use crate::support::{Folder, Rows, assert_gap, texts, wait_for};
 
 fn mpirun(folder: &Folder, ranks: usize, line: &str) -> Command {
-    let alone = "--oversubscribe --host localhost:3 --mca btl self,vader --mca pml ob1 --mca oob_tcp_if_include lo --timeout 120";
-    let mut command =
-        folder.command(&format!("mpirun {alone} -n {ranks} astr train {line} --mpi --json"));
+    let alone = "--oversubscribe --host localhost:1 --bind-to none --mca btl self,vader --mca pml ob1 --mca oob_tcp_if_include lo --timeout 120";
+    let mut command = folder
+        .command(&format!("mpirun {alone} -n {ranks} astr train {line} --mpi --threads 1 --json"));
     command.env("OMPI_ALLOW_RUN_AS_ROOT", "1").env("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1");
+    command.env("OMPI_MCA_mpi_yield_when_idle", "1");
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
 }

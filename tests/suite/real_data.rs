@@ -142,3 +142,37 @@ fn scikit_learns_parser_files_are_read_or_refused() {
     assert!(shape("multilabel").unwrap_err().contains(":2: \"1,0\" is several labels"));
     assert!(shape("invalid").unwrap_err().contains(":1: \"python\""));
 }
+
+fn mnist(folder: &Path, part: &str) -> Dataset<'static> {
+    let mut options = ReadOptions::default();
+    options.labels_file = Some(folder.join(format!("mnist/{part}-labels-idx1-ubyte.gz")));
+    Dataset::read(folder.join(format!("mnist/{part}-images-idx3-ubyte.gz")), &options).unwrap().0
+}
+
+fn network(device: &Device, data: &Dataset<'_>, rows: usize, passes: f64) -> astr::Fit {
+    let resident = device.upload(data).unwrap();
+    let training = resident.training().problem(Problem::Mlp).rows(astr::Sample::all(rows));
+    training.options(options(|options| options.max_passes = passes)).fit().unwrap()
+}
+
+#[test]
+fn the_network_learns_mnist_untuned() {
+    let Some(folder) = real_data() else { return };
+    let fit = network(&Device::cpu(), &mnist(&folder, "train"), 60_000, 25.0);
+    let accuracy = fit.model.evaluate(&mnist(&folder, "t10k")).unwrap().accuracy;
+    assert!(
+        fit.report.objective < 0.01 && accuracy >= 0.975,
+        "{} {accuracy}",
+        fit.report.objective
+    );
+}
+
+#[test]
+fn a_short_mnist_run_on_the_gpu_tracks_the_cpu() {
+    let Some(folder) = real_data() else { return };
+    let data = mnist(&folder, "t10k");
+    let [ours, theirs] = [crate::support::gpu(), Device::cpu()]
+        .map(|device| network(&device, &data, 2000, 4.0).report.objective);
+    println!("gpu {ours}, cpu {theirs}");
+    assert!(ours < 2.2 && (ours / theirs - 1.0).abs() < 1e-3, "{ours} {theirs}");
+}

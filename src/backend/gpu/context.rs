@@ -134,6 +134,11 @@ impl Gpu {
         self.shared.info.software
     }
 
+    #[cfg(test)]
+    pub fn destroy(&self) {
+        self.device.destroy();
+    }
+
     pub(super) fn lost(&self, cause: impl std::fmt::Display) -> Error {
         let cause =
             self.shared.lost.get().map_or_else(|| cause.to_string(), |reason| reason.trim().into());
@@ -153,13 +158,22 @@ impl Gpu {
         // wgpu panics when it polls a lost device.
         let result = catch_unwind(AssertUnwindSafe(task))
             .unwrap_or_else(|_| Err(self.lost("the driver failed")));
-        match [third, second, first].map(|scope| pollster::block_on(scope.pop())) {
-            [Some(_), ..] => Err(Error::OutOfMemory { bytes: bytes as u64 }),
-            [_, Some(error), _] | [_, _, Some(error)] if self.shared.lost.get().is_none() => {
-                Err(Error::Gpu(format!("the GPU refused the work: {error}")))
-            }
+        let [memory, validation, internal] =
+            [third, second, first].map(|scope| pollster::block_on(scope.pop()));
+        let refusal = validation.or(internal);
+        if refusal.is_some() {
+            // A lost device shows as invalid objects at first, and tells why only when polled.
+            let _ = catch_unwind(AssertUnwindSafe(|| self.device.poll(wgpu::PollType::Poll)));
+        }
+        match refusal {
+            _ if memory.is_some() => Err(Error::OutOfMemory { bytes: bytes as u64 }),
             _ if self.shared.lost.get().is_some() => Err(self.lost("")),
-            _ => result,
+            Some(error) => {
+                let cause = Vec::from_iter(error.to_string().split_whitespace().map(String::from))
+                    .join(" ");
+                Err(Error::Gpu(format!("the GPU refused the work, or was lost ({cause})")))
+            }
+            None => result,
         }
     }
 

@@ -201,7 +201,7 @@ fn a_killed_submit_and_a_lost_device_are_errors() {
             matches!(kernels.value(&x, &all), Err(Error::Gpu(message)) if message.contains("did not finish"))
         );
         kernels.value(&x, &all).unwrap();
-        gpu.device.destroy();
+        gpu.destroy();
         assert!(matches!(kernels.value(&x, &all), Err(Error::Gpu(_))));
         assert!(matches!(
             gpu.upload(&data, &Conditioning::default(), Storage::F32),

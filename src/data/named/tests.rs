@@ -88,8 +88,10 @@ fn a_download_resumes_is_split_and_is_not_repeated() {
     assert_eq!(*requests.lock().unwrap(), [0, 500, 1000]);
 
     // A damaged cache is noticed and replaced.
+    let expected = numbers(&test);
+    drop(test);
     fs::write(cache.path(&set, Split::Test), cache::MAGIC).unwrap();
-    assert_eq!(numbers(&fetch(&cache, &set, &mirror).unwrap()[1]), numbers(&test));
+    assert_eq!(numbers(&fetch(&cache, &set, &mirror).unwrap()[1]), expected);
 }
 
 #[test]

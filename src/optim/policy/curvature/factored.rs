@@ -34,6 +34,8 @@ struct Held {
     metric: Secants<Cholesky>,
     /// The sizes of the gradient's sample and of the Hessian's, when this was formed.
     sizes: (usize, usize),
+    /// Where it was formed, if from all the terms.
+    exact_at: Option<Vec<f64>>,
     /// Terms whose gradients were evaluated since.
     served: usize,
     /// The decrement before the last step.
@@ -89,7 +91,10 @@ impl Source for Factored {
         let (terms, mut decrement) = (meter.sum.terms(), at.value);
         if let (Some(step), Some(held)) = (self.forecast(at), &self.held) {
             decrement = -dot(&step, &at.gradient);
-            if self.still_serves(held, at, decrement, meter.options.tolerance) {
+            // An exact Hessian would come out the same nearby, and only lose the secants.
+            let unmoved = |x: &Vec<f64>| meter.sum.reach(&plus_scaled(&at.x, -1.0, x)) < 0.1;
+            let current = !held.failed && held.exact_at.as_ref().is_some_and(unmoved);
+            if current || self.still_serves(held, at, decrement, meter.options.tolerance) {
                 return Ok(Model::Newton(step));
             }
             if held.sizes.0 == terms {
@@ -107,8 +112,14 @@ impl Source for Factored {
         let factor = meter.factor(&at.x, &sample, budget, damping)?;
         let step = scaled(-1.0, &factor.solved(&at.gradient));
         let sizes = (at.sample.len(), sample.len());
-        self.held =
-            Some(Held { metric: Secants::new(factor), sizes, served: 0, decrement, failed: false });
+        self.held = Some(Held {
+            metric: Secants::new(factor),
+            sizes,
+            exact_at: (budget == terms).then(|| at.x.clone()),
+            served: 0,
+            decrement,
+            failed: false,
+        });
         *radius = f64::INFINITY;
         Ok(Model::Newton(step))
     }

@@ -101,11 +101,14 @@ pub(super) fn explicit(
 pub(super) fn diagonal(objective: &Objective<'_>, x: &[f64], sample: &Sample) -> Result<Diagonal> {
     let Objective { kernels, shape, summary, normaliser, .. } = objective;
     let mut diagonal = objective.on_device(x, |x| kernels.diagonal(x, sample))?;
+    // A column that the sample missed has at least one row, of curvature up to ¼.
+    let missed = if sample.len() < summary.rows { 0.25 / summary.rows as f64 } else { 0.0 };
     for unit in diagonal.chunks_exact_mut(shape.stride()) {
         let bias = normaliser * unit[shape.features];
         for (j, element) in unit[..shape.features].iter_mut().enumerate() {
             let (gain, offset) = objective.to_device.column(j);
-            let own = gain * gain * normaliser * *element;
+            let least = missed * f64::from(objective.magnitudes[j]).powi(2);
+            let own = gain * gain * (normaliser * *element).max(least);
             // The plain mean stands in for the one weighted by curvature, which can overshoot.
             let moved = own + bias * offset * (2.0 * gain * summary.squares.mean(j) + offset);
             *element = moved.max(0.01 * own) + 2.0 * objective.lambda;

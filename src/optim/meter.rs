@@ -58,9 +58,11 @@ impl<'a> Meter<'a> {
         self.started.get().elapsed().as_secs_f64()
     }
 
+    /// Neither the time nor the work of `task` counts.
     pub fn off_the_clock<T>(&self, task: impl FnOnce() -> T) -> T {
-        let before = Instant::now();
+        let (before, work) = (Instant::now(), self.work());
         let result = task();
+        self.work.set(work);
         self.started.set(self.started.get() + before.elapsed());
         result
     }

@@ -204,13 +204,13 @@ impl<'a, L: Lanes> Binary<'a, L> {
 
     /// Calls `visit` on each block of the sample, with `x` and with the item of `extras` for its
     /// part. Writes the mean of the added rows to `mean`, unless that is empty, and returns the
-    /// mean loss.
+    /// mean loss. A curvature may be `rough`; a gradient, which proves convergence, may not.
     fn sweep<X: Send>(
         &self,
         x: &[f64],
         sample: &Sample,
         extras: impl ExactSizeIterator<Item = X> + Send,
-        mean: &mut [f64],
+        (mean, rough): (&mut [f64], bool),
         visit: impl Fn(Rows<'_>, &Weights<L::Real>, &mut Part<L::Real>, &mut X) + Sync,
     ) -> f64 {
         let (store, adds) = (self.blocks.store, !mean.is_empty());
@@ -223,7 +223,7 @@ impl<'a, L: Lanes> Binary<'a, L> {
             |((rows, part), mut extra)| {
                 (part.bias, part.loss) = (0.0, 0.0);
                 if adds {
-                    part.features.clear(&store.table);
+                    part.features.clear(&store.table, rough);
                 }
                 rows.chunks(store.table.block_len())
                     .for_each(|block| visit(block, weights, part, &mut extra));
@@ -256,7 +256,7 @@ impl<L: Lanes> FiniteSum for Binary<'_, L> {
 
     fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
         let (blocks, adds) = (self.blocks, !gradient.is_empty());
-        Ok(self.sweep(x, sample, no_extras(), gradient, |rows, x, part, ()| {
+        Ok(self.sweep(x, sample, no_extras(), (gradient, false), |rows, x, part, ()| {
             let (slopes, loss) = blocks.slopes(rows, x);
             part.loss += loss;
             if adds {
@@ -283,7 +283,7 @@ impl<L: Lanes> FiniteSum for Binary<'_, L> {
                 vector,
                 &sample,
                 kept.chunks_mut(part_len),
-                product,
+                (product, true),
                 |rows, vector, part, kept| {
                     let kept = &mut kept[rows.start % part_len..][..rows.len];
                     if first {
@@ -321,7 +321,7 @@ impl<L: Lanes> Kernels for Binary<'_, L> {
 
     fn diagonal(&self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {
         let (blocks, mut diagonal) = (self.blocks, vec![0.0; self.dimension()]);
-        self.sweep(x, sample, no_extras(), &mut diagonal, |rows, x, part, ()| {
+        self.sweep(x, sample, no_extras(), (&mut diagonal, true), |rows, x, part, ()| {
             blocks.add::<true>(rows, &blocks.curvatures(rows, x, CurvatureKind::GaussNewton), part);
         });
         Ok(diagonal)

@@ -2,7 +2,7 @@
 //!
 //! A loop over a short row mostly costs the misprediction of its end. So consecutive short rows are
 //! treated as one flat run of entries, and their borders are dealt with by masks and overlapping
-//! stores. The unchecked indexing gains about a fifth of a pass.
+//! stores. Indices are not checked again, since checking is most of what is left to do for an entry.
 
 use std::ops::Range;
 
@@ -104,17 +104,17 @@ impl<E: Element> Sparse<'_, E> {
     }
 
     #[inline(always)]
-    pub fn add_rows<L: Lanes, const SQUARED: bool>(
+    pub fn add_rows<L: Lanes, Sum: Real, const SQUARED: bool>(
         &self,
         l: L,
         rows: Rows<'_>,
         u: &[L::Real; BLOCK],
-        total: &mut [f64],
+        total: &mut [Sum],
     ) {
         let total = &mut total[..self.columns];
         // SAFETY: every index is below `self.columns`, the length of `total`.
         let mut add =
-            |column: u32, term: f64| *unsafe { total.get_unchecked_mut(column as usize) } += term;
+            |column: u32, term: Sum| *unsafe { total.get_unchecked_mut(column as usize) } += term;
         if let Some((offsets, entries)) = self.run(rows) {
             let mut terms = [L::Real::ZERO; RUN + STEP];
             for (ends, &u) in offsets.windows(2).zip(u) {
@@ -136,12 +136,12 @@ impl<E: Element> Sparse<'_, E> {
             return self.indices[entries]
                 .iter()
                 .zip(&terms)
-                .for_each(|(&column, &term)| add(column, term.into()));
+                .for_each(|(&column, &term)| add(column, Sum::round_from(term.into())));
         }
         for (at, &u) in u[..rows.len].iter().enumerate() {
-            let ((indices, values), u) = (self.row(rows.get(at)), u.into());
+            let ((indices, values), u) = (self.row(rows.get(at)), Sum::round_from(u.into()));
             for (&column, &value) in indices.iter().zip(values) {
-                add(column, u * widen::<f64, E, SQUARED>(value));
+                add(column, u * widen::<Sum, E, SQUARED>(value));
             }
         }
     }

@@ -30,9 +30,11 @@ impl<T> Default for RowSum<T> {
 }
 
 impl<T: Real> RowSum<T> {
-    pub fn clear(&mut self, table: &Table<'_>) {
-        let (dense, columns) = by_layout!(table, t => (t.columns, t.columns), t => (0, t.columns));
-        clear(&mut self.recent, dense.div_ceil(LANES));
+    /// Wide, sparse rows are limited by the size of the cache. So if a `rough` sum will do, they too
+    /// are added in the working precision, and moved only at the end.
+    pub fn clear(&mut self, table: &Table<'_>, rough: bool) {
+        let (columns, recent) = by_layout!(table, t => (t.columns, true), t => (t.columns, rough && t.columns >= 1 << 15));
+        clear(&mut self.recent, if recent { columns.div_ceil(LANES) } else { 0 });
         clear(&mut self.total, columns);
         self.recent_rows = 0;
     }
@@ -80,7 +82,10 @@ impl Table<'_> {
     ) {
         by_layout!(self,
             dense => l.enable(#[inline(always)] || dense.add_rows::<L, SQUARED>(l, rows, u, sum)),
-            sparse => l.enable(#[inline(always)] || sparse.add_rows::<L, SQUARED>(l, rows, u, &mut sum.total)),
+            sparse => l.enable(#[inline(always)] || match sum.recent.as_flattened_mut() {
+                [] => sparse.add_rows::<L, _, SQUARED>(l, rows, u, &mut sum.total),
+                recent => sparse.add_rows::<L, _, SQUARED>(l, rows, u, recent),
+            }),
         );
     }
 }
@@ -105,6 +110,11 @@ impl<E: Element> Dense<'_, E> {
     /// Eight rows from position `first`.
     #[inline(always)]
     fn group(&self, rows: Rows<'_>, first: usize, vectors: usize) -> [&[[E; LANES]]; LANES] {
+        if let Some(range) = rows.range()
+            && let Some(group) = self.consecutive(range.start + first, vectors)
+        {
+            return group;
+        }
         let mut group = [self.row(rows.get(first), vectors); LANES];
         for (at, row) in group.iter_mut().enumerate().skip(1) {
             *row = self.row(rows.get(first + at), vectors);

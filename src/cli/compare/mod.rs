@@ -93,7 +93,9 @@ impl Compare {
         figures
             .iter()
             .try_for_each(|figure| write(&format!("{}.svg", figure.name), &figure.svg))?;
-        write("index.html", &page::html(&source.to_string(), &start, &results, &figures))?;
+        let name = source.to_string();
+        let name = name.rsplit(std::path::is_separator).next().unwrap_or_default();
+        write("index.html", &page::html(name, &start, &results, &figures))?;
         console::print(&format!("{}\nThe page is {}\n", page::text(&results), index.display()))
     }
 }

@@ -4,13 +4,13 @@ use std::rc::Rc;
 
 use super::Source;
 use crate::Result;
-use crate::optim::CurvatureKind;
 use crate::optim::astr::Step;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::Metric;
 use crate::optim::structure::Family;
 use crate::optim::subproblem::{Krylov, Model};
 use crate::optim::vector::norm;
+use crate::optim::{CurvatureKind, Random, Sample};
 
 pub(super) struct MatrixFree {
     kind: CurvatureKind,
@@ -21,11 +21,12 @@ pub(super) struct MatrixFree {
     /// The sum of the mismatches since the preconditioner was made.
     moved: f64,
     sample_size: usize,
+    random: Random,
 }
 
 impl MatrixFree {
-    pub fn new(kind: CurvatureKind, family: Family) -> Self {
-        Self { kind, family, metric: None, mismatch: 1.0, moved: 0.0, sample_size: 0 }
+    pub fn new(kind: CurvatureKind, family: Family, random: Random) -> Self {
+        Self { kind, family, metric: None, mismatch: 1.0, moved: 0.0, sample_size: 0, random }
     }
 }
 
@@ -44,11 +45,14 @@ impl Source for MatrixFree {
 
     fn model<'a>(&mut self, meter: &'a Meter<'_>, at: &Point, _: &mut f64) -> Result<Model<'a>> {
         let metric = match self.metric.take() {
-            // A diagonal costs a pass, and is of use long after it is exact.
+            // A diagonal is of use long after it is exact, and an easy problem needs only a rough one.
             Some(metric) if self.moved < 0.3 => metric,
-            _ => {
+            held => {
+                let (size, share) = (at.sample.len(), if held.is_some() { 1 } else { 8 });
+                let positions =
+                    Sample::stratified(size, (size / share).max(10_000), &mut self.random);
                 self.moved = 0.0;
-                meter.preconditioner(&at.x, &at.sample)?.into()
+                meter.preconditioner(&at.x, &at.sample.select(&positions))?.into()
             }
         };
         self.metric = Some(metric.clone());

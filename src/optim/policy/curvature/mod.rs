@@ -39,6 +39,6 @@ pub(super) fn select(meter: &Meter<'_>, random: Random) -> Box<dyn Source> {
     match (meter.sum.hessian_costs(), meter.sum.family()) {
         (Some(costs), Family::Convex) => Box::new(factored::Factored::new(costs, random)),
         (Some(costs), _) => Box::new(indefinite::Indefinite::new(kind, costs, random)),
-        (None, family) => Box::new(matrix_free::MatrixFree::new(kind, family)),
+        (None, family) => Box::new(matrix_free::MatrixFree::new(kind, family, random)),
     }
 }

@@ -147,7 +147,8 @@ impl Ranks {
     }
 
     /// The number of reductions so far, and the bytes that this rank gave to them.
-    pub fn traffic(&self) -> (u64, u64) {
+    #[cfg(feature = "cli")]
+    pub(crate) fn traffic(&self) -> (u64, u64) {
         self.traffic.get()
     }
 

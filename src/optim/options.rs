@@ -5,7 +5,7 @@ use crate::Result;
 use crate::error::ensure;
 
 /// An optimization method.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Method {
     /// ASTR with policies tuned for time to the optimum.

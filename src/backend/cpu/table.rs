@@ -161,7 +161,7 @@ impl<'a, E: Element> Dense<'a, E> {
     }
 
     /// Eight consecutive rows from `row` on, as this many vectors each, unless they are near the end.
-    /// One check for all takes a quarter off a pass over narrow rows.
+    /// Checking each row apart would be a large share of the work on narrow ones.
     #[inline(always)]
     pub fn consecutive(&self, row: usize, vectors: usize) -> Option<[&[[E; LANES]]; LANES]> {
         let values = self

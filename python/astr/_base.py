@@ -45,12 +45,15 @@ class Settings(NamedTuple):
 def arrays(X: Any) -> tuple[NDArray[np.float32], Any]:
     """Return the values of a checked matrix and its sparse structure, uncopied if possible."""
     if not sparse.issparse(X):
-        return np.require(X, requirements="CA").reshape(-1), None
+        return np.require(X, requirements=["C", "A"]).reshape(-1), None
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
     indices = np.ascontiguousarray(X.indices[: X.nnz], dtype=np.int32).view(np.uint32)
-    return np.require(X.data[: X.nnz], requirements="CA"), (X.indptr.astype(np.uint64), indices)
+    return np.require(X.data[: X.nnz], requirements=["C", "A"]), (
+        X.indptr.astype(np.uint64),
+        indices,
+    )
 
 
 def encode(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.uint32]]:

@@ -12,7 +12,7 @@ use crate::{Error, Result};
 pub(crate) struct AtomicFile {
     path: PathBuf,
     writer: BufWriter<File>,
-    /// With the file to replace. `None` for a device or a pipe, which is written directly.
+    /// With the file to replace. `None` for a device, a pipe or our own output, which is written directly.
     temporary: Option<(TempPath, PathBuf)>,
 }
 
@@ -22,6 +22,9 @@ impl AtomicFile {
             // A symbolic link stays one: it is its target that is replaced.
             let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
             let existing = fs::metadata(path).ok();
+            if let Some(stream) = existing.as_ref().and_then(standard_stream) {
+                return Ok((stream, None));
+            }
             if existing.as_ref().is_some_and(|existing| !existing.is_file())
                 || path.to_string_lossy().ends_with('/')
             {
@@ -70,4 +73,22 @@ impl AtomicFile {
         };
         commit().map_err(|error| Error::io(path, error))
     }
+}
+
+/// Standard output or error, if it goes to this file, as with `-o /dev/stdout > log`. Replacing the
+/// file would lose all else that is written there.
+#[cfg(unix)]
+fn standard_stream(file: &fs::Metadata) -> Option<File> {
+    use std::os::fd::AsFd;
+    use std::os::unix::fs::MetadataExt;
+
+    let streams =
+        [io::stdout().as_fd().try_clone_to_owned(), io::stderr().as_fd().try_clone_to_owned()];
+    let same = |other: fs::Metadata| (other.dev(), other.ino()) == (file.dev(), file.ino());
+    streams.into_iter().flatten().map(File::from).find(|stream| stream.metadata().is_ok_and(same))
+}
+
+#[cfg(not(unix))]
+fn standard_stream(_: &fs::Metadata) -> Option<File> {
+    None
 }

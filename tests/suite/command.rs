@@ -234,3 +234,14 @@ fn compare_writes_a_page_in_which_names_stay_text() {
     });
     assert!(starts.iter().all(|start| (start - starts[0]).abs() < 1e-9), "{starts:?}");
 }
+
+#[cfg(unix)]
+#[test]
+fn a_file_that_is_standard_output_is_written_to_and_not_replaced() {
+    let folder = Folder::with(&[]);
+    let log = std::fs::File::create(folder.path("log")).unwrap();
+    let mut command = folder.command("astr train synthetic:susy:500 --trace /dev/stdout");
+    assert!(command.stdout(log).status().unwrap().success());
+    let log = folder.read("log");
+    assert!(log.starts_with("iteration,") && log.contains("converged"), "{log}");
+}

@@ -9,12 +9,13 @@ use crate::backend::reference::ReferenceStore;
 use crate::backend::{Conditioning, Store};
 use crate::data::ColumnRange;
 use crate::device::Kind;
-use crate::problem::Shape;
 use crate::{Dataset, Device, DeviceInfo, Error, Result, Training};
 
-/// `auto` takes a GPU from this many multiplications per pass. Below it, a CPU is done in the time
-/// it takes to open an adapter, compile the shaders and upload.
-const GPU_WORK: usize = 1 << 27;
+/// `auto` takes a GPU for this many multiplications. With fewer, a CPU is done in the time it takes
+/// to open an adapter and compile the shaders.
+const GPU_WORK: f64 = (1u64 << 32) as f64;
+/// An upload costs about as much as this many multiplications of each value on the CPU.
+const UPLOAD_WORK: f64 = 8.0;
 
 /// A data set on a device, made by [`Device::upload`]. One upload serves any number of fits.
 pub struct Resident<'a> {
@@ -55,10 +56,11 @@ impl<'a> Resident<'a> {
         self.data
     }
 
-    /// The GPU that `auto` prefers for a problem, if it prefers one and there is one.
-    pub(crate) fn offloaded(&self, shape: Shape) -> Option<&Result<Place<'static>>> {
-        let work = self.data.features().values().len().saturating_mul(shape.units);
-        if !matches!(self.device.kind, Kind::Auto) || work < GPU_WORK {
+    /// The GPU that `auto` prefers for a job that multiplies each value about `uses` times, if it
+    /// prefers one and there is one.
+    pub(crate) fn offloaded(&self, uses: f64) -> Option<&Result<Place<'static>>> {
+        let saved = self.data.features().values().len() as f64 * (uses - UPLOAD_WORK);
+        if !matches!(self.device.kind, Kind::Auto) || saved < GPU_WORK {
             return None;
         }
         let place = self.offloaded.get_or_init(|| {

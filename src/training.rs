@@ -13,8 +13,8 @@ use crate::optim::{self, Random};
 use crate::problem::Shape;
 use crate::resident::Place;
 use crate::{
-    DeviceInfo, FiniteSum, Iteration, Model, Options, Problem, Report, Resident, Result, Sample,
-    Status,
+    DeviceInfo, FiniteSum, Iteration, Method, Model, Options, Problem, Report, Resident, Result,
+    Sample, Solution, Status,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -173,17 +173,31 @@ impl<'a> Training<'a> {
         &self,
         mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
     ) -> Result<Fit> {
-        let failure = match self.resident.offloaded(self.shape()?) {
-            None => None,
-            Some(Err(error)) => Some(error.to_string()),
-            Some(Ok(gpu)) => match self.fit_at(gpu, &Alone, &mut observer) {
-                Err(error) if error.is_gpu_failure() => Some(error.to_string()),
-                result => return result,
-            },
-        };
-        let mut fit = self.fit_at(&self.resident.home, &Alone, &mut observer)?;
+        let (mut fit, failure) =
+            self.at_best_place(1, |place| self.fit_at(place, &Alone, &mut observer))?;
         fit.notices.extend(failure.map(|cause| format!("the fit ran on the CPU because {cause}")));
         Ok(fit)
+    }
+
+    /// Runs a job of about so many `fits` on the GPU that `auto` prefers for it, if any. If that GPU
+    /// fails, the job runs again at home, and the failure is returned too.
+    pub(crate) fn at_best_place<T>(
+        &self,
+        fits: usize,
+        mut job: impl FnMut(&Place<'_>) -> Result<T>,
+    ) -> Result<(T, Option<String>)> {
+        let shape = self.shape()?;
+        let quick = self.options.method == Method::Astr && shape.problem != Problem::Mlp;
+        let passes = if quick { (5 + shape.dimension() / 30).min(20) } else { 100 };
+        let failure = match self.resident.offloaded(fits as f64 * (passes * shape.units) as f64) {
+            None => None,
+            Some(Err(error)) => Some(error.to_string()),
+            Some(Ok(gpu)) => match job(gpu) {
+                Err(error) if error.is_gpu_failure() => Some(error.to_string()),
+                result => return Ok((result?, None)),
+            },
+        };
+        Ok((job(&self.resident.home)?, failure))
     }
 
     pub(crate) fn shape(&self) -> Result<Shape> {
@@ -204,24 +218,34 @@ impl<'a> Training<'a> {
         group: &dyn Group,
         observer: Observer<'_>,
     ) -> Result<Fit> {
-        let (data, shape) = (self.resident.data, self.shape()?);
         let objective = self.objective(place, group)?;
-        let start = self.start_point(&objective)?;
-        let model = |x: &[f64]| {
-            let classes = data.labels().classes().to_vec();
-            Model::new(shape, classes, data.schema.clone(), objective.to_model(x))
-        };
-        let solution = optim::run(&objective, start, &self.options, &mut |iteration, x| {
-            observer(&Progress { iteration, x, objective: &objective, model: &model })
-        })?;
+        let (model, Solution { report, .. }) =
+            self.solve(&objective, self.start_point(&objective)?, observer)?;
         Ok(Fit {
-            model: model(&solution.x),
-            notices: self.notice(&objective, &solution.report).into_iter().collect(),
-            report: solution.report,
+            model,
+            notices: self.notice(&objective, &report).into_iter().collect(),
+            report,
             lambda: objective.lambda(),
             device: place.info.clone(),
             round_trips: objective.round_trips(),
         })
+    }
+
+    pub(crate) fn solve(
+        &self,
+        objective: &Objective<'_>,
+        start: Vec<f64>,
+        observer: Observer<'_>,
+    ) -> Result<(Model, Solution)> {
+        let (data, shape) = (self.resident.data, self.shape()?);
+        let model = |x: &[f64]| {
+            let classes = data.labels().classes().to_vec();
+            Model::new(shape, classes, data.schema.clone(), objective.to_model(x))
+        };
+        let solution = optim::run(objective, start, &self.options, &mut |iteration, x| {
+            observer(&Progress { iteration, x, objective, model: &model })
+        })?;
+        Ok((model(&solution.x), solution))
     }
 
     pub(crate) fn objective<'b>(
@@ -270,11 +294,10 @@ impl<'a> Training<'a> {
                 0.5 / (c * total_weight)
             }
         };
-        ensure!((0.0..=1e100).contains(&lambda), "lambda must be from 0 to 1e100, not {lambda}");
-        Ok(lambda)
+        check_lambda(lambda).map(|()| lambda)
     }
 
-    fn start_point(&self, objective: &Objective<'_>) -> Result<Vec<f64>> {
+    pub(crate) fn start_point(&self, objective: &Objective<'_>) -> Result<Vec<f64>> {
         let shape = self.shape()?;
         let Some(model) = self.start else {
             return Ok(match self.problem {
@@ -306,4 +329,9 @@ impl<'a> Training<'a> {
         };
         Some(format!("{cause}: the loss falls as long as the weights grow; use a lambda above 0"))
     }
+}
+
+pub(crate) fn check_lambda(lambda: f64) -> Result<()> {
+    ensure!((0.0..=1e100).contains(&lambda), "lambda must be from 0 to 1e100, not {lambda}");
+    Ok(())
 }

@@ -4,10 +4,14 @@ use std::ops::ControlFlow;
 
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
+use rayon::prelude::*;
 
 use crate::error::ensure;
+use crate::group::Alone;
 use crate::optim::Random;
-use crate::{Dataset, Metrics, Model, Progress, Result, Sample, Status, Training};
+use crate::resident::Place;
+use crate::training::check_lambda;
+use crate::{Dataset, Metrics, Progress, Result, Sample, Status, Training};
 
 /// The result of cross-validating one λ.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,8 +72,8 @@ impl Training<'_> {
         self.cross_validate_observed(folds, lambdas, |_| ControlFlow::Continue(()))
     }
 
-    /// As [`Self::cross_validate`], with an observer of every fit. If it stops one, the values of λ
-    /// that were finished are returned.
+    /// As [`Self::cross_validate`], with an observer of every fit. If it stops one, the table is
+    /// empty.
     ///
     /// # Errors
     /// As [`Self::cross_validate`].
@@ -91,43 +95,60 @@ impl Training<'_> {
             count += 1;
         }
         ensure!(count >= folds, "{count} rows that can be held out are too few for {folds} folds");
-        let split = |fold: usize| {
-            let (test, train) =
-                rows.iter().map(|row| row as u32).partition(|&row| fold_of[row as usize] == fold);
-            (Sample::from_indices(train), Sample::from_indices(test), None::<Model>)
-        };
-        let mut splits: Vec<_> = (0..folds).map(split).collect();
+        lambdas.iter().copied().try_for_each(check_lambda)?;
 
-        let mut table = Vec::new();
-        for &lambda in lambdas {
-            let (mut measured, mut status) = (Vec::new(), Status::Converged);
-            // A fold starts from its own last model. Another fold's has seen the held-out rows.
-            for (train, test, model) in &mut splits {
-                let training = self.clone().rows(train.clone()).lambda(lambda);
-                let fit =
-                    model.iter().fold(training, Training::start).fit_observed(&mut observer)?;
-                match fit.report.status {
-                    Status::Interrupted => return Ok(table),
-                    Status::Converged => {}
-                    other => status = other,
+        let all_folds = |place: &Place<'_>| {
+            let mut outcomes = vec![(Vec::new(), Status::Converged); lambdas.len()];
+            for fold in 0..folds {
+                let (test, train) = rows
+                    .iter()
+                    .map(|row| row as u32)
+                    .partition(|&row| fold_of[row as usize] == fold);
+                let (test, training) =
+                    (Sample::from_indices(test), self.clone().rows(Sample::from_indices(train)));
+                let mut objective = training.objective(place, &Alone)?;
+                // A fold starts afresh, since another fold's model has seen its held-out rows.
+                let mut x = training.start_point(&objective)?;
+                let mut models = Vec::new();
+                for (&lambda, (_, status)) in lambdas.iter().zip(&mut outcomes) {
+                    objective.set_lambda(lambda);
+                    let (model, solution) = training.solve(&objective, x, &mut observer)?;
+                    match solution.report.status {
+                        Status::Interrupted => return Ok(Vec::new()),
+                        Status::Converged => {}
+                        other => *status = other,
+                    }
+                    models.push(model);
+                    x = solution.x;
                 }
+                // One after another, the models find the held-out rows in the cache.
                 if test.iter().any(|row| data.weight(row) > 0.0) {
-                    measured.push(fit.model.evaluate_rows(data, test)?);
+                    models.par_iter().zip(&mut outcomes).try_for_each(
+                        |(model, (measured, _))| {
+                            model.evaluate_rows(data, &test).map(|metrics| measured.push(metrics))
+                        },
+                    )?;
                 }
-                *model = Some(fit.model);
             }
-            ensure!(!measured.is_empty(), "the rows that can be held out all have weight zero");
-            let mean = |metric: fn(&Metrics) -> Option<f64>| {
-                let values: Vec<f64> = measured.iter().filter_map(metric).collect();
-                (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
-            };
-            let metrics = Metrics {
-                accuracy: mean(|fold| Some(fold.accuracy)).unwrap_or_default(),
-                log_loss: mean(|fold| Some(fold.log_loss)).unwrap_or_default(),
-                auc: mean(|fold| fold.auc),
-            };
-            table.push(Validation { lambda, metrics, status });
-        }
-        Ok(table)
+            Ok(outcomes)
+        };
+        let (outcomes, _) = self.at_best_place(folds * lambdas.len(), all_folds)?;
+        let row = |(&lambda, (measured, status)): (&f64, (Vec<Metrics>, Status))| {
+            Ok(Validation { lambda, metrics: mean(&measured)?, status })
+        };
+        lambdas.iter().zip(outcomes).map(row).collect()
     }
+}
+
+fn mean(folds: &[Metrics]) -> Result<Metrics> {
+    ensure!(!folds.is_empty(), "the rows that can be held out all have weight zero");
+    let mean = |metric: fn(&Metrics) -> Option<f64>| {
+        let values: Vec<f64> = folds.iter().filter_map(metric).collect();
+        (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
+    };
+    Ok(Metrics {
+        accuracy: mean(|fold| Some(fold.accuracy)).unwrap_or_default(),
+        log_loss: mean(|fold| Some(fold.log_loss)).unwrap_or_default(),
+        auc: mean(|fold| fold.auc),
+    })
 }

@@ -177,7 +177,8 @@ impl Case {
                 if self.problem != Problem::Mlp
                     && dimension <= if shape.units == 1 { 800 } else { 300 }
                 {
-                    let [a, b] = [&ours, &theirs].map(|k| k.hessian(&x, &sample, kind, size));
+                    let [a, b] =
+                        [&ours, &theirs].map(|k| k.hessian(&x, &sample, kind, super::Budget::ALL));
                     agree("hessian", &a.unwrap(), &b.unwrap());
                 }
             }

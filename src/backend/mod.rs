@@ -38,18 +38,28 @@ pub(crate) trait Store: Send + Sync {
     fn kernels(&self, shape: Shape) -> Result<Box<dyn Kernels + '_>>;
 }
 
+/// How many rows of a sample an explicit Hessian needs. A backend may then leave others out,
+/// favouring those with much curvature.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Budget {
+    pub rows: usize,
+    /// Whether the rows are reweighted to stand for all, or the others just count as zero.
+    pub unbiased: bool,
+}
+
+impl Budget {
+    pub const ALL: Self = Self { rows: u32::MAX as usize, unbiased: false };
+}
+
 /// The sum whose term i is the weight of row i times its loss, with x laid out as [`Shape`] says.
 pub(crate) trait Kernels: FiniteSum {
     /// The mean curvature matrix of a linear problem, whole and row by row.
-    ///
-    /// If `budget` is below the sample's size, a backend may accumulate only about that many rows,
-    /// favouring those with much curvature, and reweighted so that the estimate is unbiased.
     fn hessian(
         &self,
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        budget: usize,
+        budget: Budget,
     ) -> Result<Vec<f64>>;
 
     /// The diagonal of the mean Gauss-Newton matrix of a linear problem.

@@ -53,6 +53,13 @@ impl ColumnSquares {
         self.per_row(3 * column + 5)
     }
 
+    /// The share of a column's mean square that is left once it is centred. So few rows cannot show
+    /// a share below one of theirs.
+    pub fn varying_share(&self, column: usize) -> f64 {
+        let constant = self.mean(column).powi(2) / self.mean_square(column).max(f64::MIN_POSITIVE);
+        (1.0 - constant).max(1.0 / Self::ROWS as f64)
+    }
+
     /// The share of rows in which a column is not zero.
     pub fn density(&self, column: usize) -> f64 {
         self.per_row(3 * column + 3)

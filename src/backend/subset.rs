@@ -1,6 +1,7 @@
 //! Some of the rows of a store, such as the training rows of a fold.
 
 use super::Kernels;
+use crate::backend::Budget;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
 /// The sum whose term i is term `rows[i]` of `whole`.
@@ -42,7 +43,7 @@ impl Kernels for Subset<'_> {
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        budget: usize,
+        budget: Budget,
     ) -> Result<Vec<f64>> {
         self.whole.hessian(x, &self.rows.select(sample), kind, budget)
     }

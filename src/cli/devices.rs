@@ -6,7 +6,7 @@ use clap::Args;
 use rand::SeedableRng;
 
 use super::console;
-use crate::backend::Kernels;
+use crate::backend::{Budget, Kernels};
 use crate::bench::{Job, random_dense, with_job};
 use crate::error::ensure;
 use crate::optim::Random;
@@ -75,7 +75,7 @@ fn results(
     let explicit = match shape.problem {
         Problem::Mlp => kernels.hidden_layer(x, sample)?,
         _ if shape.features > 100 => kernels.diagonal(x, sample)?,
-        _ => kernels.hessian(x, sample, CurvatureKind::Hessian, sample.len())?,
+        _ => kernels.hessian(x, sample, CurvatureKind::Hessian, Budget::ALL)?,
     };
     Ok([values, gradient, product, explicit])
 }

@@ -208,17 +208,15 @@ impl Model {
         let (first, output) = self.parameters.split_at(shape.first_layer());
         let (mut scores, indices) = (vec![0.0; rows.len() * self.outputs()], rows.indices());
         let each_row = scores.par_chunks_mut(self.outputs()).enumerate().with_min_len(256);
-        each_row.for_each_init(<[Vec<f64>; 2]>::default, |[wide, hidden], (at, scores)| {
+        each_row.for_each_init(Vec::new, |hidden, (at, scores)| {
             let Row { indices: columns, values } =
                 features.row(indices.map_or(at, |rows| rows[at] as usize));
-            wide.clear();
-            wide.extend(values.iter().map(|&value| f64::from(value)));
             let margins = first.chunks(shape.stride()).map(|unit| {
                 let sparse = |columns: &[u32]| {
-                    columns.iter().zip(&*wide).map(|(&j, z)| unit[j as usize] * z).sum()
+                    columns.iter().zip(values).map(|(&j, &z)| unit[j as usize] * f64::from(z)).sum()
                 };
                 unit[shape.features]
-                    + columns.map_or_else(|| dot(&unit[..shape.features], wide), sparse)
+                    + columns.map_or_else(|| dot(&unit[..shape.features], values), sparse)
             });
             if output.is_empty() {
                 return scores.iter_mut().zip(margins).for_each(|(score, margin)| *score = margin);

@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::ops::Range;
 
 use super::Ranks;
+use crate::backend::Budget;
 use crate::backend::Kernels;
 use crate::error::ensure;
 use crate::group::Group;
@@ -157,11 +158,11 @@ impl Kernels for Distributed<'_, dyn Kernels + '_> {
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        budget: usize,
+        budget: Budget,
     ) -> Result<Vec<f64>> {
         self.mean(x, sample, x.len() * x.len(), |part, out| {
-            let budget =
-                (budget as u128 * part.len() as u128).div_ceil(sample.len() as u128) as usize;
+            let rows = (budget.rows as u128 * part.len() as u128).div_ceil(sample.len() as u128);
+            let budget = Budget { rows: rows as usize, ..budget };
             self.local.hessian(x, part, kind, budget).map(|hessian| out.copy_from_slice(&hessian))
         })
     }

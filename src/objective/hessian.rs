@@ -1,8 +1,8 @@
 //! Explicit curvature of the linear problems.
 
 use super::Objective;
-use crate::optim::metric::Diagonal;
-use crate::optim::structure::{HessianCosts, HessianRequest};
+use crate::backend::Budget;
+use crate::optim::structure::{HessianCosts, HessianRequest, Structured};
 use crate::problem::Problem;
 use crate::{CurvatureKind, Result, Sample};
 
@@ -27,6 +27,8 @@ pub(super) fn costs(objective: &Objective<'_>) -> Option<HessianCosts> {
     Some(HessianCosts {
         per_term: 2.0 + outer_product / gradient,
         factorisation: order * order * (5.0 + order / 75.0) / gradient,
+        rare_features: (0..shape.features)
+            .any(|j| objective.magnitudes[j] > 0.0 && summary.squares.density(j) < 0.002),
     })
 }
 
@@ -55,12 +57,12 @@ pub(super) fn explicit(
     let rounding = if single { 8.0 * kernels.epsilon() } else { 2e-14 };
     let (kind, budget, damping, share, rounding) = match request {
         HessianRequest::Estimate { kind, budget, damping } => {
-            (kind, budget, damping, 1.0, rounding)
+            (kind, Budget { rows: budget, unbiased: true }, damping, 1.0, rounding)
         }
-        HessianRequest::LowerBound => {
+        HessianRequest::LowerBound { budget } => {
             let share = sample.len() as f64 / objective.summary.rows as f64;
             let rounding = if single { -rounding } else { rounding };
-            (CurvatureKind::Hessian, sample.len(), 0.0, share, rounding)
+            (CurvatureKind::Hessian, Budget { rows: budget, unbiased: false }, 0.0, share, rounding)
         }
     };
     let mut matrix = objective.on_device(x, |x| kernels.hessian(x, sample, kind, budget))?;
@@ -72,8 +74,10 @@ pub(super) fn explicit(
         *element += rounding * element.abs() + fade * unseen;
     }
     objective.to_device.pull_matrix(&mut matrix);
-    for at in (0..order).filter(|at| at % stride < shape.features) {
-        matrix[at * (order + 1)] += 2.0 * objective.lambda;
+    let penalty = objective.penalty_curvature();
+    if matches!(request, HessianRequest::Estimate { .. }) {
+        let diagonal = matrix.iter_mut().step_by(order + 1);
+        diagonal.zip(&penalty).for_each(|(element, penalty)| *element += penalty);
     }
 
     // What the objective ignores has no gradient, so any curvature will do to make the matrix
@@ -89,31 +93,11 @@ pub(super) fn explicit(
         }
     }
     for (at, element) in matrix.iter_mut().step_by(order + 1).enumerate() {
-        if *element == 0.0 {
+        if *element == 0.0 && penalty[at] == 0.0 {
             let ignored =
                 objective.magnitudes.get(at % stride).map_or(!objective.intercept, |&m| m == 0.0);
             *element = if ignored { 1.0 } else { 1e-200 };
         }
     }
     Ok(matrix)
-}
-
-pub(super) fn diagonal(objective: &Objective<'_>, x: &[f64], sample: &Sample) -> Result<Diagonal> {
-    let Objective { kernels, shape, summary, normaliser, .. } = objective;
-    let mut diagonal = objective.on_device(x, |x| kernels.diagonal(x, sample))?;
-    // A column that the sample missed has at least one row, of curvature up to ¼.
-    let missed = if sample.len() < summary.rows { 0.25 / summary.rows as f64 } else { 0.0 };
-    for unit in diagonal.chunks_exact_mut(shape.stride()) {
-        let bias = normaliser * unit[shape.features];
-        for (j, element) in unit[..shape.features].iter_mut().enumerate() {
-            let (gain, offset) = objective.to_device.column(j);
-            let least = missed * f64::from(objective.magnitudes[j]).powi(2);
-            let own = gain * gain * (normaliser * *element).max(least);
-            // The plain mean stands in for the one weighted by curvature, which can overshoot.
-            let moved = own + bias * offset * (2.0 * gain * summary.squares.mean(j) + offset);
-            *element = moved.max(0.01 * own) + 2.0 * objective.lambda;
-        }
-        unit[shape.features] = bias;
-    }
-    Ok(Diagonal::new(diagonal))
 }

@@ -11,6 +11,7 @@ use faer::{Mat, MatRef, Side};
 
 use super::Objective;
 use super::hessian::EXPLICIT_LIMIT;
+use crate::backend::Budget;
 use crate::optim::metric::Metric;
 use crate::problem::loss::softmax;
 use crate::{CurvatureKind, Result, Sample};
@@ -94,7 +95,7 @@ fn of_features(objective: &Objective<'_>) -> Result<Inverse> {
         }
         return Ok(Inverse::of_diagonal(&diagonal, FEATURE_DAMPING, 0.0));
     }
-    let mut moments = linear.hessian(&zero, &sample, CurvatureKind::GaussNewton, sample.len())?;
+    let mut moments = linear.hessian(&zero, &sample, CurvatureKind::GaussNewton, Budget::ALL)?;
     objective.to_device.of_one_unit().pull_matrix(&mut moments);
     Ok(Inverse::new(
         Mat::from_fn(stride, stride, |i, j| scale * moments[i * stride + j]),

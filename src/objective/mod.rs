@@ -2,6 +2,7 @@
 //! that the method works in. It is the same code for every backend.
 
 mod bounds;
+mod centred;
 mod hessian;
 mod kronecker;
 mod summary;
@@ -33,7 +34,7 @@ pub(crate) struct Definition {
 
 pub(crate) struct Objective<'a> {
     kernels: Box<dyn Kernels + 'a>,
-    /// For a network, logistic regression on the same rows.
+    /// For a problem of several units, logistic regression on the same rows.
     linear: Option<Box<dyn Kernels + 'a>>,
     shape: Shape,
     lambda: f64,
@@ -50,6 +51,16 @@ pub(crate) struct Objective<'a> {
     row_norm: f64,
     feature_factor: OnceCell<Rc<kronecker::Inverse>>,
     scratch: RefCell<Vec<f64>>,
+    /// `Some` along a path of λ, where each fit begins with the pass that the last one ended with.
+    last_pass: Option<RefCell<Pass>>,
+}
+
+/// The kernels' value and gradient on all rows, at a point.
+#[derive(Default)]
+struct Pass {
+    x: Vec<f64>,
+    loss: f64,
+    gradient: Vec<f64>,
 }
 
 impl<'a> Objective<'a> {
@@ -63,17 +74,13 @@ impl<'a> Objective<'a> {
     ) -> Result<Self> {
         let Definition { shape, lambda, intercept, starts_warm, moments } = definition;
         // The method sees feature j as (z − centre) / spread. An unpenalised intercept absorbs any
-        // centre, so there the device's shift is kept. Without an explicit Hessian the columns are
-        // centred fully, as a diagonal preconditioner cannot part them from the intercept.
+        // centre, so there the device's shift is kept.
         let free_bias = intercept && shape.problem != Problem::Mlp;
         let column = |j: usize| {
             let (shift, scale) = conditioning.column(j);
             let (shift, scale) = (f64::from(shift), f64::from(scale));
             let (centre, spread) = match moments.as_ref().map(|moments| moments[j]) {
                 Some((mean, deviation)) => (mean, if deviation > 0.0 { deviation } else { 1.0 }),
-                None if free_bias && shape.dimension() > hessian::EXPLICIT_LIMIT => {
-                    (shift + summary.squares.mean(j) / scale, 1.0)
-                }
                 None => (if free_bias { shift } else { 0.0 }, 1.0),
             };
             (if intercept { centre } else { 0.0 }, spread, shift, scale)
@@ -93,9 +100,7 @@ impl<'a> Objective<'a> {
         };
         Ok(Self {
             kernels: kernels(shape)?,
-            linear: (shape.problem == Problem::Mlp)
-                .then(|| kernels(shape.logistic()))
-                .transpose()?,
+            linear: (!shape.problem.is_binary()).then(|| kernels(shape.logistic())).transpose()?,
             starts_warm,
             shape,
             lambda,
@@ -108,6 +113,7 @@ impl<'a> Objective<'a> {
             magnitudes,
             feature_factor: OnceCell::new(),
             scratch: RefCell::default(),
+            last_pass: None,
         })
     }
 
@@ -128,8 +134,15 @@ impl<'a> Objective<'a> {
         self.lambda
     }
 
+    /// Moves along a path of λ.
+    pub fn set_lambda(&mut self, lambda: f64) {
+        self.starts_warm |= self.last_pass.is_some();
+        self.last_pass.get_or_insert_default();
+        (self.lambda, self.feature_factor) = (lambda, OnceCell::new());
+    }
+
     pub fn round_trips(&self) -> u64 {
-        self.kernels.round_trips()
+        self.kernels.round_trips() + self.linear.as_ref().map_or(0, |linear| linear.round_trips())
     }
 
     /// Calls `task` with `x` in the device's units.
@@ -185,7 +198,20 @@ impl FiniteSum for Objective<'_> {
     }
 
     fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
-        let loss = self.on_device(x, |x| self.kernels.gradient(x, sample, gradient))?;
+        let last = self.last_pass.as_ref().filter(|_| sample.len() == self.terms());
+        let loss = match last.map(RefCell::borrow_mut) {
+            Some(last) if last.x == x => {
+                gradient.copy_from_slice(&last.gradient);
+                last.loss
+            }
+            last => {
+                let loss = self.on_device(x, |x| self.kernels.gradient(x, sample, gradient))?;
+                if let Some(mut last) = last {
+                    *last = Pass { x: x.into(), loss, gradient: gradient.into() };
+                }
+                loss
+            }
+        };
         Ok(self.normaliser * loss + self.finish_derivative(x, gradient))
     }
 
@@ -225,10 +251,21 @@ impl Structured for Objective<'_> {
         hessian::explicit(self, x, sample, request)
     }
 
+    fn penalty_curvature(&self) -> Vec<f64> {
+        let mut diagonal = vec![2.0 * self.lambda; self.dimension()];
+        if self.shape.problem != Problem::Mlp {
+            diagonal[self.shape.features..]
+                .iter_mut()
+                .step_by(self.shape.stride())
+                .for_each(|b| *b = 0.0);
+        }
+        diagonal
+    }
+
     fn preconditioner(&self, x: &[f64], sample: &Sample) -> Result<Box<dyn Metric>> {
         Ok(match self.shape.problem {
             Problem::Mlp => Box::new(kronecker::factors(self, x, sample)?),
-            _ => Box::new(hessian::diagonal(self, x, sample)?),
+            _ => Box::new(centred::Centred::new(self, x, sample)?),
         })
     }
 
@@ -261,6 +298,7 @@ impl Structured for Objective<'_> {
     }
 
     fn refine(&self) -> bool {
+        self.last_pass.as_ref().map(RefCell::take);
         self.kernels.refine()
     }
 }

@@ -9,20 +9,25 @@ use super::meter::{Meter, Point};
 use super::metric::{Cholesky, Identity, Metric};
 use super::structure::{Family, HessianRequest};
 use super::subproblem::Krylov;
-use super::vector::dot;
+use super::vector::{dot, scaled};
 use super::{CurvatureKind, Random, Sample, Status};
 use crate::Result;
 
-/// The Newton decrement gᵀH⁻¹g is twice the gap of a quadratic. It bounds the gap of our losses
-/// while the Newton step moves no margin by more than 1 (Bach, 2010). Without this condition, one
-/// huge value in a row that is nearly saturated can hide any gap behind its curvature.
+/// The Newton decrement gᵀH⁻¹g is twice the gap of a quadratic. It bounds the duality gap of our
+/// losses while the probabilities, linearised along the Newton step, stay positive: so if no score
+/// moves by more than ½. Without this condition, one huge value in a row that is nearly saturated
+/// can hide any gap behind its curvature.
 const SAFE_REACH: f64 = 0.25;
+/// See [`decrement_by_factor`].
+const DISCOUNTS: [f64; 6] = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5];
 /// CG proves nothing about its residual. It is charged as if it lay where the preconditioned
 /// Hessian has this eigenvalue.
 const LEAST_EIGENVALUE: f64 = 1e-8;
 /// A nonconvex problem has no bound. A point is stationary if its gap would be within the tolerance
 /// even with this share of the nominal curvature.
 const LEAST_CURVATURE: f64 = 1e-3;
+/// With an expected gap of this share of the tolerance, further steps will not help a proof.
+const OVERDUE: f64 = 1e-4;
 /// Full-batch iterations with gains lost in rounding, after which there is no more to be had.
 const PATIENCE: usize = 8;
 /// Newton's method that takes this many full-batch iterations may be held back by rounding.
@@ -42,6 +47,19 @@ enum Evidence {
     Unresolved,
 }
 
+/// How much of the Hessian an attempt at a proof takes, as shares of the terms.
+#[derive(Clone, Copy)]
+struct Effort {
+    /// Drawn evenly, and looked at.
+    seen: f64,
+    /// Chosen from those by their curvature, and accumulated.
+    kept: f64,
+}
+
+impl Effort {
+    const FULL: Self = Self { seen: 1.0, kept: 1.0 };
+}
+
 pub(super) struct Judge {
     /// Stands in for F\* in the relative gap of a caller's sum whose minimum is zero.
     negligible: f64,
@@ -51,6 +69,9 @@ pub(super) struct Judge {
     iterations: usize,
     /// The expected gap at the last costly attempt; the next waits for real progress.
     attempted_at: f64,
+    attempts: usize,
+    /// The passes of both kinds that had been made when an attempt was first put off.
+    waiting_since: Option<f64>,
     /// The nominal curvature of a nonconvex problem.
     nominal: Option<Box<dyn Metric>>,
     random: Random,
@@ -65,6 +86,8 @@ impl Judge {
             idle: 0,
             iterations: 0,
             attempted_at: f64::INFINITY,
+            attempts: 0,
+            waiting_since: None,
             nominal: None,
             random: Random::seed_from_u64(start.value.to_bits()),
         }
@@ -106,21 +129,23 @@ impl Judge {
         let mut unresolved = false;
         let suspicious = newton_step.is_some() && self.iterations == SUSPICIOUS;
         let near = expected <= target.min(self.attempted_at / 4.0);
-        let share = match stalled || suspicious {
-            true => Some(1.0),
+        let effort = match stalled || suspicious {
+            true => Some(Effort::FULL),
             false => {
                 near.then(|| self.plan(meter, point, newton_step, expected / target)).flatten()
             }
         };
-        if let Some(share) = share {
-            self.attempted_at = expected;
-            match self.examine(meter, point, share)? {
+        if let Some(effort) = effort {
+            self.attempts += 1;
+            (self.attempted_at, self.waiting_since) = (expected, None);
+            match self.examine(meter, point, effort)? {
                 Evidence::Gap(bound) if self.accepts(meter, point, bound, gap) => {
                     return Ok(Verdict::Stop(Status::Converged));
                 }
                 // Only the allowance for rounding can have failed a bound this small.
                 Evidence::Gap(bound) => unresolved = bound < target / 2.0,
-                Evidence::Unresolved => unresolved = true,
+                // Until the method has settled, a discounted bound may yet succeed.
+                Evidence::Unresolved => unresolved = suspicious || expected < OVERDUE * target,
             }
         }
         Ok(if (stalled || unresolved) && meter.sum.refine() {
@@ -172,44 +197,61 @@ impl Judge {
         (0.0..=meter.options.tolerance).contains(&relative)
     }
 
-    /// The share of the terms to examine, or `None` if another step is the cheaper way to a proof.
+    /// How to examine the point, or `None` if another step is the cheaper way to a proof.
     /// `closeness` is the expected gap over the tolerated one.
     fn plan(
-        &self,
+        &mut self,
         meter: &Meter<'_>,
         point: &Point,
         newton_step: Option<Vec<f64>>,
         closeness: f64,
-    ) -> Option<f64> {
+    ) -> Option<Effort> {
         let (sum, terms) = (meter.sum, meter.sum.terms() as f64);
-        let overdue = closeness < 1e-4;
+        let overdue = closeness < OVERDUE;
         match (sum.family(), sum.hessian_costs(), newton_step) {
             (Family::Convex, Some(costs), Some(step)) => {
                 // A share f of the terms shows a share f of the curvature.
                 let least = 50.0 * sum.dimension() as f64 / terms;
-                let share = if self.attempted_at.is_finite() { 1.0 } else { 2.0 * closeness };
-                let share = share.max(least).min(1.0);
-                let passes = share * costs.per_term + costs.factorisation / terms;
+                let share = (2.0 * closeness).max(least).min(1.0);
+                // An even draw overstates the step, so the method's own must vouch for its reach.
+                let tame = sum.reach(&step) <= SAFE_REACH;
+                let effort = match self.attempts {
+                    0 if tame => Effort { seen: share, kept: share },
+                    // A draw misses rare features.
+                    0..=2 => Effort {
+                        seen: 1.0,
+                        kept: share.clamp(1.0 / 32.0, 0.25).max(least.min(1.0)),
+                    },
+                    _ => Effort::FULL,
+                };
+                let passes = 2.0 * (effort.seen - effort.kept)
+                    + effort.kept * costs.per_term
+                    + costs.factorisation / terms;
                 // Each further pass lowers the free bound about tenfold.
                 let free = self.free_bound(meter, point) / (meter.options.tolerance * point.value);
                 let worthwhile =
                     passes <= free.log10().min(1.0 - closeness.log10() / 2.0) || overdue;
-                (worthwhile && sum.reach(&step) <= SAFE_REACH).then_some(share)
+                // Waiting for a cheaper proof must not cost more than this one.
+                let spent = meter.work().passes + 2.0 * meter.work().hessian_passes;
+                let waited = spent - *self.waiting_since.get_or_insert(spent);
+                (tame && worthwhile || waited >= passes).then_some(effort)
             }
-            (Family::Convex, None, _) => overdue.then_some(1.0),
-            _ => Some(1.0),
+            (Family::Convex, None, _) => overdue.then_some(Effort::FULL),
+            _ => Some(Effort::FULL),
         }
     }
 
-    fn examine(&mut self, meter: &Meter<'_>, point: &Point, share: f64) -> Result<Evidence> {
+    fn examine(&mut self, meter: &Meter<'_>, point: &Point, effort: Effort) -> Result<Evidence> {
         match meter.sum.family() {
             Family::Convex if meter.sum.hessian_costs().is_some() => {
                 let terms = meter.sum.terms();
-                let size = (share * terms as f64).ceil() as usize;
+                let [seen, kept] =
+                    [effort.seen, effort.kept].map(|share| (share * terms as f64).ceil() as usize);
                 decrement_by_factor(
                     meter,
                     point,
-                    &Sample::stratified(terms, size, &mut self.random),
+                    &Sample::stratified(terms, seen, &mut self.random),
+                    kept,
                 )
             }
             Family::Convex | Family::Unknown => decrement_by_cg(meter, point),
@@ -239,17 +281,36 @@ fn nominal_curvature(meter: &Meter<'_>) -> Result<Box<dyn Metric>> {
 }
 
 /// Bounds the decrement by a matrix that lies below the Hessian.
-fn decrement_by_factor(meter: &Meter<'_>, point: &Point, sample: &Sample) -> Result<Evidence> {
-    let whole = meter.is_all(sample);
-    let Some(factor) =
-        Cholesky::new(meter.hessian(&point.x, sample, HessianRequest::LowerBound)?)
-    else {
-        return Ok(if whole { Evidence::Unresolved } else { Evidence::Gap(f64::INFINITY) });
-    };
-    let step = factor.solved(&point.gradient);
-    // A part of the Hessian overstates the step, so there the method's own step was checked.
-    let safe = !whole || meter.sum.reach(&step) <= SAFE_REACH;
-    Ok(Evidence::Gap(if safe { dot(&step, &point.gradient) } else { f64::INFINITY }))
+///
+/// Any discount on the losses' curvature leaves such a matrix, and discounts their rounding errors
+/// and the step's reach alike. That lets the penalty speak for the directions that are dependent or
+/// nearly separated.
+fn decrement_by_factor(
+    meter: &Meter<'_>,
+    point: &Point,
+    sample: &Sample,
+    budget: usize,
+) -> Result<Evidence> {
+    let (whole, penalty) = (meter.is_all(sample), meter.sum.penalty_curvature());
+    let hessian = meter.hessian(&point.x, sample, HessianRequest::LowerBound { budget })?;
+    let mut evidence = if whole { Evidence::Unresolved } else { Evidence::Gap(f64::INFINITY) };
+    for discount in DISCOUNTS {
+        let mut matrix = scaled(discount, &hessian);
+        let diagonal = matrix.iter_mut().step_by(point.x.len() + 1);
+        diagonal.zip(&penalty).for_each(|(element, penalty)| *element += penalty);
+        let Some(factor) = Cholesky::new(matrix) else { continue };
+        let step = factor.solved(&point.gradient);
+        let decrement = dot(&step, &point.gradient);
+        let hopeless = decrement > meter.options.tolerance * point.value;
+        let safe = !whole || discount * meter.sum.reach(&step) <= SAFE_REACH;
+        if discount == 1.0 || safe && !hopeless {
+            evidence = Evidence::Gap(if safe { decrement } else { f64::INFINITY });
+        }
+        if safe || hopeless {
+            break;
+        }
+    }
+    Ok(evidence)
 }
 
 /// Finds the decrement by CG with exact products.

@@ -162,9 +162,13 @@ impl<'a> Meter<'a> {
     }
 
     pub fn preconditioner(&self, x: &[f64], sample: &Sample) -> Result<Box<dyn Metric>> {
-        if self.sum.family() != Family::Unknown {
-            self.count_hessian(sample);
-        }
+        let visits = match self.sum.family() {
+            Family::Unknown => 0,
+            Family::Network => 1,
+            // One for the diagonal, and one for the means.
+            Family::Convex | Family::Nonconvex => 2,
+        };
+        (0..visits).for_each(|_| self.count_hessian(sample));
         self.sum.preconditioner(x, sample)
     }
 }

@@ -26,22 +26,6 @@ impl Metric for Identity {
     fn solve(&self, _: &mut [f64]) {}
 }
 
-/// A diagonal matrix, by its inverse.
-pub(crate) struct Diagonal(Vec<f64>);
-
-impl Diagonal {
-    /// Directions without curvature have no gradient either, and are left alone.
-    pub fn new(diagonal: Vec<f64>) -> Self {
-        Self(diagonal.into_iter().map(|d| if d.is_normal() { 1.0 / d } else { 0.0 }).collect())
-    }
-}
-
-impl Metric for Diagonal {
-    fn solve(&self, vector: &mut [f64]) {
-        vector.iter_mut().zip(&self.0).for_each(|(v, inverse)| *v *= inverse);
-    }
-}
-
 /// M = L Lᵀ, with L stored column by column.
 pub(crate) struct Cholesky {
     order: usize,

@@ -20,6 +20,11 @@ pub(crate) trait Structured: FiniteSum {
         Err(Error::Invalid("this sum has no explicit Hessian".into()))
     }
 
+    /// The Hessian of the penalty, which is diagonal.
+    fn penalty_curvature(&self) -> Vec<f64> {
+        vec![0.0; self.dimension()]
+    }
+
     /// A cheap stand-in for the curvature, for sums without an explicit Hessian.
     fn preconditioner(&self, _: &[f64], _: &Sample) -> Result<Box<dyn Metric>> {
         Ok(Box::new(Identity))
@@ -78,6 +83,8 @@ pub(crate) enum Family {
 pub(crate) struct HessianCosts {
     pub per_term: f64,
     pub factorisation: f64,
+    /// Whether some feature is so rare that an even draw of the terms may miss it.
+    pub rare_features: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -85,9 +92,9 @@ pub(crate) enum HessianRequest {
     /// An estimate from about `budget` of the sampled terms, those with most curvature. `damping`
     /// is the curvature to add for features that few of them have.
     Estimate { kind: CurvatureKind, budget: usize, damping: f64 },
-    /// A matrix below the Hessian of a convex F: the sampled terms' share of it and no more, less
-    /// its rounding error.
-    LowerBound,
+    /// A matrix below the Hessian of convex losses, without the penalty's: the share of at least
+    /// about `budget` of the sampled terms and no more, less its rounding error.
+    LowerBound { budget: usize },
 }
 
 /// A caller's own sum.

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use rand::{RngExt, SeedableRng};
 
-use super::metric::{Cholesky, Diagonal, Identity, Metric};
+use super::metric::{Cholesky, Identity, Metric};
 use super::subproblem::{Krylov, Model, Proposal, explicit};
 use super::vector::{dot, norm, plus_scaled, scaled};
 use super::*;
@@ -50,7 +50,9 @@ fn each_step_gains_at_least_the_cauchy_decrease_with_one_product_per_cg_step() {
         let radius = 10f64.powi(seed as i32 % 5 - 2);
         let weights: Vec<f64> =
             (0..8).map(|j| if seed % 2 == 0 { 1.0 } else { 3f64.powi(j) }).collect();
-        let metric = Rc::new(Diagonal::new(weights.clone()));
+        let order = weights.len();
+        let element = |at: usize| if at / order == at % order { weights[at % order] } else { 0.0 };
+        let metric = Rc::new(Cholesky::new((0..order * order).map(element).collect()).unwrap());
         let length = |d: &[f64]| d.iter().zip(&weights).map(|(d, m)| m * d * d).sum::<f64>().sqrt();
         let gain = |d: &[f64]| -dot(&g, d) - dot(d, &times(&matrix, d)) / 2.0;
 

@@ -12,6 +12,8 @@ on_each_device!(
     degenerate_columns_and_few_rows,
     a_tolerance_beyond_the_arithmetic_ends_soon,
     rare_and_sorted_classes,
+    dummy_columns_under_a_weak_penalty,
+    the_means_of_many_columns_cost_few_passes,
     hidden_gains_are_found_or_not_called_converged,
 );
 
@@ -115,6 +117,32 @@ fn rare_and_sorted_classes(device: &Device) {
         resident.training().problem(Problem::Nls).fit().unwrap().report.status,
         Status::Converged
     );
+}
+
+/// The dummies add up to the intercept's column, and the rarest has only one class. So the Hessian is
+/// singular to f32, and one weight grows until the penalty stops it.
+fn dummy_columns_under_a_weak_penalty(device: &Device) {
+    let rows = Rows::random(6000, 2, 2).map(|at, row, label| {
+        let level = if at % 1500 == 0 { 4 } else { at % 4 };
+        row.extend((0..5).map(|dummy| f32::from(dummy == level)));
+        *label |= u32::from(level == 4);
+    });
+    assert_solves(device, &rows, &rows, Some(1e-9));
+}
+
+/// Too wide for an explicit Hessian. The shift adds one huge eigenvalue, which no diagonal can show.
+fn the_means_of_many_columns_cost_few_passes(device: &Device) {
+    for (classes, intercept) in [(2, false), (2, true), (3, true)] {
+        let [centred, shifted] = [0.0, 3.0].map(|shift| {
+            let rows = Rows::random(200, 1200 / (classes as usize - 1), classes);
+            let data = rows.map(|_, row, _| row.iter_mut().for_each(|z| *z += shift)).dense();
+            let resident = device.upload(&data).unwrap();
+            let report = resident.training().intercept(intercept).lambda(0.3).fit().unwrap().report;
+            assert_eq!(report.status, Status::Converged);
+            report.work.passes
+        });
+        assert!(shifted <= 1.5 * centred, "{classes} {intercept}: {shifted} {centred}");
+    }
 }
 
 /// Cases in which the Newton decrement in f32 is tiny, though much is still to gain.

@@ -9,6 +9,7 @@ use super::lanes::{LANES, Lanes};
 use super::real::Real;
 use super::vector_products::{BLOCK, RowSum};
 use super::workers::{Rows, Workers, clear, no_extras, reuse};
+use crate::backend::Budget;
 use crate::backend::{Kernels, pairs};
 use crate::optim::vector::add_scaled;
 use crate::problem::{Problem, Shape};
@@ -100,9 +101,11 @@ impl<L: Lanes> Blocks<'_, L> {
         let (mut labels, mut weights) = ([0; BLOCK], [0.0; BLOCK]);
         self.store.targets(l, rows, &mut labels, &mut weights);
         let used = &mut margins.as_chunks_mut().0[..rows.len.div_ceil(LANES)];
+        let mut stream = self.store.table.stream(rows);
         for ((margins, labels), weights) in
             used.iter_mut().zip(labels.as_chunks::<LANES>().0).zip(weights.as_chunks().0)
         {
+            stream.after_group(l);
             let mut signs = [0.0; LANES];
             (0..LANES).for_each(|i| signs[i] = (2 * labels[i] as i32 - 1) as f32);
             let sign = l.load_f32(&signs);
@@ -306,7 +309,7 @@ impl<L: Lanes> Kernels for Binary<'_, L> {
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        budget: usize,
+        budget: Budget,
     ) -> Result<Vec<f64>> {
         let (blocks, x) = (self.blocks, Weights::new(x));
         let fill = |rows: Rows<'_>, (): &mut (), out: &mut [L::Real]| {

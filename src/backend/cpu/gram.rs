@@ -9,6 +9,7 @@ use super::table::{Element, Sparse, Table, by_layout};
 use super::vector_products::BLOCK;
 use super::workers::{Rows, Workers, clear, reuse};
 use crate::Sample;
+use crate::backend::Budget;
 use crate::optim::scramble;
 use crate::optim::vector::add_scaled;
 
@@ -65,19 +66,19 @@ pub(super) fn accumulate<'s, L: Lanes, S: Default>(
     l: L,
     store: &CpuStore<'_>,
     sample: &Sample,
-    budget: usize,
+    budget: Budget,
     coefficients: &Coefficients<'_, L::Real, S>,
     scratch: &'s mut Scratch<L::Real>,
 ) -> &'s [f64] {
     let (order, per_row) = (store.data.features().columns() + 1, coefficients.per_row);
     let thinning =
-        (budget < sample.len()).then(|| Thinning::new(l, store, sample, budget, coefficients));
+        (budget.rows < sample.len()).then(|| Thinning::new(l, store, sample, budget, coefficients));
     let (_, square) = store.squares().row_length();
     // One scattered update costs as much as this many in a matrix product.
     let scatter = store.data.features().is_sparse()
         && square * 20.0 < (order * order) as f64 * (per_row as f64).min(4.0);
     let outer_work = if scatter { 2 * square as usize } else { order * order / 12 } * per_row;
-    let row_work = store.row_work + outer_work * budget.min(sample.len()) / sample.len();
+    let row_work = store.row_work + outer_work * budget.rows.min(sample.len()) / sample.len();
     let part_len = Workers::part_len(sample.len(), row_work, 4 * row_start(order) * per_row);
     let ranges = Rows::of(sample).chunks(part_len);
     let parts = reuse(&mut scratch.0, ranges.len());
@@ -206,6 +207,7 @@ struct Thinning<T> {
     scales: Vec<T>,
     /// Probability per unit of importance.
     rate: f64,
+    unbiased: bool,
     seed: u64,
 }
 
@@ -214,7 +216,7 @@ impl<T: Real> Thinning<T> {
         l: L,
         store: &CpuStore<'_>,
         sample: &Sample,
-        budget: usize,
+        budget: Budget,
         coefficients: &Coefficients<'_, T, S>,
     ) -> Self {
         let scale = |(column, &magnitude): (usize, &f32)| {
@@ -230,7 +232,7 @@ impl<T: Real> Thinning<T> {
             .map(scale)
             .collect();
         scales.resize(scales.len().next_multiple_of(LANES), T::ZERO);
-        let mut thinning = Self { scales, rate: 0.0, seed: 0 };
+        let mut thinning = Self { scales, rate: 0.0, unbiased: budget.unbiased, seed: 0 };
 
         let (all, count) = (Rows::of(sample), PILOT.min(sample.len()));
         let pilot: Vec<u32> = (0..count).map(|at| all.get(at * all.len / count) as u32).collect();
@@ -244,7 +246,7 @@ impl<T: Real> Thinning<T> {
         }
         // Probabilities stop at 1, so the rate that spends the budget is found by iteration.
         let total: f64 = importances.iter().sum();
-        let wanted = (count * budget) as f64 / sample.len() as f64;
+        let wanted = (count * budget.rows) as f64 / sample.len() as f64;
         thinning.rate = (wanted / total).min(1e200);
         for _ in 0..6 {
             let kept: f64 = importances.iter().map(|i| (thinning.rate * i).min(1.0)).sum();
@@ -271,7 +273,7 @@ impl<T: Real> Thinning<T> {
         importances
     }
 
-    /// Appends the rows that are kept, with their coefficients over their probability.
+    /// Appends the rows that are kept, with their coefficients.
     fn keep<L: Lanes<Real = T>>(
         &self,
         l: L,
@@ -290,7 +292,8 @@ impl<T: Real> Thinning<T> {
             if sum >= 1.0 {
                 sum -= 1.0;
                 kept.push(rows.get(at) as u32);
-                coefficients.extend(found.iter().map(|&c| T::round_from(c.into() / probability)));
+                let share = if self.unbiased { probability } else { 1.0 };
+                coefficients.extend(found.iter().map(|&c| T::round_from(c.into() / share)));
             }
         }
     }

@@ -9,6 +9,7 @@ use super::layer::{Input, Layer};
 use super::propagation::{Activations, BLOCK, Layers, Propagation};
 use super::real::Real;
 use super::workers::{Rows, Workers, clear, no_extras, reuse};
+use crate::backend::Budget;
 use crate::backend::{Kernels, pairs};
 use crate::optim::vector::add_scaled;
 use crate::problem::Shape;
@@ -188,7 +189,7 @@ impl<L: Lanes> Kernels for Multiclass<'_, L> {
         x: &[f64],
         sample: &Sample,
         _: CurvatureKind,
-        budget: usize,
+        budget: Budget,
     ) -> Result<Vec<f64>> {
         let (net, x) = (self.net, self.loaded(x));
         let pairs = pairs::of(self.shape);

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use super::CpuStore;
+use crate::backend::Budget;
 use crate::backend::Kernels;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
@@ -60,7 +61,7 @@ impl Kernels for Refinable<'_> {
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        budget: usize,
+        budget: Budget,
     ) -> Result<Vec<f64>> {
         self.current().hessian(x, sample, kind, budget)
     }

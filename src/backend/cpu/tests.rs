@@ -43,7 +43,7 @@ fn samples_of_many_parts_agree_with_the_reference() {
 }
 
 #[test]
-fn thinned_hessians_are_near_the_whole_one() {
+fn thinned_hessians_are_near_the_whole_one_or_below_it() {
     for (problem, density) in
         [(Problem::Logistic, None), (Problem::Nls, Some(0.1)), (Problem::Softmax, Some(0.1))]
     {
@@ -52,12 +52,20 @@ fn thinned_hessians_are_near_the_whole_one() {
         let store = Cpu::default().upload(&data, &case.conditioning(&data), case.storage);
         let kernels = store.kernels(case.shape()).unwrap();
         let x = case.point(&data, 2.0, &mut Random::seed_from_u64(0));
-        let [thinned, whole] = [10_000, 40_000].map(|budget| {
-            kernels.hessian(&x, &Sample::all(40_000), CurvatureKind::GaussNewton, budget).unwrap()
-        });
+        let [thinned, part, whole] =
+            [(10_000, true), (10_000, false), (40_000, true)].map(|(rows, unbiased)| {
+                let budget = crate::backend::Budget { rows, unbiased };
+                kernels
+                    .hessian(&x, &Sample::all(40_000), CurvatureKind::GaussNewton, budget)
+                    .unwrap()
+            });
         assert_ne!(thinned, whole);
         // Three times the sampling error of a mean over 10,000 rows.
         assert_close(&thinned, &whole, 0.03, &format!("{case:?}"));
+        let rest = whole.iter().zip(&part).enumerate().map(|(at, (whole, part))| {
+            whole - part + if at % (x.len() + 1) == 0 { 1e-6 * whole } else { 0.0 }
+        });
+        assert!(crate::optim::metric::Cholesky::new(rest.collect()).is_some(), "{case:?}");
     }
 }
 

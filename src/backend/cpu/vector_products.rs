@@ -11,9 +11,50 @@ use super::workers::{Rows, clear};
 pub(super) const BLOCK: usize = 64;
 /// Listed rows are prefetched this many positions ahead.
 const ROWS_AHEAD: usize = 24;
-/// Consecutive rows are prefetched at least this many bytes ahead.
-const BYTES_AHEAD: usize = 4096;
 const CACHE_LINE: usize = 64;
+/// Up to this many columns, the loss takes about as long as either product.
+const NARROW: usize = 128;
+
+/// The stages of the work on a block. Each prefetches a part of the next block, since memory would
+/// otherwise idle through all but the first.
+#[derive(Clone, Copy)]
+enum Stage {
+    Margins,
+    Losses,
+    Sums,
+}
+
+/// The memory that follows a block, to be prefetched bit by bit.
+pub(super) struct Stream {
+    next: *const u8,
+    /// Bytes for each group of eight narrow rows, and for each vector of eight wide ones.
+    per_group: usize,
+    per_vector: usize,
+}
+
+impl Stream {
+    const NONE: Self = Self { next: std::ptr::null(), per_group: 0, per_vector: 0 };
+
+    #[inline(always)]
+    fn advance<L: Lanes>(&mut self, l: L, bytes: usize) {
+        for line in 0..bytes.div_ceil(CACHE_LINE) {
+            l.prefetch(self.next.wrapping_add(line * CACHE_LINE));
+        }
+        self.next = self.next.wrapping_add(bytes);
+    }
+
+    #[inline(always)]
+    pub fn after_group<L: Lanes>(&mut self, l: L) {
+        self.advance(l, self.per_group);
+    }
+
+    #[inline(always)]
+    fn after_vector<L: Lanes>(&mut self, l: L) {
+        if self.per_vector > 0 {
+            self.advance(l, self.per_vector);
+        }
+    }
+}
 
 /// A sum of rows. Dense rows are added in the working precision, and moved to `total` before
 /// rounding errors build up.
@@ -56,6 +97,13 @@ impl Table<'_> {
             dense => ((4096 / dense.columns).clamp(LANES, BLOCK) / LANES) * LANES,
             _sparse => BLOCK,
         )
+    }
+
+    /// What to prefetch during the losses of a block.
+    #[inline(always)]
+    pub fn stream(&self, rows: Rows<'_>) -> Stream {
+        by_layout!(self, dense => dense.stream(rows, Stage::Losses), _sparse => None)
+            .unwrap_or(Stream::NONE)
     }
 
     /// out = Z v. `vector` is padded with zeros to whole lanes.
@@ -107,6 +155,26 @@ pub(super) fn prefetch<L: Lanes, T>(l: L, start: *const T, len: usize) {
 }
 
 impl<E: Element> Dense<'_, E> {
+    /// A stage's part of the next block, unless the rows are too scattered to read what is between.
+    #[inline(always)]
+    fn stream(&self, rows: Rows<'_>, stage: Stage) -> Option<Stream> {
+        let (first, end) = (rows.get(0), rows.get(rows.len - 1) + 1);
+        if rows.len < LANES || 2 * (end - first) > 3 * rows.len {
+            return None;
+        }
+        let bytes = (end - first) * self.columns * size_of::<E>();
+        let (skip, per_group, per_vector) = match stage {
+            _ if self.columns <= NARROW => {
+                (stage as usize * bytes / 3, LANES * bytes / (3 * rows.len), 0)
+            }
+            Stage::Margins => (0, 0, LANES * LANES * size_of::<E>() / 2),
+            Stage::Losses => return None,
+            Stage::Sums => (bytes / 2, 0, LANES * LANES * size_of::<E>() / 2),
+        };
+        let next = self.values.as_ptr().wrapping_add(end * self.columns).wrapping_byte_add(skip);
+        Some(Stream { next: next.cast(), per_group, per_vector })
+    }
+
     /// Eight rows from position `first`.
     #[inline(always)]
     fn group(&self, rows: Rows<'_>, first: usize, vectors: usize) -> [&[[E; LANES]]; LANES] {
@@ -132,23 +200,23 @@ impl<E: Element> Dense<'_, E> {
     ) {
         let (vector, zero) = (vector.as_chunks().0, l.constant(0.0));
         let (groups, rest) = out[..rows.len].as_chunks_mut::<LANES>();
-        let step = LANES * LANES * size_of::<E>();
-        let distance = rows.range().map_or(0, |_| BYTES_AHEAD.max(step * vector.len()));
+        // Squares are wanted after the losses, in place of the sums.
+        let stream = self.stream(rows, if SQUARED { Stage::Sums } else { Stage::Margins });
+        let (scattered, mut stream) = (stream.is_none(), stream.unwrap_or(Stream::NONE));
         for (at, out) in groups.iter_mut().enumerate() {
-            for &row in rows.slice(LANES * at, LANES).listed_ahead(ROWS_AHEAD.min(2 * rows.len)) {
-                prefetch(
-                    l,
-                    self.values.as_ptr().wrapping_add(row as usize * self.columns),
-                    self.columns - 1,
-                );
+            if scattered {
+                let ahead =
+                    rows.slice(LANES * at, LANES).listed_ahead(ROWS_AHEAD.min(2 * rows.len));
+                for &row in ahead {
+                    let start = self.values.as_ptr().wrapping_add(row as usize * self.columns);
+                    prefetch(l, start, self.columns - 1);
+                }
             }
+            stream.after_group(l);
             let group = self.group(rows, LANES * at, vector.len());
-            let ahead = group[0].as_ptr().wrapping_byte_add(distance);
             let mut sums = [zero; LANES];
             for (chunk, weights) in vector.iter().enumerate() {
-                for line in 0..step / CACHE_LINE {
-                    l.prefetch(ahead.wrapping_byte_add(chunk * step + line * CACHE_LINE));
-                }
+                stream.after_vector(l);
                 let weights = l.load(weights);
                 for row in 0..LANES {
                     sums[row] =
@@ -178,11 +246,14 @@ impl<E: Element> Dense<'_, E> {
     ) {
         let (groups, rest) = u[..rows.len].as_chunks::<LANES>();
         let vectors = sum.recent.len();
+        let mut stream = self.stream(rows, Stage::Sums).unwrap_or(Stream::NONE);
         for (at, u) in groups.iter().enumerate() {
+            stream.after_group(l);
             let group = self.group(rows, LANES * at, vectors);
             let mut factors = [l.constant(0.0); LANES];
             (0..LANES).for_each(|row| factors[row] = l.splat(u[row]));
             for (chunk, recent) in sum.recent.iter_mut().enumerate() {
+                stream.after_vector(l);
                 let mut part = l.mul(load::<L, E, SQUARED>(l, &group[0][chunk]), factors[0]);
                 for row in 1..LANES {
                     part =

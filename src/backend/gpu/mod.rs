@@ -19,6 +19,7 @@ use shader::FusedJob;
 pub(crate) use upload::GpuStore;
 
 use super::{Kernels, Store};
+use crate::backend::Budget;
 use crate::optim::Random;
 use crate::problem::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
@@ -121,16 +122,19 @@ impl FiniteSum for GpuKernels<'_> {
 
 impl Kernels for GpuKernels<'_> {
     /// Choosing rows by their curvature would cost a round trip, and a GPU has multiplications to
-    /// spare, so it takes several times the budget evenly.
+    /// spare, so it takes several times the budget evenly, or all if that is cheap.
     fn hessian(
         &self,
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        budget: usize,
+        budget: Budget,
     ) -> Result<Vec<f64>> {
         let mut random = Random::seed_from_u64(x.iter().sum::<f64>().to_bits());
-        let positions = Sample::stratified(sample.len(), 4 * budget.max(1), &mut random);
+        let cheap = (1 << 31) / x.len().pow(2);
+        let rows =
+            if budget.unbiased { budget.rows.saturating_mul(4).max(cheap) } else { usize::MAX };
+        let positions = Sample::stratified(sample.len(), rows, &mut random);
         self.layered().hessian(x, &sample.select(&positions), kind)
     }
 

@@ -7,6 +7,7 @@ mod tests;
 use term::Term;
 
 use super::{Conditioning, Kernels, Storage, Store};
+use crate::backend::Budget;
 use crate::problem::Shape;
 use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample};
 
@@ -89,7 +90,7 @@ impl Kernels for Reference<'_> {
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        _budget: usize,
+        _budget: Budget,
     ) -> Result<Vec<f64>> {
         let (dimension, stride) = (self.dimension(), self.shape.stride());
         let mut hessian = vec![0.0; dimension * dimension];

@@ -42,7 +42,7 @@ fn explicit_matrices_agree_with_products() {
         let mut random = Random::seed_from_u64(0);
         let [x, vector] = [(); 2].map(|()| case.point(&data, 1.0, &mut random));
         for kind in KINDS {
-            let matrix = kernels.hessian(&x, &all, kind, 50).unwrap();
+            let matrix = kernels.hessian(&x, &all, kind, crate::backend::Budget::ALL).unwrap();
             let expected: Vec<f64> = matrix.chunks(x.len()).map(|row| dot(row, &vector)).collect();
             let mut product = vec![0.0; x.len()];
             kernels.curvature(&x, &all, kind).unwrap().multiply(&vector, &mut product).unwrap();

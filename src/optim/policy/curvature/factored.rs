@@ -17,13 +17,16 @@ use crate::optim::{Random, Sample};
 const ROWS_PER_PARAMETER: (f64, f64) = (6.0, 200.0);
 /// Between those, it takes what costs this many evaluations of the gradient.
 const AFFORDABLE: f64 = 1.5;
-/// A step that leaves more than this share of the decrement calls for a new Hessian.
-const SLOW: f64 = 0.03;
+/// A step that leaves more than this share of the decrement calls for a new Hessian. The second
+/// is for Hessians that see every term: they cost more, and the next is no better a sample.
+const SLOW: (f64, f64) = (0.03, 0.2);
 /// A Hessian is kept until the gradients it has served cost this share of a new one.
 const AMORTISED: f64 = 0.4;
 
 pub(super) struct Factored {
     costs: HessianCosts,
+    /// A fitted model is furthest from the optimum in its rare features, which a draw would miss.
+    sees_all: bool,
     random: Random,
     held: Option<Held>,
     /// Multiplies the Hessian's sample; it doubles while full-batch progress is slow.
@@ -45,8 +48,14 @@ struct Held {
 }
 
 impl Factored {
-    pub fn new(costs: HessianCosts, random: Random) -> Self {
-        Self { costs, random, held: None, effort: 1.0 }
+    pub fn new(costs: HessianCosts, starts_warm: bool, random: Random) -> Self {
+        Self {
+            costs,
+            sees_all: starts_warm && costs.rare_features,
+            random,
+            held: None,
+            effort: 1.0,
+        }
     }
 
     /// The terms to look at, and how many of them to accumulate. The dearer an outer product is, the
@@ -57,7 +66,8 @@ impl Factored {
         let affordable = AFFORDABLE * size / self.costs.per_term;
         let budget = self.effort * affordable.min(useful).max(ROWS_PER_PARAMETER.0 * dimension);
         let candidates = self.effort * budget * self.costs.per_term / 2.0;
-        (candidates.min(size) as usize, budget.min(size) as usize)
+        let candidates = if self.sees_all || 2.0 * candidates > size { size } else { candidates };
+        (candidates as usize, budget.min(size) as usize)
     }
 
     /// Whether to go on with the Hessian that is held, which gives `decrement` at this point.
@@ -68,7 +78,8 @@ impl Factored {
         let contraction = decrement / held.decrement;
         let done_sooner = contraction < 0.5
             && decrement * contraction.powf(cost / size as f64) < 0.1 * tolerance * at.value;
-        let good = held.sizes.0 == size && (contraction <= SLOW || done_sooner);
+        let slow = if self.sees_all { SLOW.1 } else { SLOW.0 };
+        let good = held.sizes.0 == size && (contraction <= slow || done_sooner);
         !held.failed && (good || ((held.served + size) as f64) < AMORTISED * cost)
     }
 }
@@ -108,7 +119,7 @@ impl Source for Factored {
         // A rare feature may have one row, of curvature ¼, that the sample missed. Far from the
         // optimum it is damped anyway, lest one step saturate its few rows.
         let one_row = 0.25 / sample.len() as f64;
-        let damping = one_row - 0.25 / terms as f64 + one_row.min(0.01 * decrement);
+        let damping = one_row - 0.25 / terms as f64 + one_row.min(0.1 * decrement);
         let factor = meter.factor(&at.x, &sample, budget, damping)?;
         let step = scaled(-1.0, &factor.solved(&at.gradient));
         let sizes = (at.sample.len(), sample.len());

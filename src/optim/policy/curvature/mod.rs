@@ -37,7 +37,9 @@ pub(super) trait Source {
 pub(super) fn select(meter: &Meter<'_>, random: Random) -> Box<dyn Source> {
     let kind = meter.options.curvature.or(CurvatureKind::Hessian).unwrap_or(CurvatureKind::Hessian);
     match (meter.sum.hessian_costs(), meter.sum.family()) {
-        (Some(costs), Family::Convex) => Box::new(factored::Factored::new(costs, random)),
+        (Some(costs), Family::Convex) => {
+            Box::new(factored::Factored::new(costs, meter.sum.starts_warm(), random))
+        }
         (Some(costs), _) => Box::new(indefinite::Indefinite::new(kind, costs, random)),
         (None, family) => Box::new(matrix_free::MatrixFree::new(kind, family, random)),
     }

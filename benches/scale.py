@@ -1,7 +1,7 @@
 """Time and memory of the command at full size, on synthetic data.
 
 After `benches/peers/run`: `target/peers/bin/python benches/scale.py [scaling|gpu|memory|mpi]...`.
-`mpi` needs a binary built with `--features mpi`.
+It needs GNU time, and for `mpi`, Open MPI.
 """
 
 import gzip
@@ -74,6 +74,7 @@ def memory() -> None:
 
 
 def mpi() -> None:
+    subprocess.run(["cargo", "build", "--release", "--quiet", "--features", "mpi"], check=True)
     os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")
     for ranks in (1, 2):
         show(f"{ranks} ranks", median("synthetic:higgs --device cpu --threads 1 --mpi", ranks))

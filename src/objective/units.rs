@@ -87,10 +87,14 @@ impl Units {
     /// Maps a symmetric matrix back.
     pub fn pull_matrix(&self, matrix: &mut [f64]) {
         let order = self.shape.dimension();
-        if self.gain.is_empty() && self.intercept && self.shape.problem != Problem::Softmax {
+        matrix.chunks_exact_mut(order).for_each(|row| self.pull(row));
+        if self.gain.is_empty() && self.shape.problem != Problem::Softmax {
+            // At most the bias has gone, and only its row is left to follow its column.
+            if !self.intercept {
+                matrix[order * (order - 1)..].fill(0.0);
+            }
             return;
         }
-        matrix.chunks_exact_mut(order).for_each(|row| self.pull(row));
         for i in 0..order {
             (0..i).for_each(|j| matrix.swap(i * order + j, j * order + i));
         }

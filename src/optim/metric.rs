@@ -68,16 +68,21 @@ impl Cholesky {
 
 impl Metric for Cholesky {
     fn solve(&self, vector: &mut [f64]) {
-        for j in 0..self.order {
-            let (pivot, below) = self.column(j);
-            vector[j] /= pivot;
-            let solved = vector[j];
-            add_scaled(&mut vector[j + 1..], -solved, below);
-        }
-        for j in (0..self.order).rev() {
-            let (pivot, below) = self.column(j);
-            vector[j] = (vector[j] - dot(below, &vector[j + 1..])) / pivot;
-        }
+        pulp::Arch::new().dispatch(
+            #[inline(always)]
+            || {
+                for j in 0..self.order {
+                    let (pivot, below) = self.column(j);
+                    vector[j] /= pivot;
+                    let solved = vector[j];
+                    add_scaled(&mut vector[j + 1..], -solved, below);
+                }
+                for j in (0..self.order).rev() {
+                    let (pivot, below) = self.column(j);
+                    vector[j] = (vector[j] - dot(below, &vector[j + 1..])) / pivot;
+                }
+            },
+        );
     }
 }
 

@@ -1,7 +1,7 @@
 //! Arithmetic on vectors of parameters.
 
 /// The inner product, summed in eight lanes so that it vectorises.
-#[inline]
+#[inline(always)]
 pub(crate) fn dot<T: Copy + Into<f64>>(a: &[f64], b: &[T]) -> f64 {
     let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
     let mut lanes = [0.0; 8];
@@ -16,6 +16,7 @@ pub(crate) fn norm(a: &[f64]) -> f64 {
 }
 
 /// y += factor · x.
+#[inline(always)]
 pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
     y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x);
 }

@@ -12,6 +12,7 @@ on_each_device!(
     degenerate_columns_and_few_rows,
     a_tolerance_beyond_the_arithmetic_ends_soon,
     rare_and_sorted_classes,
+    an_outlier_does_not_hold_back_a_rare_feature,
     dummy_columns_under_a_weak_penalty,
     the_means_of_many_columns_cost_few_passes,
     hidden_gains_are_found_or_not_called_converged,
@@ -117,6 +118,22 @@ fn rare_and_sorted_classes(device: &Device) {
         resident.training().problem(Problem::Nls).fit().unwrap().report.status,
         Status::Converged
     );
+}
+
+/// The outlier is right by a huge margin at the optimum, and adds nothing to the loss there.
+fn an_outlier_does_not_hold_back_a_rare_feature(device: &Device) {
+    let plain = Rows::random(600, 2, 2).map(|at, row, _| row[1] *= f32::from(at % 5 == 0));
+    let mut rows = plain.clone();
+    rows.0.push((vec![0.0, 1e5], 1));
+    let data = rows.dense();
+    let fit = fit(device, &data, Some(1e-4));
+    assert!(
+        fit.report.status == Status::Converged && fit.report.work.passes < 60.0,
+        "{:?}",
+        fit.report
+    );
+    let best = optimum(&plain.dense(), 1e-4 * 601.0 / 600.0) * 600.0 / 601.0;
+    assert_gap(objective(&fit.model, &data, 1e-4), best);
 }
 
 /// The dummies add up to the intercept's column, and the rarest has only one class. So the Hessian is

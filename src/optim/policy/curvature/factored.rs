@@ -31,6 +31,9 @@ pub(super) struct Factored {
     held: Option<Held>,
     /// Multiplies the Hessian's sample; it doubles while full-batch progress is slow.
     effort: f64,
+    /// Multiplies the damping of rare features. It fades while steps succeed, since a column with an
+    /// outlier may have to move that row's margin by millions.
+    caution: f64,
 }
 
 struct Held {
@@ -55,6 +58,7 @@ impl Factored {
             random,
             held: None,
             effort: 1.0,
+            caution: 10.0,
         }
     }
 
@@ -110,6 +114,8 @@ impl Source for Factored {
             }
             if held.sizes.0 == terms {
                 self.effort = (2.0 * self.effort).min(terms as f64);
+                self.caution =
+                    if held.failed { (10.0 * self.caution).min(1.0) } else { self.caution / 10.0 };
             }
         }
 
@@ -119,7 +125,8 @@ impl Source for Factored {
         // A rare feature may have one row, of curvature ¼, that the sample missed. Far from the
         // optimum it is damped anyway, lest one step saturate its few rows.
         let one_row = 0.25 / sample.len() as f64;
-        let damping = one_row - 0.25 / terms as f64 + one_row.min(0.1 * decrement);
+        let damping =
+            one_row - 0.25 / terms as f64 + one_row.min(self.caution.min(0.1) * decrement);
         let factor = meter.factor(&at.x, &sample, budget, damping)?;
         let step = scaled(-1.0, &factor.solved(&at.gradient));
         let sizes = (at.sample.len(), sample.len());

@@ -138,6 +138,20 @@ impl Input {
         read.map_err(|error| self.unreadable(&error))
     }
 
+    /// Fills `buffer`, or less of it at the end, and returns the length.
+    pub fn fill(&mut self, buffer: &mut [u8]) -> Result<usize> {
+        let mut filled = 0;
+        while filled < buffer.len() {
+            match self.read(&mut buffer[filled..]) {
+                Ok(0) => break,
+                Ok(read) => filled += read,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(self.unreadable(&error)),
+            }
+        }
+        Ok(filled)
+    }
+
     /// Narrows a plain file to a range of its bytes.
     pub fn restrict(&mut self, bytes: std::ops::Range<u64>) -> io::Result<()> {
         if let Some(mut file) = self.plain.take() {

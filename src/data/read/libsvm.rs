@@ -158,13 +158,9 @@ fn pair(text: &[u8]) -> Option<(u32, f32, usize)> {
     if digits == 0 || text[digits] != b':' {
         return None;
     }
-    let (value, len) = number::prefix(&text[digits + 1..])?;
+    let (value, len) = number::finite_prefix(&text[digits + 1..])?;
     let end = digits + 1 + len;
-    (value.is_finite() && text.get(end).is_none_or(|&byte| ends_token(byte))).then_some((
-        index as u32,
-        value,
-        end,
-    ))
+    text.get(end).is_none_or(|&byte| ends_token(byte)).then_some((index as u32, value, end))
 }
 
 /// Passes over a query id, and explains what is wrong with any other token that is not a pair.

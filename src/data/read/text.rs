@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 use memchr::{memchr, memchr_iter, memrchr};
@@ -137,29 +137,40 @@ pub(super) fn count_lines(text: &[u8]) -> u64 {
     memchr_iter(b'\n', text).count() as u64
 }
 
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// Cuts a text into blocks of whole records.
 struct Blocks<'a> {
     input: Input,
     parser: &'a dyn Parser,
     request: &'a Request<'a>,
     rest: Vec<u8>,
+    /// The texts of parsed blocks. Reading over them saves clearing new memory.
+    spare: &'a Mutex<Vec<Vec<u8>>>,
     /// The number of the line that `rest` starts.
     line: u64,
 }
 
 impl Blocks<'_> {
     fn next(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
-        let mut text = std::mem::take(&mut self.rest);
+        let mut text = lock(self.spare).pop().unwrap_or_default();
+        let mut filled = self.rest.len();
+        text.splice(..filled.min(text.len()), self.rest.drain(..));
         loop {
-            let more = BLOCK.max(text.len());
-            if self.input.append(&mut text, more)? < more {
+            let wanted = filled + BLOCK.max(filled);
+            text.resize(wanted, 0);
+            filled += self.input.fill(&mut text[filled..])?;
+            if filled < wanted {
+                text.truncate(filled);
                 // DOS ends text with Ctrl-Z.
                 text.pop_if(|last| *last == 0x1a);
                 break;
             }
             let end = self.parser.whole_records(&text);
             if end > 0 {
-                self.rest = text.split_off(end);
+                self.rest.extend(text.drain(end..));
                 break;
             }
             if text.len() >= limits::LINE {
@@ -220,7 +231,8 @@ pub(super) fn parse(
         input.append(&mut Vec::new(), skip)?;
     }
 
-    let mut blocks = Blocks { input, parser, request, rest: Vec::new(), line };
+    let spare = &Mutex::default();
+    let mut blocks = Blocks { input, parser, request, rest: Vec::new(), spare, line };
     let mut failed = false;
     let blocks = std::iter::from_fn(move || {
         let block = if failed { None } else { blocks.next().transpose() };
@@ -236,9 +248,11 @@ pub(super) fn parse(
             let locate = |fault: Fault| {
                 Error::format(&name, Some(line + count_lines(&text[..fault.at])), fault.message)
             };
-            parser.parse(&text).map_err(locate)
+            let block = parser.parse(&text).map_err(locate);
+            lock(spare).push(text);
+            block
         });
-        ordered.lock().unwrap_or_else(PoisonError::into_inner).push(number, block)
+        lock(&ordered).push(number, block)
     });
     let mut outcome = ordered.into_inner().unwrap_or_else(PoisonError::into_inner).outcome;
     // The lines before a share are counted only if a message needs them.

@@ -74,8 +74,7 @@ impl Table {
             };
             at += match *role {
                 Role::Feature(feature) => {
-                    let (value, len) =
-                        number::prefix(rest).filter(|(value, _)| value.is_finite())?;
+                    let (value, len) = number::finite_prefix(rest)?;
                     row[feature] = value;
                     len
                 }

@@ -124,7 +124,7 @@ fn rare_and_sorted_classes(device: &Device) {
 fn an_outlier_does_not_hold_back_a_rare_feature(device: &Device) {
     let plain = Rows::random(600, 2, 2).map(|at, row, _| row[1] *= f32::from(at % 5 == 0));
     let mut rows = plain.clone();
-    rows.0.push((vec![0.0, 1e5], 1));
+    rows.0.push((vec![0.0, 1e8], 1));
     let data = rows.dense();
     let fit = fit(device, &data, Some(1e-4));
     assert!(

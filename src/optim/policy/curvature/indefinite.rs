@@ -18,6 +18,9 @@ use crate::optim::{CurvatureKind, Random, Sample};
 /// those rows on the wrong side, where the loss is flat.
 const SEEN: f64 = 30.0;
 
+/// A Hessian that costs more than this many gradients gives way to exact products.
+const DEAR: f64 = 8.0;
+
 pub(super) struct Indefinite {
     kind: CurvatureKind,
     costs: HessianCosts,
@@ -61,6 +64,15 @@ impl Source for Indefinite {
         self.norm = Some((metric.clone(), size));
         if meter.is_all(&at.sample) {
             self.effort = (2.0 * self.effort).min(size as f64);
+        }
+        if budget as f64 * self.costs.per_term > DEAR * size as f64 {
+            self.sample_size = size;
+            return Ok(Model::Krylov(Krylov {
+                matrix: meter.curvature(&at.x, &at.sample, self.kind)?,
+                metric,
+                max_steps: 100,
+                enough: Box::new(|cg| Ok(cg.reduction <= 0.1 || meter.is_exhausted()?)),
+            }));
         }
         let damping = (1.0 / sample.len() as f64 - 1.0 / meter.sum.terms() as f64) / 8.0;
         let request = HessianRequest::Estimate { kind: self.kind, budget, damping };

@@ -91,7 +91,7 @@ impl<'a> Matrix<'a> {
             }
             Layout::Sparse { offsets, indices, values } => {
                 check_structure(rows, columns, offsets, indices, values.len())?;
-                ranges::of_sparse(indices, values, rows, columns)
+                ranges::of_sparse(offsets, indices, values, columns)
             }
         };
         let finite = ranges.iter().all(ColumnRange::is_finite);

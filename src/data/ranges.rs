@@ -81,30 +81,52 @@ pub(super) fn of_dense(values: &[f32], columns: usize) -> Vec<ColumnRange> {
         .unwrap_or_else(|| vec![ColumnRange::new(0.0, 0.0); columns])
 }
 
+/// The indices of each row must ascend.
 pub(super) fn of_sparse(
+    offsets: &[u64],
     indices: &[u32],
     values: &[f32],
-    rows: usize,
     columns: usize,
 ) -> Vec<ColumnRange> {
     let scan = |(indices, values): (&[u32], &[f32])| {
-        let mut seen = vec![(ColumnRange::EMPTY, 0u32); columns];
+        let mut ranges = vec![ColumnRange::EMPTY; columns];
         for (&column, &value) in indices.iter().zip(values) {
-            let (range, count) = &mut seen[column as usize];
+            let range = &mut ranges[column as usize];
             *range = range.join(ColumnRange::new(value, value));
-            *count += 1;
         }
-        seen
+        ranges
     };
-    let zero = ColumnRange::new(0.0, 0.0);
-    let length = task_length(values.len(), columns);
-    let seen = (indices.par_chunks(length).zip(values.par_chunks(length)).map(scan))
-        .reduce_with(|a, b| a.iter().zip(b).map(|(a, b)| (a.0.join(b.0), a.1 + b.1)).collect());
-    let with_zeros = |(range, count): (ColumnRange, u32)| {
-        if count as usize == rows { range } else { range.join(zero) }
-    };
-    match seen {
-        Some(seen) => seen.into_iter().map(with_zeros).collect(),
-        None => vec![zero; columns],
+    let (zero, length) = (ColumnRange::new(0.0, 0.0), task_length(values.len(), columns));
+    let mut ranges = (indices.par_chunks(length).zip(values.par_chunks(length)).map(scan))
+        .reduce_with(|a, b| a.into_iter().zip(b).map(|(a, b)| a.join(b)).collect())
+        .unwrap_or_else(|| vec![zero; columns]);
+
+    // All but the columns that are in every row have zeros. A few rows usually rule those out.
+    let mut rows = offsets.windows(2).map(|ends| &indices[ends[0] as usize..ends[1] as usize]);
+    let mut full = rows.next().unwrap_or_default().to_vec();
+    while let Some(row) = rows.next().filter(|_| !full.is_empty()) {
+        let mut row = row.iter().peekable();
+        full.retain(|column| {
+            while row.next_if(|&other| other < column).is_some() {}
+            row.peek() == Some(&column)
+        });
+    }
+    let mut full = full.into_iter().peekable();
+    for (column, range) in ranges.iter_mut().enumerate() {
+        if full.next_if_eq(&(column as u32)).is_none() {
+            *range = range.join(zero);
+        }
+    }
+    ranges
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_sparse_column_includes_zero_unless_every_row_has_it() {
+        let (indices, values) = ([0, 1, 3, 1, 2, 3, 0, 1], [1., 2., -3., 4., 5., -6., 7., 8.]);
+        let ranges = super::of_sparse(&[0, 3, 6, 8], &indices, &values, 5);
+        let ends = Vec::from_iter(ranges.iter().map(|range| (range.min(), range.max())));
+        assert_eq!(ends, [(0., 7.), (2., 8.), (0., 5.), (-6., 0.), (0., 0.)]);
     }
 }

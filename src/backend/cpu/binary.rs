@@ -8,7 +8,7 @@ use super::gram::{self, Coefficients};
 use super::lanes::{LANES, Lanes};
 use super::real::Real;
 use super::vector_products::{BLOCK, RowSum};
-use super::workers::{Rows, Workers, clear, no_extras, reuse};
+use super::workers::{Rows, Workers, no_extras, reuse};
 use crate::backend::Budget;
 use crate::backend::{Kernels, pairs};
 use crate::optim::vector::add_scaled;
@@ -46,11 +46,13 @@ fn loss<L: Lanes>(l: L, problem: Problem, t: L::Vector) -> Loss<L::Vector> {
 struct Weights<T> {
     features: Vec<T>,
     bias: T,
+    /// Whether all of `features` are zero, as at the start.
+    is_zero: bool,
 }
 
 impl<T: Real> Weights<T> {
     fn new(x: &[f64]) -> Self {
-        let mut weights = Self { features: Vec::new(), bias: T::ZERO };
+        let mut weights = Self { features: Vec::new(), bias: T::ZERO, is_zero: true };
         weights.set(x);
         weights
     }
@@ -61,7 +63,18 @@ impl<T: Real> Weights<T> {
         self.features.extend(features.iter().map(|&x| T::round_from(x)));
         self.features.resize(features.len().next_multiple_of(LANES), T::ZERO);
         self.bias = T::round_from(bias[0]);
+        self.is_zero = features.iter().all(|&x| x == 0.0);
     }
+}
+
+/// Those of a block, and the bias that they still lack.
+type Margins<T> = ([T; BLOCK], T);
+
+/// The margins of the last gradient, which spare a curvature at the same point its own.
+struct Remembered<T> {
+    x: Vec<f64>,
+    sample: Sample,
+    margins: Vec<T>,
 }
 
 /// The sums over one part of a sample.
@@ -87,17 +100,27 @@ struct Blocks<'a, L> {
 }
 
 impl<L: Lanes> Blocks<'_, L> {
+    /// Z x and the bias.
+    #[inline(always)]
+    fn margins(self, rows: Rows<'_>, x: &Weights<L::Real>) -> Margins<L::Real> {
+        let mut margins = [L::Real::ZERO; BLOCK];
+        // Dense rows are prefetched by their product, which would be missed.
+        if !(x.is_zero && self.store.data.features().is_sparse()) {
+            self.store.table.times::<L, false>(self.l, rows, &x.features, &mut margins);
+        }
+        (margins, x.bias)
+    }
+
     /// Replaces each eight margins by what `link` makes of their sign, weight and loss. Lanes
     /// without a row have a weight of zero.
     #[inline(always)]
     fn map_losses(
         self,
         rows: Rows<'_>,
-        x: &Weights<L::Real>,
+        (mut margins, bias): Margins<L::Real>,
         mut link: impl FnMut(L::Vector, L::Vector, Loss<L::Vector>) -> L::Vector,
     ) -> [L::Real; BLOCK] {
-        let (l, mut margins) = (self.l, [L::Real::ZERO; BLOCK]);
-        self.store.table.times::<L, false>(l, rows, &x.features, &mut margins);
+        let l = self.l;
         let (mut labels, mut weights) = ([0; BLOCK], [0.0; BLOCK]);
         self.store.targets(l, rows, &mut labels, &mut weights);
         let used = &mut margins.as_chunks_mut().0[..rows.len.div_ceil(LANES)];
@@ -109,14 +132,14 @@ impl<L: Lanes> Blocks<'_, L> {
             let mut signs = [0.0; LANES];
             (0..LANES).for_each(|i| signs[i] = (2 * labels[i] as i32 - 1) as f32);
             let sign = l.load_f32(&signs);
-            let t = l.mul(sign, l.add(l.load(margins), l.splat(x.bias)));
+            let t = l.mul(sign, l.add(l.load(margins), l.splat(bias)));
             *margins = l.store(link(sign, l.load_f32(weights), loss(l, self.problem, t)));
         }
         margins
     }
 
     /// The weighted slope of each row, and the sum of their weighted losses.
-    fn slopes(self, rows: Rows<'_>, x: &Weights<L::Real>) -> ([L::Real; BLOCK], f64) {
+    fn slopes(self, rows: Rows<'_>, margins: Margins<L::Real>) -> ([L::Real; BLOCK], f64) {
         let l = self.l;
         l.enable(
             #[inline(always)]
@@ -124,7 +147,7 @@ impl<L: Lanes> Blocks<'_, L> {
                 let mut total = l.constant(0.0);
                 let slopes = self.map_losses(
                     rows,
-                    x,
+                    margins,
                     #[inline(always)]
                     |sign, weight, loss| {
                         total = l.mul_add(weight, loss.value, total);
@@ -140,7 +163,7 @@ impl<L: Lanes> Blocks<'_, L> {
     fn curvatures(
         self,
         rows: Rows<'_>,
-        x: &Weights<L::Real>,
+        margins: Margins<L::Real>,
         kind: CurvatureKind,
     ) -> [L::Real; BLOCK] {
         let l = self.l;
@@ -149,7 +172,7 @@ impl<L: Lanes> Blocks<'_, L> {
             || {
                 self.map_losses(
                     rows,
-                    x,
+                    margins,
                     #[inline(always)]
                     |_, weight, loss| match kind {
                         CurvatureKind::Hessian => l.mul(weight, loss.hessian),
@@ -188,6 +211,7 @@ pub(super) struct Binary<'a, L: Lanes> {
     x: RefCell<Weights<L::Real>>,
     parts: RefCell<Vec<Part<L::Real>>>,
     gram: RefCell<gram::Scratch<L::Real>>,
+    remembered: RefCell<Option<Remembered<L::Real>>>,
 }
 
 impl<'a, L: Lanes> Binary<'a, L> {
@@ -198,6 +222,7 @@ impl<'a, L: Lanes> Binary<'a, L> {
             x: RefCell::new(Weights::new(&[0.0])),
             parts: RefCell::default(),
             gram: RefCell::default(),
+            remembered: RefCell::default(),
         }
     }
 
@@ -259,13 +284,41 @@ impl<L: Lanes> FiniteSum for Binary<'_, L> {
 
     fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
         let (blocks, adds) = (self.blocks, !gradient.is_empty());
-        Ok(self.sweep(x, sample, no_extras(), (gradient, false), |rows, x, part, ()| {
-            let (slopes, loss) = blocks.slopes(rows, x);
+        let visit = |rows: Rows<'_>, margins, part: &mut Part<L::Real>| {
+            let (slopes, loss) = blocks.slopes(rows, margins);
             part.loss += loss;
             if adds {
                 blocks.add::<false>(rows, &slopes, part);
             }
-        }))
+        };
+        // Finding margins again is dear only where the weights outgrow the first-level cache.
+        if x.len() < 1 << 13 || sample.len() < 1 << 10 {
+            return Ok(self.sweep(
+                x,
+                sample,
+                no_extras(),
+                (gradient, false),
+                |rows, x, part, ()| {
+                    visit(rows, blocks.margins(rows, x), part);
+                },
+            ));
+        }
+        let (mut margins, part_len) =
+            (self.remembered.take().map_or(Vec::new(), |last| last.margins), self.part_len(sample));
+        margins.resize(sample.len(), L::Real::ZERO);
+        let loss = self.sweep(
+            x,
+            sample,
+            margins.chunks_mut(part_len),
+            (gradient, false),
+            |rows, x, part, kept| {
+                let margins = blocks.margins(rows, x);
+                kept[rows.start % part_len..][..rows.len].copy_from_slice(&margins.0[..rows.len]);
+                visit(rows, margins, part);
+            },
+        );
+        self.remembered.replace(Some(Remembered { x: x.into(), sample: sample.clone(), margins }));
+        Ok(loss)
     }
 
     fn curvature(
@@ -274,14 +327,14 @@ impl<L: Lanes> FiniteSum for Binary<'_, L> {
         sample: &Sample,
         kind: CurvatureKind,
     ) -> Result<Box<dyn Curvature + '_>> {
+        let same = |last: &mut Remembered<_>| last.sample.is_clone_of(sample) && last.x == x;
+        let margins = self.remembered.borrow_mut().take_if(same).map(|last| last.margins);
         let (blocks, x, sample) = (self.blocks, Weights::new(x), sample.clone());
-        let mut kept = Vec::new();
+        let (known, mut kept, mut begun) = (margins.is_some(), margins.unwrap_or_default(), false);
         Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
             // The first product finds the curvatures as it goes.
-            let (first, part_len) = (kept.is_empty(), self.part_len(&sample));
-            if first {
-                clear(&mut kept, sample.len());
-            }
+            let (first, part_len) = (!std::mem::replace(&mut begun, true), self.part_len(&sample));
+            kept.resize(sample.len(), L::Real::ZERO);
             self.sweep(
                 vector,
                 &sample,
@@ -290,11 +343,15 @@ impl<L: Lanes> FiniteSum for Binary<'_, L> {
                 |rows, vector, part, kept| {
                     let kept = &mut kept[rows.start % part_len..][..rows.len];
                     if first {
-                        kept.copy_from_slice(&blocks.curvatures(rows, &x, kind)[..rows.len]);
+                        let mut margins = ([L::Real::ZERO; BLOCK], x.bias);
+                        match known {
+                            true => margins.0[..rows.len].copy_from_slice(kept),
+                            false => margins = blocks.margins(rows, &x),
+                        }
+                        kept.copy_from_slice(&blocks.curvatures(rows, margins, kind)[..rows.len]);
                     }
-                    let mut u = [L::Real::ZERO; BLOCK];
-                    blocks.store.table.times::<L, false>(blocks.l, rows, &vector.features, &mut u);
-                    u.iter_mut().zip(&*kept).for_each(|(u, &kept)| *u = kept * (*u + vector.bias));
+                    let (mut u, bias) = blocks.margins(rows, vector);
+                    u.iter_mut().zip(&*kept).for_each(|(u, &kept)| *u = kept * (*u + bias));
                     blocks.add::<false>(rows, &u, part);
                 },
             );
@@ -313,7 +370,9 @@ impl<L: Lanes> Kernels for Binary<'_, L> {
     ) -> Result<Vec<f64>> {
         let (blocks, x) = (self.blocks, Weights::new(x));
         let fill = |rows: Rows<'_>, (): &mut (), out: &mut [L::Real]| {
-            out.copy_from_slice(&blocks.curvatures(rows, &x, kind)[..rows.len]);
+            out.copy_from_slice(
+                &blocks.curvatures(rows, blocks.margins(rows, &x), kind)[..rows.len],
+            );
         };
         let coefficients = Coefficients { per_row: 1, fill: &fill };
         let scratch = &mut self.gram.borrow_mut();
@@ -325,7 +384,11 @@ impl<L: Lanes> Kernels for Binary<'_, L> {
     fn diagonal(&self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {
         let (blocks, mut diagonal) = (self.blocks, vec![0.0; self.dimension()]);
         self.sweep(x, sample, no_extras(), (&mut diagonal, true), |rows, x, part, ()| {
-            blocks.add::<true>(rows, &blocks.curvatures(rows, x, CurvatureKind::GaussNewton), part);
+            blocks.add::<true>(
+                rows,
+                &blocks.curvatures(rows, blocks.margins(rows, x), CurvatureKind::GaussNewton),
+                part,
+            );
         });
         Ok(diagonal)
     }

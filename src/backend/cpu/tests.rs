@@ -43,6 +43,15 @@ fn samples_of_many_parts_agree_with_the_reference() {
 }
 
 #[test]
+fn wide_rows_agree_with_the_reference_when_a_product_takes_its_margins_from_the_gradient() {
+    for problem in [Problem::Logistic, Problem::Nls] {
+        let case = Case { density: Some(0.02), weighted: true, ..Case::new(problem, 3500, 8200) };
+        let data = case.dataset();
+        case.check(&data, &Cpu::default().upload(&data, &case.conditioning(&data), case.storage));
+    }
+}
+
+#[test]
 fn thinned_hessians_are_near_the_whole_one_or_below_it() {
     for (problem, density) in
         [(Problem::Logistic, None), (Problem::Nls, Some(0.1)), (Problem::Softmax, Some(0.1))]

@@ -4,7 +4,7 @@ use plotters::prelude::*;
 
 use super::experiment::{Point, Results, Run};
 use crate::cli::arguments::name_of;
-use crate::{Error, Method, Result};
+use crate::{Error, Iteration, Method, Result};
 
 pub struct Figure {
     pub name: &'static str,
@@ -45,14 +45,14 @@ pub fn figures(results: &Results) -> Result<Vec<Figure>> {
     let all = |point: &dyn Fn(&Point) -> Option<(f64, f64)>| {
         Vec::from_iter(results.runs.iter().map(|run| line(run, "", point)))
     };
-    let sampled = |suffix: &str, size: fn(&Point) -> usize| {
+    let sampled = |suffix: &str, size: fn(&Iteration) -> f64| {
         let runs = results
             .runs
             .iter()
             .filter(|run| matches!(run.options.method, Method::Astr | Method::AstrPaper));
         let point = |point: &Point| {
             (point.iteration.number > 0)
-                .then(|| (point.iteration.number as f64, (size(point) as f64).log10()))
+                .then(|| (point.iteration.number as f64, size(&point.iteration)))
         };
         Vec::from_iter(runs.map(|run| line(run, suffix, &point)))
     };
@@ -63,8 +63,8 @@ pub fn figures(results: &Results) -> Result<Vec<Figure>> {
     let work = |point: &Point| {
         (point.iteration.number > 0).then(|| point.iteration.work.gradient_evaluations.log10())
     };
-    let mut sizes = sampled(" s", |point| point.iteration.sample_size);
-    sizes.extend(sampled(" s_H", |point| point.iteration.curvature_sample_size));
+    let mut sizes = sampled(" s", |at| (at.sample_size as f64).log10());
+    sizes.extend(sampled(" s_H", |at| (at.curvature_sample_size as f64).log10()));
 
     let (seconds, training_error, outer) =
         (("seconds", true), ("F − F*", true), ("outer iteration", false));
@@ -101,8 +101,8 @@ pub fn figures(results: &Results) -> Result<Vec<Figure>> {
             "inner-steps",
             "Inner steps in each outer iteration, R.",
             outer,
-            ("R", true),
-            sampled("", |p| p.iteration.inner_steps),
+            ("R", false),
+            sampled("", |at| at.inner_steps as f64),
         ),
     ];
     let plots = plots.into_iter().filter(|plot| plot.4.iter().any(|line| !line.points.is_empty()));

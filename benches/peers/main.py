@@ -23,6 +23,8 @@ from solvers import PEERS, Solver
 GAP = 1e-6
 # A fit is abandoned once it has taken this many times as long as the fastest peer so far.
 PATIENCE = 1.5
+# Until one has finished, it is abandoned at this many times astr's time.
+FIRST_PATIENCE = 100
 
 
 def descend(
@@ -69,14 +71,16 @@ def time_peer(
 
 def time_ours(X: Any, y: Any, best: float) -> tuple[float, float, float]:
     """Return the medians, over five seeds, of `solve_seconds`, of `fit` and of the passes."""
-    runs = []
+    runs, weights = [], []
     for seed in range(5):
         model = astr.LogisticRegression(C=0.5, fit_intercept=False, device="cpu", random_state=seed)
         started = time.perf_counter()
         model.fit(X, y)
         runs.append((model.solve_seconds_, time.perf_counter() - started, model.n_passes_))
-        if sets.objective(X, y, model.coef_) > best * (1 + GAP):
-            raise SystemExit("astr missed the gap")
+        weights.append(model.coef_)
+    # Checked afterwards, as for the peers: NumPy's threads keep spinning for a while after a call.
+    if max(sets.objective(X, y, w) for w in weights) > best * (1 + GAP):
+        raise SystemExit("astr missed the gap")
     solve, fit, passes = (statistics.median(values) for values in zip(*runs, strict=True))
     return solve, fit, passes
 
@@ -89,7 +93,7 @@ def row(name: str) -> list[str]:
     solve, fit, passes = min(time_ours(layout, y, best) for layout in layouts)
     cells, fastest = [], math.inf
     for peer, (variants, explicit) in PEERS.items():
-        limit, seconds = max(0.5, min(60.0, PATIENCE * fastest)), math.inf
+        limit, seconds = max(0.5, min(FIRST_PATIENCE * solve, PATIENCE * fastest)), math.inf
         # LIBLINEAR has one layout.
         inputs = layouts[:1] if peer == "LIBLINEAR" else layouts
         for make in [] if explicit and sparse.issparse(X) and X.shape[1] > 10_000 else variants:

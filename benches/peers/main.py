@@ -72,13 +72,14 @@ def time_peer(
 def time_ours(X: Any, y: Any, best: float) -> tuple[float, float, float]:
     """Return the medians, over five seeds, of `solve_seconds`, of `fit` and of the passes."""
     runs, weights = [], []
+    # NumPy's threads keep spinning for a while after a call, so it is kept away from these fits.
+    time.sleep(0.5)
     for seed in range(5):
         model = astr.LogisticRegression(C=0.5, fit_intercept=False, device="cpu", random_state=seed)
         started = time.perf_counter()
         model.fit(X, y)
         runs.append((model.solve_seconds_, time.perf_counter() - started, model.n_passes_))
         weights.append(model.coef_)
-    # Checked afterwards, as for the peers: NumPy's threads keep spinning for a while after a call.
     if max(sets.objective(X, y, w) for w in weights) > best * (1 + GAP):
         raise SystemExit("astr missed the gap")
     solve, fit, passes = (statistics.median(values) for values in zip(*runs, strict=True))

@@ -61,7 +61,7 @@ def optimum(X: Any, y: Any, x: Any, C: float, intercept: bool) -> float:
 
 def check(X: Any, y: Any, C: float, intercept: bool, runs: list[tuple[str, int]]) -> list[Any]:
     """Return the model and its true gap for each device and seed."""
-    settings = {"C": C, "fit_intercept": intercept, "max_iter": 200 if X.shape[1] < 2000 else 20}
+    settings = {"C": C, "fit_intercept": intercept}
     models = [astr.LogisticRegression(device=d, random_state=s, **settings) for d, s in runs]
     points = [np.append(model.fit(X, y).coef_, model.intercept_) for model in models]
     best = optimum(X, y, points[0], C, intercept)

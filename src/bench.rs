@@ -5,8 +5,8 @@ use rand::{RngExt, SeedableRng};
 
 use crate::backend::Conditioning;
 use crate::backend::gpu::{Choice, Gpu};
+use crate::core::Random;
 use crate::data::Layout;
-use crate::optim::Random;
 use crate::problem::Shape;
 use crate::{CurvatureKind, Dataset, Labels, Matrix, Problem, Resident, Result, Sample, Storage};
 

@@ -25,17 +25,15 @@
 //! | `cli` (default) | `io` and the `astr` command |
 //! | `mpi` | the module `mpi`, for training across machines |
 
-mod atomic;
 mod backend;
 #[doc(hidden)]
 pub mod bench;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+mod core;
 mod data;
 mod device;
-mod error;
-mod group;
 mod model;
 #[cfg(feature = "mpi")]
 pub mod mpi;
@@ -46,17 +44,19 @@ mod resident;
 mod training;
 mod validation;
 
+pub use self::core::error::{Error, Result};
+pub use self::core::sample::Sample;
+pub use self::core::sum::{Curvature, CurvatureKind, FiniteSum};
+
 pub use backend::Storage;
 #[cfg(feature = "io")]
 pub use data::read::{Column, ReadOptions};
 pub use data::{ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};
 pub use device::{Backend, Device, DeviceInfo};
-pub use error::{Error, Result};
 pub use model::{Layer, Metrics, Model};
 pub use optim::{
-    Curvature, CurvatureChoice, CurvatureKind, DerivativeErrors, FiniteSum, Iteration, Method,
-    Options, Report, Sample, Solution, Status, Work, check_derivatives, minimize,
-    minimize_observed,
+    CurvatureChoice, DerivativeErrors, Iteration, Method, Options, Report, Solution, Status, Work,
+    check_derivatives, minimize, minimize_observed,
 };
 pub use problem::Problem;
 pub use resident::Resident;

@@ -5,11 +5,12 @@ use std::ops::ControlFlow;
 use rand::SeedableRng;
 
 use crate::backend::Subset;
+use crate::core::Random;
+use crate::core::ensure;
+use crate::core::group::{Alone, Group};
 use crate::data::find_class;
-use crate::error::ensure;
-use crate::group::{Alone, Group};
 use crate::objective::{Definition, Objective, Summary, moments};
-use crate::optim::{self, Random};
+use crate::optim;
 use crate::problem::Shape;
 use crate::resident::Place;
 use crate::{

@@ -6,9 +6,9 @@ use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
-use crate::error::ensure;
-use crate::group::Alone;
-use crate::optim::Random;
+use crate::core::Random;
+use crate::core::ensure;
+use crate::core::group::Alone;
 use crate::resident::Place;
 use crate::training::check_lambda;
 use crate::{Dataset, Metrics, Progress, Result, Sample, Status, Training};

@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::reference::ReferenceStore;
 use super::{Conditioning, Storage, Store};
-use crate::optim::Random;
+use crate::core::Random;
 use crate::problem::{Problem, Shape};
 use crate::{CurvatureKind, Dataset, Labels, Matrix, Sample};
 

@@ -3,7 +3,7 @@
 use rand::SeedableRng;
 
 use super::{Conditioning, Storage};
-use crate::optim::Random;
+use crate::core::Random;
 use crate::{Matrix, Sample};
 
 /// Sums over a fixed sample of conditioned rows. They guide the method, and change no result.

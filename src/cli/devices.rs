@@ -8,8 +8,8 @@ use rand::SeedableRng;
 use super::console;
 use crate::backend::{Budget, Kernels};
 use crate::bench::{Job, random_dense, with_job};
-use crate::error::ensure;
-use crate::optim::Random;
+use crate::core::Random;
+use crate::core::ensure;
 use crate::problem::Shape;
 use crate::{
     CurvatureKind, Dataset, Device, Problem, Resident, Result, Sample, Storage, Synthetic,

@@ -4,8 +4,8 @@ use std::process::ExitCode;
 
 use super::arguments::load;
 use super::train::Train;
+use crate::core::group::{Alone, Group};
 use crate::data::source::Source;
-use crate::group::{Alone, Group};
 use crate::training::Observer;
 use crate::{Dataset, Device, Fit, ReadOptions, Resident, Result, Training};
 

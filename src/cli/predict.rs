@@ -9,10 +9,10 @@ use super::arguments::{ReadArgs, count, set_threads};
 use super::console::{self, Status};
 use super::interrupt;
 use super::report::describe_metrics;
-use crate::atomic::AtomicFile;
+use crate::core::atomic::AtomicFile;
+use crate::core::ensure;
 use crate::data::named::Split;
 use crate::data::read::{Like, Request, Share};
-use crate::error::ensure;
 use crate::model::{Tally, decide};
 use crate::{Error, Model, Result, Sample};
 

@@ -14,11 +14,11 @@ use super::console::{self, Status};
 use super::interrupt;
 use super::job::Job;
 use super::report::{self, Outcome};
-use crate::atomic::AtomicFile;
+use crate::core::Random;
+use crate::core::atomic::AtomicFile;
+use crate::core::ensure;
 use crate::data::source::Source;
-use crate::error::ensure;
 use crate::model::liblinear_labels;
-use crate::optim::Random;
 use crate::{
     ClassWeights, Column, CurvatureChoice, Dataset, Device, Error, Method, Model, Options,
     Progress, ReadOptions, Result, Sample, Training, Validation,

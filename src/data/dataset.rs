@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Labels, Matrix, find_class, limits};
-use crate::error::ensure;
+use crate::core::ensure;
 use crate::{Error, Result, Sample};
 
 /// Labelled examples, in host memory.

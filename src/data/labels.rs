@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::limits;
 use crate::Result;
-use crate::error::ensure;
+use crate::core::ensure;
 
 /// The class of each row, and the names of the classes. The last of two classes is the positive
 /// one.

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::{Buffer, ColumnRange, limits, ranges};
 use crate::Result;
-use crate::error::ensure;
+use crate::core::ensure;
 
 /// Finite `f32` features, one row per example. Borrowed slices are not copied, and clones share
 /// their memory.

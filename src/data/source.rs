@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::Synthetic;
 use super::named::{Cache, NamedSet, Split};
 use super::read::{self, Batch, Raw, ReadOptions, Request};
-use crate::error::ensure;
+use crate::core::ensure;
 use crate::{Dataset, Error, Result};
 
 #[derive(Clone, Debug)]

@@ -8,8 +8,8 @@ use rayon::prelude::*;
 
 use super::{Dataset, Labels, Layout, Matrix, limits};
 use crate::Result;
-use crate::error::ensure;
-use crate::optim::{Random, scramble};
+use crate::core::ensure;
+use crate::core::{Random, scramble};
 
 /// A family of synthetic data sets with two classes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Foreign, Layer, Model};
+use crate::core::ensure;
 use crate::data::Schema;
-use crate::error::ensure;
 use crate::{Error, Problem, Result};
 
 const VERSION: u64 = 1;

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use super::{Foreign, Layer, Model};
+use crate::core::ensure;
 use crate::data::Schema;
-use crate::error::ensure;
 use crate::{Error, Problem, Result};
 
 /// The labels as LIBLINEAR writes them, if it can hold such a model.

@@ -3,8 +3,8 @@
 use rayon::prelude::*;
 
 use super::{Foreign, Model, decide};
+use crate::core::ensure;
 use crate::data::find_class;
-use crate::error::ensure;
 use crate::{Dataset, Error, Labels, Result, Sample};
 
 /// Means over rows, weighted if the rows have weights.

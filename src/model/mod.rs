@@ -14,10 +14,10 @@ pub(crate) use metrics::Tally;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::atomic::AtomicFile;
+use crate::core::atomic::AtomicFile;
+use crate::core::ensure;
+use crate::core::vector::{dot, is_finite};
 use crate::data::{Row, Schema};
-use crate::error::ensure;
-use crate::optim::vector::{dot, is_finite};
 use crate::problem::Shape;
 use crate::problem::loss::{sigmoid, softmax};
 use crate::{Error, Matrix, Problem, Result, Sample};

@@ -6,8 +6,8 @@ use std::ops::Range;
 use super::Ranks;
 use crate::backend::Budget;
 use crate::backend::Kernels;
-use crate::error::ensure;
-use crate::group::Group;
+use crate::core::ensure;
+use crate::core::group::Group;
 use crate::{Curvature, CurvatureKind, Error, FiniteSum, Result, Sample};
 
 /// The terms of all ranks in the order of their ranks, made by [`Ranks::join`].

@@ -35,10 +35,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::backend::Kernels;
+use crate::core::ensure;
+use crate::core::group::Group;
 use crate::data::ColumnRange;
 use crate::device::Kind;
-use crate::error::ensure;
-use crate::group::Group;
 use crate::{Dataset, Device, Error, FiniteSum, Fit, Progress, Resident, Result, Training};
 
 /// The processes that share a fit.

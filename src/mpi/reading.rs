@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use super::Ranks;
+use crate::core::ensure;
 use crate::data::read::{Listener, Outline, Raw, Request, Share, name_of, read_raw};
-use crate::error::ensure;
 use crate::{Dataset, ReadOptions, Result};
 
 impl Ranks {

@@ -1,7 +1,7 @@
 //! Bounds for convex problems that cost no pass over the data.
 
 use super::Objective;
-use crate::optim::vector::dot;
+use crate::core::vector::dot;
 
 /// F(x) − F\* ≤ ‖g‖² / 4λ, as the penalty makes F strongly convex.
 ///

@@ -5,8 +5,8 @@
 //! columns, plus the outer product of their means.
 
 use super::Objective;
+use crate::core::vector::dot;
 use crate::optim::metric::Metric;
-use crate::optim::vector::dot;
 use crate::{CurvatureKind, Result, Sample};
 
 pub(super) struct Centred {

@@ -15,10 +15,10 @@ pub(crate) use summary::{Summary, moments};
 use units::Units;
 
 use crate::backend::{Conditioning, Kernels};
+use crate::core::vector::{add_scaled, dot};
 use crate::data::ColumnRange;
 use crate::optim::metric::Metric;
 use crate::optim::structure::{Family, HessianCosts, HessianRequest, Structured};
-use crate::optim::vector::{add_scaled, dot};
 use crate::problem::{Problem, Shape};
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 

@@ -1,7 +1,7 @@
 //! What the objective needs to know of the training rows, beyond their losses.
 
 use crate::backend::{ColumnSquares, Conditioning};
-use crate::group::Group;
+use crate::core::group::Group;
 use crate::{Dataset, Result, Sample};
 
 /// The same on every rank of a job.

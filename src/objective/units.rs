@@ -1,6 +1,6 @@
 //! Linear maps between the method's parameters and those of a model or a device.
 
-use crate::optim::vector::dot;
+use crate::core::vector::dot;
 use crate::problem::{Problem, Shape};
 
 /// Maps each unit of the first layer, with weights xⱼ and bias x_b, to weights gainⱼ · xⱼ and bias

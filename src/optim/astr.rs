@@ -5,9 +5,9 @@ use super::meter::{Meter, Point};
 use super::monitor::Monitor;
 use super::policy::{Plan, Policy};
 use super::subproblem::{Model, Proposal};
-use super::vector::{dot, plus_scaled};
 use super::{Solution, Status};
 use crate::Result;
+use crate::core::vector::{dot, plus_scaled};
 
 /// η₁: a step is accepted if it gains this share of the prediction.
 const ACCEPT: f64 = 0.01;

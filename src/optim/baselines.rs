@@ -6,9 +6,9 @@ use super::convergence::{Judge, Verdict};
 use super::meter::{Meter, Point};
 use super::monitor::Monitor;
 use super::policy::Plan;
-use super::vector::{add_scaled, is_finite};
 use super::{Random, Sample, Solution, Status};
 use crate::Result;
+use crate::core::vector::{add_scaled, is_finite};
 
 /// Terms between looks at the clock, which would otherwise weigh on steps of one term.
 const CHECK_INTERVAL: usize = 1024;

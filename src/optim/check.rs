@@ -2,9 +2,9 @@
 
 use rand::{RngExt, SeedableRng};
 
-use super::vector::{dot, norm, plus_scaled, scaled};
 use super::{CurvatureKind, FiniteSum, Random, Sample};
 use crate::Result;
+use crate::core::vector::{dot, norm, plus_scaled, scaled};
 
 /// The worst relative errors over a few random directions. Right derivatives in `f64` give errors
 /// under about 1e-6; wrong ones, errors near 1.

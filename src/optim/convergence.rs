@@ -9,9 +9,9 @@ use super::meter::{Meter, Point};
 use super::metric::{Cholesky, Identity, Metric};
 use super::structure::{Family, HessianRequest};
 use super::subproblem::Krylov;
-use super::vector::{dot, scaled};
 use super::{CurvatureKind, Random, Sample, Status};
 use crate::Result;
+use crate::core::vector::{dot, scaled};
 
 /// The Newton decrement gᵀH⁻¹g is twice the gap of a quadratic. It bounds the duality gap of our
 /// losses while the probabilities, linearised along the Newton step, stay positive: so if no score

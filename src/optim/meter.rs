@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::metric::{Cholesky, Metric};
 use super::structure::{Family, HessianRequest, Structured};
-use super::vector::is_finite;
 use super::{Curvature, CurvatureKind, Options, Sample, Work};
+use crate::core::vector::is_finite;
 use crate::{Error, Result};
 
 /// A point with its value and gradient on one sample.

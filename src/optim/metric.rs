@@ -6,7 +6,7 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::{MatMut, Par};
 
-use super::vector::{add_scaled, dot};
+use crate::core::vector::{add_scaled, dot};
 
 pub(crate) trait Metric {
     /// Replaces `vector` by M⁻¹ `vector`.

@@ -10,25 +10,20 @@ mod monitor;
 mod options;
 mod policy;
 mod report;
-mod sample;
 pub(crate) mod structure;
 mod subproblem;
-mod sum;
 #[cfg(test)]
 mod tests;
-pub(crate) mod vector;
 
 use std::ops::ControlFlow;
 
 pub use check::{DerivativeErrors, check_derivatives};
 pub use options::{CurvatureChoice, Method, Options};
 pub use report::{Iteration, Report, Solution, Status, Work};
-pub use sample::Sample;
-pub(crate) use sample::{Random, scramble};
-pub use sum::{Curvature, CurvatureKind, FiniteSum};
 
-use crate::Result;
-use crate::error::ensure;
+use crate::core::Random;
+use crate::core::ensure;
+use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
 /// Minimises a caller's own finite sum from `start`.
 ///

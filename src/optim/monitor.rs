@@ -6,7 +6,7 @@ use super::meter::{Meter, Point};
 use super::policy::Plan;
 use super::{Iteration, Report, Solution, Status};
 use crate::Result;
-use crate::error::ensure;
+use crate::core::ensure;
 
 /// Sees each iteration with its point, and may stop the run.
 pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Iteration, &[f64]) -> ControlFlow<()>;

@@ -2,7 +2,7 @@
 
 use super::CurvatureKind;
 use crate::Result;
-use crate::error::ensure;
+use crate::core::ensure;
 
 /// An optimization method.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use super::Curvature;
 use super::metric::Metric;
-use super::vector::{add_scaled, dot, scaled};
 use crate::Result;
+use crate::core::vector::{add_scaled, dot, scaled};
 
 /// An approximate solution of the subproblem.
 #[derive(Clone, Debug)]

@@ -7,8 +7,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::metric::{Cholesky, Identity, Metric};
 use super::subproblem::{Krylov, Model, Proposal, explicit};
-use super::vector::{dot, norm, plus_scaled, scaled};
 use super::*;
+use crate::core::vector::{dot, norm, plus_scaled, scaled};
 
 /// A random symmetric matrix, with `shift` added to its diagonal, and a random gradient.
 fn quadratic(order: usize, shift: f64, seed: u64) -> (Vec<f64>, Vec<f64>) {

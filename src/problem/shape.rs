@@ -6,9 +6,9 @@ use rand::RngExt;
 
 use super::Problem;
 use crate::Result;
+use crate::core::Random;
+use crate::core::ensure;
 use crate::data::limits;
-use crate::error::ensure;
-use crate::optim::Random;
 
 /// A problem with its sizes.
 ///

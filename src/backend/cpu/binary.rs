@@ -11,7 +11,7 @@ use super::vector_products::{BLOCK, RowSum};
 use super::workers::{Rows, Workers, no_extras, reuse};
 use crate::backend::Budget;
 use crate::backend::{Kernels, pairs};
-use crate::optim::vector::add_scaled;
+use crate::core::vector::add_scaled;
 use crate::problem::{Problem, Shape};
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 

@@ -10,8 +10,8 @@ use super::vector_products::BLOCK;
 use super::workers::{Rows, Workers, clear, reuse};
 use crate::Sample;
 use crate::backend::Budget;
-use crate::optim::scramble;
-use crate::optim::vector::add_scaled;
+use crate::core::scramble;
+use crate::core::vector::add_scaled;
 
 /// Rows multiplied at a time. Their sums are short enough for single precision.
 const BATCH: usize = 256;

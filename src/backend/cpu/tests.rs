@@ -2,7 +2,7 @@ use rand::SeedableRng;
 
 use super::*;
 use crate::backend::conformance::{Case, PROBLEMS, assert_close, seeded};
-use crate::optim::Random;
+use crate::core::Random;
 use crate::{CurvatureKind, Problem};
 
 /// The store with one kind of lanes, whatever the processor prefers.

@@ -20,7 +20,7 @@ pub(crate) use upload::GpuStore;
 
 use super::{Kernels, Store};
 use crate::backend::Budget;
-use crate::optim::Random;
+use crate::core::Random;
 use crate::problem::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 

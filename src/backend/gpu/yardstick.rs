@@ -4,7 +4,7 @@ use super::operations::{Factor, Form};
 use super::session::{Dispatch, Mat, Session};
 use super::shader::{FusedJob, Kernel};
 use super::{GpuStore, fused};
-use crate::error::ensure;
+use crate::core::ensure;
 use crate::problem::Shape;
 use crate::{CurvatureKind, Result, Sample};
 

@@ -3,8 +3,8 @@ use rand::SeedableRng;
 
 use crate::backend::Store;
 use crate::backend::conformance::{Case, KINDS, PROBLEMS, WIDTHS, assert_close, seeded};
-use crate::optim::Random;
-use crate::optim::vector::{dot, plus_scaled};
+use crate::core::Random;
+use crate::core::vector::{dot, plus_scaled};
 use crate::{CurvatureKind, Problem, Sample, check_derivatives};
 
 proptest! {

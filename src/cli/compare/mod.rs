@@ -13,8 +13,8 @@ use rand::SeedableRng;
 use super::arguments::{DataArgs, DeviceArgs, ProblemArgs, load, name_of, positive, set_threads};
 use super::console;
 use super::report::{TRACE_HEADER, cell, trace_row};
-use crate::atomic::AtomicFile;
-use crate::optim::Random;
+use crate::core::Random;
+use crate::core::atomic::AtomicFile;
 use crate::{Device, Error, Method, Model, Result};
 
 const EXAMPLES: &str = "Examples:

@@ -15,9 +15,9 @@ use rand::SeedableRng;
 
 use super::read::{self, Column, Like, ReadOptions, Request, Share, cache};
 use super::{Layout, Schema};
-use crate::atomic::AtomicFile;
-use crate::error::ensure;
-use crate::optim::Random;
+use crate::core::Random;
+use crate::core::atomic::AtomicFile;
+use crate::core::ensure;
 use crate::{Dataset, Error, Labels, Matrix, Result, Sample};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

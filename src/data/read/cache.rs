@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::Share;
 use super::input::Input;
 use super::raw::{Features, Raw};
+use crate::core::ensure;
 use crate::data::{Buffer, Layout, Schema};
-use crate::error::ensure;
 use crate::{Error, Matrix, Result};
 
 pub(crate) const MAGIC: &[u8; 8] = b"ASTRDATA";

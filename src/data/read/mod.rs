@@ -30,7 +30,7 @@ use sidecar::Sidecars;
 use text::{Head, Parser};
 
 use super::Schema;
-use crate::error::ensure;
+use crate::core::ensure;
 use crate::{Dataset, Error, Result};
 
 /// Hears how reading goes.

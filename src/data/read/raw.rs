@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::text::decode;
 use super::{Like, Listener};
+use crate::core::ensure;
 use crate::data::labels::{Spellings, as_number};
 use crate::data::{Buffer, Layout, Schema};
-use crate::error::ensure;
 use crate::{Dataset, Labels, Matrix, Result};
 
 /// Rows of text. Dense rows have no `indices` and no `ends`.

@@ -9,8 +9,8 @@ use super::array::{Array, Vector};
 use super::input::Input;
 use super::raw::Raw;
 use super::text::{Head, decode};
+use crate::core::ensure;
 use crate::data::labels::{Spellings, as_number};
-use crate::error::ensure;
 use crate::{Error, Result};
 
 pub(super) struct Sidecars {

@@ -11,10 +11,10 @@ use rand::SeedableRng;
 use super::paper::AGREEMENT;
 use super::{Plan, Policy, Rules};
 use crate::Result;
+use crate::core::vector::scaled;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::Metric;
 use crate::optim::subproblem::{Krylov, Model};
-use crate::optim::vector::scaled;
 use crate::optim::{CurvatureKind, Random, Sample};
 
 /// Enough rows to estimate the factors, and to outweigh the cost of applying them.

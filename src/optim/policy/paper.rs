@@ -6,10 +6,10 @@ use rand::SeedableRng;
 
 use super::{Plan, Policy, Rules};
 use crate::Result;
+use crate::core::vector::norm;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::Identity;
 use crate::optim::subproblem::{Krylov, Model};
-use crate::optim::vector::norm;
 use crate::optim::{CurvatureKind, Options, Random, Sample};
 
 /// θ: the sample grows if τ falls under this.

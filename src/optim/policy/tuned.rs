@@ -6,11 +6,11 @@ use rand::SeedableRng;
 use super::curvature::{self, Source};
 use super::{Plan, Policy, Rules};
 use crate::Result;
+use crate::core::vector::dot;
 use crate::optim::astr::Step;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::structure::Family;
 use crate::optim::subproblem::Model;
-use crate::optim::vector::dot;
 use crate::optim::{Random, Sample};
 
 const GROWTH: usize = 8;

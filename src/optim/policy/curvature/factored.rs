@@ -4,12 +4,12 @@
 
 use super::Source;
 use crate::Result;
+use crate::core::vector::{dot, plus_scaled, scaled};
 use crate::optim::astr::Step;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::{Cholesky, Metric, Secants};
 use crate::optim::structure::HessianCosts;
 use crate::optim::subproblem::Model;
-use crate::optim::vector::{dot, plus_scaled, scaled};
 use crate::optim::{Random, Sample};
 
 /// A Hessian from m rows shrinks the gap by about d/m in a step. So it takes at least the first

@@ -4,12 +4,12 @@ use std::rc::Rc;
 
 use super::Source;
 use crate::Result;
+use crate::core::vector::norm;
 use crate::optim::astr::Step;
 use crate::optim::meter::{Meter, Point};
 use crate::optim::metric::Metric;
 use crate::optim::structure::Family;
 use crate::optim::subproblem::{Krylov, Model};
-use crate::optim::vector::norm;
 use crate::optim::{CurvatureKind, Random, Sample};
 
 pub(super) struct MatrixFree {

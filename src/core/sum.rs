@@ -1,6 +1,6 @@
 //! What the methods minimise.
 
-use super::Sample;
+use super::sample::Sample;
 use crate::Result;
 
 /// A function F(x) = (1/n) Σ fᵢ(x) whose mean over any sample of terms can be evaluated.

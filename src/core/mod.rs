@@ -1,0 +1,11 @@
+//! What every layer may use. It imports nothing from the rest of the crate.
+
+pub(crate) mod atomic;
+pub(crate) mod error;
+pub(crate) mod group;
+pub(crate) mod sample;
+pub(crate) mod sum;
+pub(crate) mod vector;
+
+pub(crate) use error::ensure;
+pub(crate) use sample::{Random, scramble};

@@ -11,6 +11,11 @@ as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
+# Runs a command, but ends it after half an hour, so that a test that hangs fails.
+bounded() {
+    if command -v timeout >/dev/null; then timeout --kill-after=10 1800 "$@"; else "$@"; fi
+}
+
 # need PACKAGES COMMAND...: installs the Debian packages unless the command succeeds.
 need() {
     local packages=$1
@@ -37,5 +42,5 @@ python_environment() {
 write_shaders() {
     rm -rf target/shaders
     mkdir -p target/shaders
-    ASTR_SHADER_DIR=$PWD/target/shaders cargo test --release --locked --quiet --lib "$@" every_variant >&2
+    ASTR_SHADER_DIR=$PWD/target/shaders bounded cargo test --release --locked --quiet --lib "$@" every_variant >&2
 }

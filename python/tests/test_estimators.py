@@ -151,12 +151,17 @@ def test_bad_settings_are_value_errors(settings):
 
 
 def test_ctrl_c_stops_a_fit_that_has_released_the_gil():
-    endless = astr.MLPClassifier(300, C=float("inf"), tol=1e-300, max_iter=10**9)
+    endless = astr.MLPClassifier(300, C=float("inf"), tol=1e-300, max_iter=1000)
     X, y = problem(rows=50_000)
     # The timer can only run if the GIL is free.
     threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
-    with pytest.raises(KeyboardInterrupt):
-        endless.fit(X, y)
+    # A background job inherits a SIGINT that is ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            endless.fit(X, y)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
 
 
 def passes(rows):

@@ -8,4 +8,5 @@ mod model;
 mod mpi;
 mod numbers;
 mod real_data;
+mod released;
 mod support;

@@ -51,7 +51,9 @@ pub use self::core::sum::{Curvature, CurvatureKind, FiniteSum};
 pub use backend::Storage;
 #[cfg(feature = "io")]
 pub use data::read::{Column, ReadOptions};
-pub use data::{ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};
+#[doc(hidden)]
+pub use data::frames;
+pub use data::{Baseline, ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};
 pub use device::{Backend, Device, DeviceInfo};
 pub use model::{Layer, Metrics, Model};
 pub use optim::{

@@ -306,6 +306,7 @@ impl<'a> Training<'a> {
                 _ => vec![0.0; shape.dimension()],
             });
         };
+        let model = model.aligned(&self.resident.data.schema)?;
         ensure!(
             model.shape() == shape,
             "the starting model is {}, but this fit is {shape}",

@@ -1,17 +1,9 @@
 //! Flags that several commands share.
 
-use std::path::{Path, PathBuf};
-
 use clap::{Args, ValueEnum};
 
-use super::console::{self, Status};
-use crate::data::named::{Cache, Split};
-use crate::data::read::{Like, Request, Share};
-use crate::data::source::Source;
-use crate::model::Tally;
-use crate::{
-    Column, Dataset, DeviceInfo, Error, Method, Problem, ReadOptions, Result, Storage, Training,
-};
+use super::console;
+use crate::{Baseline, DeviceInfo, Error, Method, Problem, Result, Storage, Training};
 
 pub fn positive(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&value| value > 0.0).ok_or("expected a number above 0")
@@ -56,141 +48,11 @@ pub fn name_of(choice: &impl ValueEnum) -> String {
 }
 
 #[derive(Args)]
-pub struct CacheArgs {
-    /// The folder of fetched data sets [default: astr in the user's cache folder]
-    #[arg(long, env = "ASTR_CACHE", value_name = "DIR", global = true, help_heading = "Reading")]
-    cache: Option<PathBuf>,
-}
-
-impl CacheArgs {
-    pub fn cache(&self) -> Cache {
-        Cache(
-            self.cache
-                .clone()
-                .unwrap_or_else(|| dirs::cache_dir().unwrap_or_default().join("astr")),
-        )
-    }
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Reading")]
-pub struct ReadArgs {
-    /// A table's label column: a name, a number from 1, first or last
-    #[arg(long, value_name = "COLUMN")]
-    label: Option<Column>,
-    /// A file with one label per row (.npy, IDX or text)
-    #[arg(long, value_name = "FILE", conflicts_with = "label")]
-    labels: Option<PathBuf>,
-    /// Leave out a column of a table; may be repeated
-    #[arg(long, value_name = "COLUMN")]
-    drop: Vec<Column>,
-    /// Whether a table has a header [default: told from the table]
-    #[arg(long, value_parser = ["yes", "no"])]
-    header: Option<String>,
-    /// The decimal mark of a table [default: told from the table]
-    #[arg(long, value_parser = ["point", "comma"])]
-    decimal: Option<String>,
-    #[command(flatten)]
-    cache: CacheArgs,
-}
-
-impl ReadArgs {
-    pub fn options(&self) -> ReadOptions {
-        ReadOptions {
-            label: self.label.clone(),
-            labels_file: self.labels.clone(),
-            drop: self.drop.clone(),
-            header: self.header.as_ref().map(|header| header == "yes"),
-            decimal_comma: self.decimal.as_ref().map(|mark| mark == "comma"),
-            ..ReadOptions::default()
-        }
-    }
-
-    pub fn source(&self, data: &Path, split: Split) -> Result<Source> {
-        Source::parse(data, split, &self.cache.cache())
-    }
-}
-
-/// The data of a command that fits.
-#[derive(Args)]
-pub struct DataArgs {
-    /// A file, - for standard input, a fetched set, or synthetic:higgs|susy|text[:ROWS]
-    pub data: PathBuf,
-    /// Data to measure the model on [default: a fetched set's own]
-    #[arg(long, value_name = "DATA", help_heading = "Reading")]
-    pub test: Option<PathBuf>,
-    /// A file with one label per test row
-    #[arg(long, value_name = "FILE", requires = "test", help_heading = "Reading")]
-    test_labels: Option<PathBuf>,
-    /// What to do with a row of a table that has a missing value
-    #[arg(long, value_parser = ["refuse", "drop"], default_value = "refuse", help_heading = "Reading")]
-    missing: String,
-    #[command(flatten)]
-    pub read: ReadArgs,
-}
-
-impl DataArgs {
-    pub fn options(&self) -> ReadOptions {
-        ReadOptions { drop_missing: self.missing == "drop", ..self.read.options() }
-    }
-
-    pub fn source(&self) -> Result<Source> {
-        self.read.source(&self.data, Split::Train)
-    }
-
-    /// The data given with `--test`, or else `fallback`, read like the training data.
-    pub fn read_test(
-        &self,
-        train: &Dataset<'_>,
-        fallback: Option<Source>,
-    ) -> Result<Option<Dataset<'static>>> {
-        let given =
-            self.test.as_ref().map(|test| self.read.source(test, Split::Test)).transpose()?;
-        let Some(source) = given.or(fallback) else { return Ok(None) };
-        // The training data's own layout stands for the flags that name its columns.
-        let ReadOptions { label, header, decimal_comma, drop_missing, .. } = self.options();
-        let label = label.filter(|_| train.schema.table.is_none() && self.test_labels.is_none());
-        let options = match source {
-            Source::File(_) => ReadOptions {
-                label,
-                labels_file: self.test_labels.clone(),
-                header,
-                decimal_comma,
-                drop_missing,
-                ..ReadOptions::default()
-            },
-            _ => ReadOptions::default(),
-        };
-        let test = load(
-            &source,
-            &options,
-            Some(Like { schema: &train.schema, features: train.features().columns() }),
-        )?;
-        Tally::match_classes(train.labels().classes(), test.labels())
-            .map_err(|error| error.in_file(&source.to_string()))?;
-        Ok(Some(test))
-    }
-}
-
-pub fn load(
-    source: &Source,
-    options: &ReadOptions,
-    like: Option<Like<'_>>,
-) -> Result<Dataset<'static>> {
-    source.read(&Request {
-        options,
-        like,
-        share: Share::WHOLE,
-        listener: &Status::new(format!("Reading {source}")),
-    })
-}
-
-#[derive(Args)]
 #[command(next_help_heading = "Problem")]
 pub struct ProblemArgs {
     /// The model and its loss [default: logistic for two classes, else softmax]
     #[arg(long)]
-    problem: Option<Problem>,
+    pub problem: Option<Problem>,
     /// Hidden units of mlp
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = count)]
     hidden: usize,
@@ -206,6 +68,13 @@ pub struct ProblemArgs {
 }
 
 impl ProblemArgs {
+    /// How the factors of a table suit this fit. `searched` is whether λ may be searched for.
+    pub fn baseline(&self, intercept: bool, searched: bool) -> Baseline {
+        let by_default = searched || self.problem.is_none_or(Problem::is_convex);
+        let given = self.lambda.map(|lambda| lambda > 0.0).or(self.c.map(f64::is_finite));
+        Baseline::for_fit(given.unwrap_or(by_default), intercept || self.problem == Some(Problem::Mlp))
+    }
+
     pub fn apply<'a>(&self, training: Training<'a>) -> Training<'a> {
         let training = self.problem.into_iter().fold(training, Training::problem);
         let training = self.lambda.into_iter().fold(training, Training::lambda);

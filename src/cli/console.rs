@@ -43,20 +43,20 @@ pub fn error(message: impl Display) {
 }
 
 /// A line of progress, shown on a terminal only, and cleared when dropped.
-pub struct Status(ProgressBar);
+pub struct Spinner(ProgressBar);
 
-impl Status {
+impl Spinner {
     pub fn new(activity: impl Display) -> Self {
         if QUIET.load(Ordering::Relaxed) {
             return Self::hidden();
         }
         let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
-        let status = Self(bar.with_prefix(activity.to_string()));
-        status.style("{spinner} {prefix}  {wide_msg}");
-        if !status.0.is_hidden() {
-            status.0.enable_steady_tick(Duration::from_millis(100));
+        let spinner = Self(bar.with_prefix(activity.to_string()));
+        spinner.style("{spinner} {prefix}  {wide_msg}");
+        if !spinner.0.is_hidden() {
+            spinner.0.enable_steady_tick(Duration::from_millis(100));
         }
-        status
+        spinner
     }
 
     pub fn hidden() -> Self {
@@ -78,7 +78,7 @@ impl Status {
     }
 }
 
-impl Listener for Status {
+impl Listener for Spinner {
     fn progress(&self, done: u64, total: Option<u64>) {
         if let Some(total) = total.filter(|&total| Some(total) != self.0.length()) {
             self.style("{spinner} {prefix}  {wide_bar} {bytes}/{total_bytes}  {eta}");

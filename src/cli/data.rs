@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 
-use super::arguments::CacheArgs;
-use super::console::{self, Status, grouped};
+use super::console::{self, Spinner, grouped};
+use super::reading::CacheArgs;
 use crate::Result;
 use crate::data::named::{Downloader, NamedSet, SETS};
 
@@ -56,16 +56,16 @@ impl Data {
             console::notice(format!("the cache is {}", cache.0.display()));
             return console::print(&text);
         };
-        let status = Status::new(format!("Fetching {}", set.name));
+        let spinner = Spinner::new(format!("Fetching {}", set.name));
         cache.fetch(
             set,
             &Downloader {
                 mirror: mirror.as_deref(),
                 pause: Duration::from_millis(500),
-                listener: &status,
+                listener: &spinner,
             },
         )?;
-        drop(status);
+        drop(spinner);
         console::print(&format!(
             "{0} is in {1}; `astr train {0}` uses it. Credit: {2}.\n",
             set.name,

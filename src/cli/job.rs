@@ -1,13 +1,10 @@
 //! The steps of `train` that differ between one process and the ranks of an MPI job.
 
-use std::process::ExitCode;
-
-use super::arguments::load;
-use super::train::Train;
 use crate::core::group::{Alone, Group};
-use crate::data::source::Source;
+use crate::data::read::Request;
+use crate::data::spec::DataSpec;
 use crate::training::Observer;
-use crate::{Dataset, Device, Fit, ReadOptions, Resident, Result, Training};
+use crate::{Dataset, Device, Fit, Resident, Result, Training};
 
 pub trait Job {
     fn group(&self) -> &dyn Group;
@@ -16,7 +13,7 @@ pub trait Job {
     fn leads(&self) -> bool;
 
     /// This process's rows.
-    fn load(&self, source: &Source, options: &ReadOptions) -> Result<Dataset<'static>>;
+    fn load(&self, spec: &DataSpec, request: &Request<'_>) -> Result<Dataset<'static>>;
 
     fn upload<'a>(
         &self,
@@ -42,8 +39,8 @@ impl Job for Alone {
         true
     }
 
-    fn load(&self, source: &Source, options: &ReadOptions) -> Result<Dataset<'static>> {
-        load(source, options, None)
+    fn load(&self, spec: &DataSpec, request: &Request<'_>) -> Result<Dataset<'static>> {
+        spec.read(request)
     }
 
     fn upload<'a>(
@@ -58,20 +55,4 @@ impl Job for Alone {
     fn fit(&self, training: &Training<'_>, observer: Observer<'_>) -> Result<Fit> {
         training.fit_observed(observer)
     }
-}
-
-pub fn run(train: &Train) -> ExitCode {
-    if train.mpi { run_ranks(train) } else { super::exit_code(train.run(&Alone)) }
-}
-
-#[cfg(feature = "mpi")]
-use super::ranks::run as run_ranks;
-
-#[cfg(not(feature = "mpi"))]
-fn run_ranks(_: &Train) -> ExitCode {
-    super::console::error(
-        "this astr was built without MPI; install Open MPI and libclang, \
-         then build it again with `cargo install --path . --features mpi`",
-    );
-    ExitCode::FAILURE
 }

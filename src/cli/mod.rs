@@ -5,20 +5,23 @@ mod compare;
 mod console;
 mod data;
 mod devices;
+mod exit;
 mod interrupt;
 mod job;
 mod predict;
 #[cfg(feature = "mpi")]
 mod ranks;
+mod reading;
 mod report;
 mod train;
 
-use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+#[cfg(feature = "mpi")]
+use ranks::run as run_ranks;
 
-use crate::{Error, Result};
+use crate::core::group::Alone;
 
 const EXAMPLES: &str = "Examples:
   astr train synthetic:higgs:200000             a first fit, with nothing to download
@@ -61,8 +64,9 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     console::set_quiet(cli.quiet);
     interrupt::install();
-    exit_code(match cli.command {
-        Command::Train(train) => return job::run(&train),
+    exit::code(match cli.command {
+        Command::Train(train) if train.mpi => return run_ranks(&train),
+        Command::Train(train) => train.run(&Alone),
         Command::Predict(predict) => predict.run(),
         Command::Compare(compare) => compare.run(),
         Command::Data(data) => data.run(),
@@ -75,21 +79,11 @@ pub fn main() -> ExitCode {
     })
 }
 
-/// Reports any error.
-fn exit_code(result: Result<()>) -> ExitCode {
-    match result {
-        // The reader has all it wants, as `head` does.
-        Err(Error::Io { source, .. }) if source.kind() == ErrorKind::BrokenPipe => {
-            ExitCode::SUCCESS
-        }
-        Err(Error::Io { source, .. }) if source.kind() == ErrorKind::Interrupted => {
-            interrupt::STATUS.into()
-        }
-        Err(error) => {
-            console::error(&error);
-            ExitCode::FAILURE
-        }
-        Ok(()) if interrupt::requested() => interrupt::STATUS.into(),
-        Ok(()) => ExitCode::SUCCESS,
-    }
+#[cfg(not(feature = "mpi"))]
+fn run_ranks(_: &train::Train) -> ExitCode {
+    console::error(
+        "this astr was built without MPI; install Open MPI and libclang, \
+         then build it again with `cargo install --path . --features mpi`",
+    );
+    ExitCode::FAILURE
 }

@@ -5,14 +5,16 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::arguments::{ReadArgs, count, set_threads};
-use super::console::{self, Status};
+use super::arguments::{count, set_threads};
+use super::console::{self, Spinner};
 use super::interrupt;
+use super::reading::ReadArgs;
 use super::report::describe_metrics;
 use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
 use crate::data::named::Split;
-use crate::data::read::{Like, Request, Share};
+use crate::data::read::Request;
+use crate::data::table::retain;
 use crate::model::{Tally, decide};
 use crate::{Error, Model, Result, Sample};
 
@@ -59,7 +61,7 @@ impl Predict {
         set_threads(self.threads)?;
         let model = Model::load(&self.model)?;
         let Some(path) = &self.output else {
-            return self.predict(&model, &mut BufWriter::new(io::stdout()), &Status::hidden());
+            return self.predict(&model, &mut BufWriter::new(io::stdout()), &Spinner::hidden());
         };
         let is_input = |input: &PathBuf| {
             path.is_file() && input.canonicalize().ok() == path.canonicalize().ok()
@@ -71,20 +73,19 @@ impl Predict {
         );
         interrupt::defer();
         let mut file = AtomicFile::create(path)?;
-        self.predict(&model, file.writer(), &Status::new("Predicting"))?;
+        self.predict(&model, file.writer(), &Spinner::new("Predicting"))?;
         file.commit()
     }
 
-    fn predict(&self, model: &Model, out: &mut (dyn Write + Send), status: &Status) -> Result<()> {
+    fn predict(&self, model: &Model, out: &mut (dyn Write + Send), spinner: &Spinner) -> Result<()> {
         let unwritable =
             |error| Error::io(self.output.clone().unwrap_or("standard output".into()), error);
         let cells: Vec<String> = model.classes().iter().map(|class| csv_cell(class)).collect();
         let mut header = self.probabilities.then(|| format!("label,{}\n", cells.join(",")));
         let (mut tally, mut labelled) = (Ok(Tally::default()), false);
-        let like = Some(Like { schema: model.schema(), features: model.features() });
-        let request =
-            Request { options: &self.read.options(), like, share: Share::WHOLE, listener: status };
-        self.read.source(&self.data, Split::Test)?.stream(&request, |batch| {
+        let options = self.read.options();
+        let request = Request { like: Some(model.like()), every_row: true, ..Request::new(&options, spinner) };
+        self.read.spec(&self.data, Split::Test)?.stream(&request, |batch| {
             interrupt::check()?;
             let scores = model.scores(&batch.features)?;
             let probabilities =
@@ -105,8 +106,9 @@ impl Predict {
             };
             write().map_err(unwritable)?;
             if let (Some(labels), Ok(sums)) = (&batch.labels, &mut tally) {
-                labelled = true;
-                let rows = Sample::all(batch.features.rows());
+                let (rows, mut scores) = (Sample::all(labels.indices().len()), scores);
+                labelled |= !labels.indices().is_empty();
+                retain(&mut scores, model.outputs(), &batch.labelled);
                 sums.add(model, &scores, labels, None, &rows)
                     .unwrap_or_else(|error| tally = Err(error));
             }

@@ -4,21 +4,27 @@ use std::process::ExitCode;
 
 use serde_json::json;
 
-use super::console::{self, Status};
 use super::job::Job;
 use super::train::Train;
+use super::{console, exit};
 use crate::core::group::Group;
 use crate::data::read::Request;
-use crate::data::source::Source;
+use crate::data::spec::DataSpec;
 use crate::mpi::{Ranks, rsmpi};
 use crate::training::Observer;
-use crate::{Dataset, Device, Fit, ReadOptions, Resident, Result, Training};
+use crate::{Dataset, Device, Fit, Resident, Result, Training};
 
 pub fn run(train: &Train) -> ExitCode {
-    let Some((universe, _)) = rsmpi::initialize_with_threading(rsmpi::Threading::Funneled) else {
+    // Calls come from one thread at a time, but not always from the main one.
+    let needed = rsmpi::Threading::Serialized;
+    let Some((universe, granted)) = rsmpi::initialize_with_threading(needed) else {
         console::error("MPI is already running in this process");
         return ExitCode::FAILURE;
     };
+    if granted < needed {
+        console::error("this MPI library lacks MPI_THREAD_SERIALIZED; use one built with threads");
+        return ExitCode::FAILURE;
+    }
     // A rank that unwound would wait for ever for the others to finish MPI with it.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -27,13 +33,13 @@ pub fn run(train: &Train) -> ExitCode {
     }));
     let ranks = Ranks::new(&universe.world());
     if ranks.leads() {
-        return super::exit_code(train.run(&ranks));
+        return exit::code(train.run(&ranks));
     }
     console::set_quiet(true);
     // Any error is rank 0's too, and it reports it before MPI lets any rank end.
     match train.run(&ranks) {
         Err(_) => ExitCode::FAILURE,
-        finished => super::exit_code(finished),
+        finished => exit::code(finished),
     }
 }
 
@@ -46,14 +52,10 @@ impl Job for Ranks {
         self.rank() == 0
     }
 
-    fn load(&self, source: &Source, options: &ReadOptions) -> Result<Dataset<'static>> {
-        let listener = &Status::new(format!("Reading {source}"));
-        match source {
-            Source::File(path) => self.read_file(path, options, listener),
-            _ => self.finish(
-                source.read_raw(&Request { options, like: None, share: self.share(), listener }),
-                listener,
-            ),
+    fn load(&self, spec: &DataSpec, request: &Request<'_>) -> Result<Dataset<'static>> {
+        match spec {
+            DataSpec::File(path) => self.read_file(path, request),
+            _ => self.settle(spec.read_raw(&Request { share: self.share(), ..*request }), request),
         }
     }
 

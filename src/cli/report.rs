@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 
 use super::arguments::name_of;
 use super::console::grouped;
-use crate::data::source::Source;
+use crate::data::spec::DataSpec;
+use crate::data::table::{Field, Role};
 use crate::{Backend, Fit, Iteration, Method, Metrics, Options, Status, Validation};
 
 pub const TRACE_HEADER: &str = "iteration,seconds,passes,hessian_passes,gradient_evaluations,\
@@ -62,8 +63,21 @@ fn metrics_json(metrics: &Metrics) -> Value {
     merged(json!({ "accuracy": metrics.accuracy, "log_loss": metrics.log_loss }), auc)
 }
 
+/// What a column became, without the levels and means that only the model needs.
+fn column_json(field: &Field) -> Value {
+    let (role, details) = match &field.role {
+        Role::Label => ("label", json!({})),
+        Role::Weight => ("weight", json!({})),
+        Role::LeftOut { reason } => ("left_out", json!({ "reason": reason })),
+        Role::Number(number) => ("number", json!({ "missing": number.missing })),
+        Role::Date(date) => ("date", json!({ "missing": date.missing })),
+        Role::Factor(factor) => ("factor", json!({ "missing": factor.missing, "levels": factor.levels.len() })),
+    };
+    merged(json!({ "name": field.name, "role": role, "features": field.role.features() }), details)
+}
+
 pub struct Outcome<'a> {
-    pub source: &'a Source,
+    pub spec: &'a DataSpec,
     pub fit: &'a Fit,
     pub options: &'a Options,
     pub rows: usize,
@@ -71,6 +85,8 @@ pub struct Outcome<'a> {
     pub solve_seconds: f64,
     pub test: Option<Metrics>,
     pub validations: &'a [Validation],
+    /// A warning about the data.
+    pub doubt: Option<String>,
     pub saved: Option<&'a Path>,
 }
 
@@ -95,7 +111,7 @@ impl Outcome<'_> {
             (Status::MaxPasses, _) => Some("raise --max-passes, or use --method astr"),
             (Status::MaxSeconds, _) => Some("raise --max-seconds"),
         };
-        let mut warnings = notices.clone();
+        let mut warnings = Vec::from_iter(self.doubt.iter().chain(notices).cloned());
         warnings
             .extend(remedy.map(|remedy| format!("not converged ({}): {remedy}", report.status)));
         for Validation { lambda, status, .. } in
@@ -122,7 +138,7 @@ impl Outcome<'_> {
             "problem": model.problem(),
             "method": name_of(&self.options.method),
             "lambda": self.fit.lambda,
-            "data": self.source.to_string(),
+            "data": self.spec.to_string(),
             "rows": self.rows,
             "features": model.features(),
             "classes": model.classes(),
@@ -136,6 +152,9 @@ impl Outcome<'_> {
             "device": { "backend": device.backend.to_string(), "name": device.name },
             "warnings": self.warnings(),
         });
+        if let Some(encoding) = &model.schema().encoding {
+            result["columns"] = encoding.0.iter().map(column_json).collect();
+        }
         if let Some(test) = &self.test {
             result["test"] = metrics_json(test);
         }
@@ -186,7 +205,7 @@ impl Outcome<'_> {
                 "data",
                 Some(format!(
                     "{}, {} rows, read in {:.2} s",
-                    self.source,
+                    self.spec,
                     grouped(self.rows),
                     self.load_seconds
                 )),

@@ -8,25 +8,27 @@ use clap::Args;
 use rand::SeedableRng;
 
 use super::arguments::{
-    DataArgs, DeviceArgs, ProblemArgs, count, not_negative, positive, set_threads,
+    DeviceArgs, ProblemArgs, count, not_negative, positive, set_threads,
 };
-use super::console::{self, Status};
+use super::console::{self, Spinner};
 use super::interrupt;
 use super::job::Job;
+use super::reading::{DataArgs, check_classes};
 use super::report::{self, Outcome};
 use crate::core::Random;
 use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
-use crate::data::source::Source;
+use crate::data::spec::DataSpec;
 use crate::model::liblinear_labels;
 use crate::{
-    ClassWeights, Column, CurvatureChoice, Dataset, Device, Error, Method, Model, Options,
+    ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options,
     Progress, ReadOptions, Result, Sample, Training, Validation,
 };
 
 const EXAMPLES: &str = "Examples:
   astr train a9a --test a9a.t -o model.json
   astr train data.csv --label outcome --drop id --class-weight balanced --cv 5
+  astr train orders.parquet --label returned --categorical zip,store --test-fraction 0.2
   astr train x.npy --labels y.npy --device gpu --storage f16 --json
   astr train mnist --problem mlp --max-passes 40";
 
@@ -144,31 +146,36 @@ fn class_weights(text: &str) -> Result<ClassWeights, &'static str> {
 impl Train {
     pub fn run(&self, job: &dyn Job) -> Result<()> {
         let group = job.group();
-        let (source, start) = group.agree(self.prepare(job.leads()))?;
+        let (spec, start) = group.agree(self.prepare(job.leads()))?;
         let loading = Instant::now();
         let options = ReadOptions {
             weight: self.weight_column.clone(),
             weights_file: self.weights.clone(),
-            ..self.data.options()
+            ..self.data.options(self.problem.baseline(!self.no_intercept, self.cv.is_some()))
         };
-        let data = job.load(&source, &options)?;
+        let data = self.data.with_request(&spec, &options, |request| job.load(&spec, request))?;
         let load_seconds = loading.elapsed().as_secs_f64();
-        let own_test = source
+        let doubt = self.check_classes(&data, job).map_err(|error| error.in_file(&spec.to_string()))?;
+        let own_test = spec
             .test_split()
-            .filter(|_| matches!(source, Source::Named(..)) && self.test_fraction.is_none());
+            .filter(|_| matches!(spec, DataSpec::Named(..)) && self.test_fraction.is_none());
         let test = group.agree(if job.leads() {
             self.data.read_test(&data, own_test)
         } else {
             Ok(None)
         })?;
-        // Class weights shape the fit, but not the measure of it.
-        let held_out = self
-            .test_fraction
-            .map(|fraction| Ok::<_, Error>((data.clone(), data.split(fraction, self.method.seed)?)))
-            .transpose()?;
-        let rows = held_out
-            .as_ref()
-            .map_or(Sample::all(data.features().rows()), |(_, (train, _))| train.clone());
+        let split = self.test_fraction.map(|fraction| data.split(fraction, self.method.seed));
+        let (data, rows, held_out) = match split.transpose()? {
+            Some((train, test)) => {
+                let data = data.with_means_of(&train)?;
+                // Class weights shape the fit, but not the measure of it.
+                (data.clone(), train, Some((data, test)))
+            }
+            None => {
+                let all = Sample::all(data.features().rows());
+                (data, all, None)
+            }
+        };
 
         let solving = Instant::now();
         let data = self.weigh_classes(data, &rows, job)?;
@@ -184,9 +191,13 @@ impl Train {
             .intercept(!self.no_intercept)
             .rows(rows.clone());
         let mut training = start.iter().fold(training, Training::start);
-        let problem = training.shape().map_err(|error| error.in_file(&source.to_string()))?.problem;
+        let problem = training.shape().map_err(|error| error.in_file(&spec.to_string()))?.problem;
         if self.output.model_format == "liblinear" {
             liblinear_labels(problem, data.labels().classes())?;
+            ensure!(
+                data.schema.format_version() == 1,
+                "LIBLINEAR's format cannot hold a table's factors, dates or gaps; save the model as JSON"
+            );
         }
         training.options = self.method.options(&training, self.mpi)?;
         let validations = self.validate(&training)?;
@@ -206,7 +217,7 @@ impl Train {
             self.output.save(&fit.model)?;
             let test = match (&test, &held_out) {
                 (Some(test), _) => Some(fit.model.evaluate(test)?),
-                (_, Some((data, (_, rows)))) => Some(fit.model.evaluate_rows(data, rows)?),
+                (_, Some((data, rows))) => Some(fit.model.evaluate_rows(data, rows)?),
                 _ => None,
             };
             let (options, rows, saved) =
@@ -214,7 +225,7 @@ impl Train {
             self.output.report(
                 job,
                 &Outcome {
-                    source: &source,
+                    spec: &spec,
                     fit: &fit,
                     options,
                     rows,
@@ -222,6 +233,7 @@ impl Train {
                     solve_seconds,
                     test,
                     validations: &validations,
+                    doubt,
                     saved,
                 },
             )
@@ -230,12 +242,13 @@ impl Train {
     }
 
     /// Everything that can fail before the data are read.
-    fn prepare(&self, leads: bool) -> Result<(Source, Option<Model>)> {
+    fn prepare(&self, leads: bool) -> Result<(DataSpec, Option<Model>)> {
         set_threads(self.device.threads)?;
         let inputs = [
             Some(&self.data.data),
             self.data.test.as_ref(),
-            self.data.options().labels_file.as_ref(),
+            self.data.test_labels.as_ref(),
+            self.data.read.options().labels_file.as_ref(),
             self.weights.as_ref(),
         ]
         .map(|path| path.and_then(|path| path.canonicalize().ok()));
@@ -256,7 +269,17 @@ impl Train {
             self.output.trace.is_none() || self.output.trace != self.output.output,
             "the model and the trace need a file each"
         );
-        Ok((self.data.source()?, self.warm_start.as_ref().map(Model::load).transpose()?))
+        Ok((self.data.spec()?, self.warm_start.as_ref().map(Model::load).transpose()?))
+    }
+
+    /// A warning about the labels, unless `--problem` vouches for them.
+    fn check_classes(&self, data: &Dataset<'_>, job: &dyn Job) -> Result<Option<String>> {
+        if self.problem.problem.is_some() || data.labels().classes().len() <= 2 {
+            return Ok(None);
+        }
+        let mut counts = data.labels().counts();
+        job.group().sum(&mut counts)?;
+        check_classes(data.labels().classes(), &counts)
     }
 
     fn weigh_classes(
@@ -283,17 +306,17 @@ impl Train {
         }
         // Each fit starts from the last, and strong penalties are the easy end.
         lambdas.sort_by(|a, b| b.total_cmp(a));
-        let status = Status::new("Cross-validating");
+        let spinner = Spinner::new("Cross-validating");
         training.cross_validate_observed(folds, &lambdas, |progress| {
-            status.show(progress.iteration());
+            spinner.show(progress.iteration());
             ControlFlow::Continue(())
         })
     }
 
     fn observer(&self, leads: bool) -> impl FnMut(&Progress<'_>) -> ControlFlow<()> {
-        let (status, mut saved) = (Status::new("Fitting"), Instant::now());
+        let (spinner, mut saved) = (Spinner::new("Fitting"), Instant::now());
         move |progress| {
-            status.show(progress.iteration());
+            spinner.show(progress.iteration());
             let due = progress.iteration().number > 0
                 && saved.elapsed().as_secs_f64() >= self.output.save_every;
             if leads

@@ -20,7 +20,7 @@ impl AtomicFile {
     pub fn create(path: &Path) -> Result<Self> {
         let open = || {
             // A symbolic link stays one: it is its target that is replaced.
-            let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+            let target = link_target(path)?;
             let existing = fs::metadata(path).ok();
             if let Some(stream) = existing.as_ref().and_then(standard_stream) {
                 return Ok((stream, None));
@@ -33,15 +33,14 @@ impl AtomicFile {
             if existing.is_some() {
                 File::options().append(true).open(path)?;
             }
-            let folder = target
-                .parent()
-                .filter(|folder| !folder.as_os_str().is_empty())
-                .unwrap_or(Path::new("."));
             let temporary = tempfile::Builder::new()
                 .prefix(".astr-")
-                .make_in(folder, |path| File::create_new(path))?;
+                .make_in(folder_of(&target), |path| File::create_new(path))?;
             let (file, temporary) = temporary.into_parts();
-            existing.map(|existing| file.set_permissions(existing.permissions())).transpose()?;
+            if let Some(existing) = existing {
+                keep_owner(&file, &existing);
+                file.set_permissions(existing.permissions())?;
+            }
             Ok((file, Some((temporary, target))))
         };
         let (file, temporary) = open().map_err(|error| Error::io(path, error))?;
@@ -69,11 +68,42 @@ impl AtomicFile {
             let Some((temporary, target)) = temporary else { return Ok(()) };
             file.sync_all()?;
             drop(file);
-            Ok(temporary.persist(target)?)
+            temporary.persist(&target)?;
+            // The new name must survive a crash too. Some systems cannot open or sync a folder.
+            let _ = File::open(folder_of(&target)).and_then(|folder| folder.sync_all());
+            Ok(())
         };
         commit().map_err(|error| Error::io(path, error))
     }
 }
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// The file at the end of any symbolic links, which need not exist yet.
+fn link_target(path: &Path) -> io::Result<PathBuf> {
+    /// As many as Linux follows.
+    const LINKS: usize = 40;
+    let mut path = path.to_path_buf();
+    for _ in 0..LINKS {
+        let Ok(next) = fs::read_link(&path) else { return Ok(path) };
+        path = folder_of(&path).join(next);
+    }
+    Err(io::Error::other("its symbolic links form a loop"))
+}
+
+/// Only root may give a file away, and others may choose among their own groups.
+#[cfg(unix)]
+fn keep_owner(file: &File, existing: &fs::Metadata) {
+    use std::os::unix::fs::{MetadataExt, fchown};
+
+    let group = Some(existing.gid());
+    let _ = fchown(file, Some(existing.uid()), group).or_else(|_| fchown(file, None, group));
+}
+
+#[cfg(not(unix))]
+fn keep_owner(_: &File, _: &fs::Metadata) {}
 
 /// Standard output or error, if it goes to this file, as with `-o /dev/stdout > log`. Replacing the
 /// file would lose all else that is written there.

@@ -1,8 +1,8 @@
 //! Features with their labels and weights.
 
-use serde::{Deserialize, Serialize};
-
 use super::{Labels, Matrix, find_class, limits};
+use super::schema::Schema;
+use super::table::refill;
 use crate::core::ensure;
 use crate::{Error, Result, Sample};
 
@@ -13,29 +13,6 @@ pub struct Dataset<'a> {
     labels: Labels,
     weights: Option<Vec<f32>>,
     pub(crate) schema: Schema,
-}
-
-/// How a training file was read. The model keeps it, to read new data the same way.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Schema {
-    /// The index of the first feature in LIBSVM text: 0 or 1.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub index_base: Option<u32>,
-    /// The names of the features, from a table's header.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub column_names: Option<Vec<String>>,
-    /// What the columns of a table were used for.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub table: Option<TableSchema>,
-}
-
-/// Columns are counted from 0. Those not named here are the features.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct TableSchema {
-    pub columns: usize,
-    pub label: Option<usize>,
-    pub label_name: Option<String>,
-    pub ignored: Vec<usize>,
 }
 
 /// Weights for the rows of each class.
@@ -143,6 +120,16 @@ impl<'a> Dataset<'a> {
         }
         rows.iter().for_each(|row| totals[labels[row] as usize] += self.weight(row));
         totals
+    }
+
+    /// The data with a table's means taken from these rows alone, and its gaps filled with those.
+    pub(crate) fn with_means_of(mut self, rows: &Sample) -> Result<Self> {
+        if let Some(mut encoding) = self.schema.encoding.take() {
+            let rows = rows.iter().map(|row| (row, self.weight(row)));
+            self.features = refill(&mut encoding, &self.features, rows)?;
+            self.schema.encoding = Some(encoding);
+        }
+        Ok(self)
     }
 
     /// Refuses rows that this data set lacks.

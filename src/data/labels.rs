@@ -85,6 +85,14 @@ impl Labels {
     pub fn classes(&self) -> &[String] {
         &self.classes
     }
+
+    /// The number of rows of each class.
+    #[cfg(feature = "cli")]
+    pub(crate) fn counts(&self) -> Vec<f64> {
+        let mut counts = vec![0.0; self.classes.len()];
+        self.indices.iter().for_each(|&class| counts[class as usize] += 1.0);
+        counts
+    }
 }
 
 /// The number that a label spells, if `f64` holds it well enough to tell it from others.

@@ -6,6 +6,8 @@ pub const ROWS: usize = u32::MAX as usize;
 pub const FEATURES: usize = 100_000_000;
 /// The most classes in a data set.
 pub const CLASSES: usize = 10_000;
+/// The most levels of a factor.
+pub const LEVELS: usize = 10_000_000;
 /// The most parameters in a model.
 pub const PARAMETERS: usize = 500_000_000;
 /// The largest row weight, which keeps weighted sums inside f32.
@@ -15,3 +17,6 @@ pub const LINE: usize = 1 << 28;
 /// The most bytes that a compressed file may expand to, for each of its own, past the first GiB.
 /// Real data reach 10 or 20.
 pub const EXPANSION: u64 = 500;
+
+/// What is said of a feature that is out of range.
+pub(crate) const NOT_FINITE: &str = "is not a finite number within ±3.4e38, the range of f32";

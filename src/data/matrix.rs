@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::origins::Origins;
 use super::{Buffer, ColumnRange, limits, ranges};
 use crate::Result;
 use crate::core::ensure;
@@ -18,6 +19,8 @@ pub struct Matrix<'a> {
     columns: usize,
     layout: Layout<'a>,
     ranges: Arc<[ColumnRange]>,
+    /// A feature is its stored value plus its origin. The ranges are those of the stored values.
+    origins: Origins,
 }
 
 #[derive(Clone, Debug)]
@@ -95,7 +98,7 @@ impl<'a> Matrix<'a> {
             }
         };
         let finite = ranges.iter().all(ColumnRange::is_finite);
-        let matrix = Self { rows, columns, layout, ranges: ranges.into() };
+        let matrix = Self { rows, columns, layout, ranges: ranges.into(), origins: Origins::default() };
         if !finite {
             matrix.check_finite()?;
         }
@@ -110,6 +113,22 @@ impl<'a> Matrix<'a> {
     /// The number of features.
     pub fn columns(&self) -> usize {
         self.columns
+    }
+
+    pub(crate) fn origins(&self) -> &Origins {
+        &self.origins
+    }
+
+    pub(crate) fn with_origins(self, origins: Origins) -> Self {
+        Self { origins, ..self }
+    }
+
+    /// The matrix with other stored values in the same places.
+    pub(crate) fn with_values(&self, new: Vec<f32>) -> Result<Self> {
+        let mut layout = self.layout.clone();
+        let (Layout::Dense(values) | Layout::Sparse { values, .. }) = &mut layout;
+        *values = new.into();
+        Ok(Self::new(self.rows, self.columns, layout)?.with_origins(self.origins.clone()))
     }
 
     pub(crate) fn layout(&self) -> &Layout<'a> {
@@ -171,6 +190,11 @@ impl<'a> Matrix<'a> {
         }
         Ok(())
     }
+}
+
+/// A dense kernel passes about five entries in the time that a sparse one takes for one.
+pub(super) fn suits_dense(nonzeros: usize, rows: usize, columns: usize) -> bool {
+    nonzeros.saturating_mul(5) >= rows.saturating_mul(columns)
 }
 
 fn check_structure(

@@ -2,24 +2,31 @@
 
 mod buffer;
 mod dataset;
-mod labels;
+#[doc(hidden)]
+pub mod frames;
+pub(crate) mod labels;
 pub mod limits;
 mod matrix;
 #[cfg(feature = "cli")]
 pub(crate) mod named;
+pub(crate) mod origins;
+pub(crate) mod peers;
 mod ranges;
 #[cfg(feature = "io")]
 pub(crate) mod read;
+mod schema;
 #[cfg(feature = "cli")]
-pub(crate) mod source;
+pub(crate) mod spec;
 mod synthetic;
+pub(crate) mod table;
 
 pub(crate) use buffer::Buffer;
-pub(crate) use dataset::Schema;
 pub use dataset::{ClassWeights, Dataset};
 pub use labels::Labels;
 pub(crate) use labels::find_class;
 pub use matrix::Matrix;
 pub(crate) use matrix::{Layout, Row};
 pub(crate) use ranges::ColumnRange;
+pub(crate) use schema::Schema;
 pub use synthetic::Synthetic;
+pub use table::Baseline;

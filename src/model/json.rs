@@ -7,7 +7,8 @@ use crate::core::ensure;
 use crate::data::Schema;
 use crate::{Error, Problem, Result};
 
-const VERSION: u64 = 1;
+/// The latest format. A model is written in the lowest one that holds it.
+const VERSION: u64 = 2;
 
 #[derive(Deserialize)]
 struct Version {
@@ -60,7 +61,7 @@ impl Model {
         let (hidden_weights, hidden_biases) =
             layers.pop().map(|layer| (layer.weights, layer.biases)).unzip();
         let file = File {
-            format_version: VERSION,
+            format_version: self.schema.format_version(),
             problem: self.shape.problem,
             classes: self.classes.clone(),
             schema: self.schema.clone(),
@@ -98,15 +99,8 @@ impl Model {
         );
         layers.push(Layer::new(file.weights.into_vec(), file.intercept.into_vec()));
         let model = Self::from_layers(file.problem, file.classes, &layers)?;
-        let Schema { index_base, column_names, table } = &file.schema;
         ensure!(
-            index_base.is_none_or(|base| base <= 1)
-                && column_names.as_ref().is_none_or(|names| names.len() == model.features())
-                && table.iter().all(|table| table
-                    .ignored
-                    .iter()
-                    .chain(&table.label)
-                    .all(|&j| j < table.columns)),
+            file.schema.suits(model.features()),
             "the model file is damaged: its columns do not match its weights"
         );
         Ok(Self { schema: file.schema, foreign: file.liblinear_scores, ..model })

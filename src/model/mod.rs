@@ -1,5 +1,6 @@
 //! A fitted model: prediction, metrics and files.
 
+mod columns;
 mod json;
 mod liblinear;
 mod metrics;
@@ -184,7 +185,7 @@ impl Model {
         self.shape
     }
 
-    #[cfg(feature = "io")]
+    #[cfg(feature = "cli")]
     pub(crate) fn schema(&self) -> &Schema {
         &self.schema
     }
@@ -216,6 +217,7 @@ impl Model {
                     columns.iter().zip(values).map(|(&j, &z)| unit[j as usize] * f64::from(z)).sum()
                 };
                 unit[shape.features]
+                    + features.origins().score(unit)
                     + columns.map_or_else(|| dot(&unit[..shape.features], values), sparse)
             });
             if output.is_empty() {

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::time::Instant;
 
 use crate::cli::arguments::name_of;
-use crate::cli::console::Status;
+use crate::cli::console::Spinner;
 use crate::{Dataset, DeviceInfo, Iteration, Method, Options, Result, Training};
 
 /// Runs go on until their budget is spent, or until there is nothing left to plot.
@@ -65,14 +65,14 @@ impl Experiment<'_> {
 
         let mut runs = Vec::new();
         for &method in methods {
-            let status = Status::new(format!("Running {}", name_of(&method)));
+            let spinner = Spinner::new(format!("Running {}", name_of(&method)));
             let started = Instant::now();
             let grid =
                 grid(&options(method, budget), self.training.resident.data.features().rows());
             let tuned = grid.len() > 1;
             let options = self.tune(grid)?;
             let tuning_seconds = tuned.then(|| started.elapsed().as_secs_f64());
-            runs.push(Run { points: self.trace(&options, &status)?, options, tuning_seconds });
+            runs.push(Run { points: self.trace(&options, &spinner)?, options, tuning_seconds });
         }
 
         let seen =
@@ -106,11 +106,11 @@ impl Experiment<'_> {
     }
 
     /// Runs a method, measuring in the observer, which is off the clock.
-    fn trace(&self, options: &Options, status: &Status) -> Result<Vec<Point>> {
+    fn trace(&self, options: &Options, spinner: &Spinner) -> Result<Vec<Point>> {
         let (mut points, mut outcome) = (Vec::<Point>::new(), Ok(()));
         self.training.clone().options(options.clone()).fit_observed(|progress| {
             let mut iteration = *progress.iteration();
-            status.show(&iteration);
+            spinner.show(&iteration);
             // Late iterations are thinned out to what a plot can show.
             let early =
                 points.last().is_some_and(|last| iteration.seconds < 1.04 * last.iteration.seconds);

@@ -10,8 +10,9 @@ use clap::Args;
 use experiment::Experiment;
 use rand::SeedableRng;
 
-use super::arguments::{DataArgs, DeviceArgs, ProblemArgs, load, name_of, positive, set_threads};
+use super::arguments::{DeviceArgs, ProblemArgs, name_of, positive, set_threads};
 use super::console;
+use super::reading::{DataArgs, check_classes};
 use super::report::{TRACE_HEADER, cell, trace_row};
 use crate::core::Random;
 use crate::core::atomic::AtomicFile;
@@ -47,12 +48,17 @@ pub struct Compare {
 impl Compare {
     pub fn run(&self) -> Result<()> {
         set_threads(self.device.threads)?;
-        let source = self.data.source()?;
+        let spec = self.data.spec()?;
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
         let index = self.output.join("index.html");
         AtomicFile::create(&index)?;
-        let data = load(&source, &self.data.options(), None)?;
-        let test = self.data.read_test(&data, source.test_split())?;
+        let options = self.data.options(self.problem.baseline(false, false));
+        let data = self.data.with_request(&spec, &options, |request| spec.read(request))?;
+        if self.problem.problem.is_none() {
+            let doubt = check_classes(data.labels().classes(), &data.labels().counts());
+            doubt.map_err(|error| error.in_file(&spec.to_string()))?.inspect(|doubt| console::warning(doubt));
+        }
+        let test = self.data.read_test(&data, spec.test_split())?;
         let resident = self
             .device
             .device
@@ -69,6 +75,7 @@ impl Compare {
             for (weight, range) in unit.iter_mut().zip(data.features().ranges()) {
                 *weight /= f64::from(range.max().max(-range.min()).max(1.0));
             }
+            data.features().origins().0.iter().for_each(|&(j, origin)| unit[j] /= origin.abs().max(1.0));
         }
         let start = Model::new(shape, data.labels().classes().into(), data.schema.clone(), start);
         let mut training = training.start(&start);
@@ -93,7 +100,7 @@ impl Compare {
         figures
             .iter()
             .try_for_each(|figure| write(&format!("{}.svg", figure.name), &figure.svg))?;
-        let name = source.to_string();
+        let name = spec.to_string();
         let name = name.rsplit(std::path::is_separator).next().unwrap_or_default();
         write("index.html", &page::html(name, &start, &results, &figures))?;
         console::print(&format!("{}\nThe page is {}\n", page::text(&results), index.display()))

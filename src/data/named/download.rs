@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sha2::{Digest, Sha256};
+use ureq::tls::{PemItem, RootCerts, TlsConfig, parse_pem};
 
 use super::catalogue::Remote;
 use crate::data::read::Listener;
@@ -36,6 +37,7 @@ impl Downloader<'_> {
         let local = |error| Error::io(&partial, error);
         let mut file =
             File::options().read(true).append(true).create(true).open(&partial).map_err(local)?;
+        let roots = trusted_roots(std::env::var_os("SSL_CERT_FILE").filter(|path| !path.is_empty()).as_deref().map(Path::new))?;
         let hosts = self.mirror.as_ref().map_or(remote.hosts, std::slice::from_ref);
         let (mut fruitless, mut longest) = (0, file.metadata().map_err(local)?.len());
         for attempt in 1.. {
@@ -44,7 +46,7 @@ impl Downloader<'_> {
                 hosts[fruitless as usize % hosts.len()].trim_end_matches('/'),
                 remote.name
             );
-            let Err(error) = self.resume(&url, &mut file) else { break };
+            let Err(error) = self.resume(&url, &roots, &mut file) else { break };
             let len = file.metadata().map_err(local)?.len();
             (fruitless, longest) =
                 (if len > longest { 0 } else { fruitless + 1 }, longest.max(len));
@@ -74,9 +76,9 @@ impl Downloader<'_> {
     }
 
     /// Appends the rest of `url` to `file`.
-    fn resume(&self, url: &str, file: &mut File) -> Result<(), ureq::Error> {
+    fn resume(&self, url: &str, roots: &RootCerts, file: &mut File) -> Result<(), ureq::Error> {
         let mut done = file.metadata()?.len();
-        let request = agent(url).get(url);
+        let request = agent(url, roots).get(url);
         let response =
             if done > 0 { request.header("Range", format!("bytes={done}-")) } else { request }
                 .call();
@@ -111,11 +113,27 @@ impl Downloader<'_> {
     }
 }
 
-fn agent(url: &str) -> ureq::Agent {
+/// The authorities in a PEM file, such as a company's own, or else Mozilla's.
+pub(super) fn trusted_roots(file: Option<&Path>) -> Result<RootCerts> {
+    let Some(path) = file else { return Ok(RootCerts::WebPki) };
+    let unusable = |cause: &dyn std::fmt::Display| {
+        Error::Invalid(format!("SSL_CERT_FILE names {}, which cannot be used: {cause}", path.display()))
+    };
+    let pem = fs::read(path).map_err(|error| unusable(&error))?;
+    let mut roots = Vec::new();
+    for item in parse_pem(&pem) {
+        if let PemItem::Certificate(root) = item.map_err(|error| unusable(&error))? {
+            roots.push(root);
+        }
+    }
+    if roots.is_empty() { Err(unusable(&"it holds no certificate")) } else { Ok(roots.into()) }
+}
+
+fn agent(url: &str, roots: &RootCerts) -> ureq::Agent {
     // The provider with post-quantum ciphers needs minutes of C compilation; the data are public.
     #[allow(deprecated)]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = ureq::tls::TlsConfig::builder().unversioned_rustls_crypto_provider(provider).build();
+    let tls = TlsConfig::builder().root_certs(roots.clone()).unversioned_rustls_crypto_provider(provider).build();
     let patience = Some(Duration::from_secs(30));
     let config = ureq::Agent::config_builder()
         .tls_config(tls)

@@ -13,7 +13,8 @@ pub(crate) use catalogue::{NamedSet, SETS};
 pub(crate) use download::Downloader;
 use rand::SeedableRng;
 
-use super::read::{self, Column, Like, ReadOptions, Request, Share, cache};
+use super::peers::NoPeers;
+use super::read::{self, Column, Like, ReadOptions, Request, Settled, cache};
 use super::{Layout, Schema};
 use crate::core::Random;
 use crate::core::atomic::AtomicFile;
@@ -60,12 +61,8 @@ impl Cache {
         // Two processes must not append to one download.
         let lock = File::create(downloads.with_extension("lock")).map_err(local)?;
         lock.lock().map_err(local)?;
-        let request = Request {
-            options: &ReadOptions::default(),
-            like: None,
-            share: Share::WHOLE,
-            listener: downloader.listener,
-        };
+        let defaults = ReadOptions::default();
+        let request = Request::new(&defaults, downloader.listener);
         if [Split::Train, Split::Test]
             .iter()
             .all(|&split| read::read(&self.path(set, split), &request).is_ok())
@@ -112,14 +109,14 @@ fn read_part(
     request: &Request<'_>,
 ) -> Result<Dataset<'static>> {
     // A test file may lack the last features, so the width is given, and then checked to be used.
-    let like = Some(Like { schema: &Schema::default(), features: set.features });
-    let raw = read::read_raw(path, &Request { like, ..*request })?;
-    let outline = raw.outline();
-    let batch = raw.settle(&outline, like).map_err(|error| error.in_file(part.data.name))?;
+    let like = Some(Like { schema: &Schema::default(), features: set.features, classes: &[] });
+    let request = &Request { like, ..*request };
+    let settled = read::read_raw(path, request)?.settle(request, &NoPeers);
+    let Settled { batch, schema, truncated } = settled.map_err(|error| error.in_file(part.data.name))?;
     let (rows, name) = (batch.features.rows(), part.data.name);
     ensure!(rows == part.rows, "{name} has {rows} rows, not the {} that were published", part.rows);
     ensure!(
-        !batch.truncated,
+        !truncated,
         "{name} has more than the {} features that were published",
         set.features
     );
@@ -127,7 +124,7 @@ fn read_part(
         batch.features,
         batch.labels.ok_or_else(|| Error::format(name, None, "there are no labels"))?,
     )?;
-    data.schema = batch.schema;
+    data.schema = schema;
     Ok(data)
 }
 

@@ -6,11 +6,14 @@ use std::sync::Arc;
 use half::f16;
 
 use super::input::Input;
-use super::number::NOT_FINITE;
-use super::raw::{Features, Raw};
-use super::{Column, Request};
-use crate::data::labels::Spellings;
-use crate::data::{Buffer, Layout, Schema, limits};
+use super::options::Column;
+use super::request::Request;
+use super::rows::{Exact, Features, Rows};
+use super::text::decode;
+use crate::data::limits::{self, NOT_FINITE};
+use crate::data::origins::Span;
+use crate::data::table::{Word, Words};
+use crate::data::{Buffer, Layout};
 use crate::{Matrix, Result};
 
 /// An array whose header has been read.
@@ -162,7 +165,7 @@ impl Array {
         &mut self,
         rows: &Range<usize>,
         request: &Request<'_>,
-        convert: impl Fn(&Self, &[u8]) -> T,
+        mut convert: impl FnMut(&Self, &[u8]) -> T,
     ) -> Result<Vec<T>> {
         let (runs, per_row) = if self.column_major { (self.columns, 1) } else { (1, self.columns) };
         let (mut elements, mut bytes) = (Vec::new(), Vec::new());
@@ -195,7 +198,7 @@ impl Array {
         Ok(elements)
     }
 
-    /// A vector, with each element spelled as text if it is text.
+    /// The values of a vector of labels or weights.
     pub fn into_vector(mut self, request: &Request<'_>) -> Result<Vector> {
         if self.columns != 1 {
             return Err(self
@@ -203,71 +206,25 @@ impl Array {
                 .fault(format!("there must be one value per row, not {}", self.columns)));
         }
         let all = 0..self.rows;
-        Ok(match self.kind {
-            b'U' | b'S' => Vector::Words(self.elements(&all, request, |array, bytes| {
-                let units = bytes.chunks(if array.kind == b'U' { 4 } else { 1 });
-                units
-                    .filter_map(|unit| char::from_u32(array.bits(unit) as u32))
-                    .take_while(|&c| c != '\0')
-                    .collect()
-            })?),
-            _ => Vector::Numbers(self.elements(&all, request, Self::number)?),
-        })
+        if !matches!(self.kind, b'U' | b'S') {
+            return self.elements(&all, request, Self::number).map(Vector::Numbers);
+        }
+        let mut words = Words::default();
+        self.elements(&all, request, |array, bytes| {
+            let text: String = if array.kind == b'U' {
+                bytes.chunks(4).filter_map(|unit| char::from_u32(array.bits(unit) as u32)).collect()
+            } else {
+                decode(bytes).into()
+            };
+            words.push(Word::of_text(text.split('\0').next().unwrap_or_default()));
+        })?;
+        Ok(Vector::Words(words))
     }
 
-    /// This process's share of the rows. Native `f32` rows in a plain file are mapped, not copied.
-    pub fn into_raw(mut self, request: &Request<'_>) -> Result<Raw> {
-        let (options, rows, mut columns) =
-            (request.options, request.share.of(self.rows), self.columns);
-        if matches!(self.kind, b'U' | b'S') || !options.drop.is_empty() || options.weight.is_some()
-        {
-            return Err(self
-                .input
-                .fault("an array must hold numbers, and takes no --drop or weight column"));
-        }
-        let raw = |features, labels| Raw {
-            features,
-            rows: rows.len(),
-            labels,
-            weights: None,
-            schema: Schema::default(),
-        };
-        let native =
-            (self.kind, self.size, self.big_endian) == (b'f', 4, cfg!(target_endian = "big"));
-        if native
-            && !self.column_major
-            && self.header_len.is_multiple_of(4)
-            && options.label.is_none()
-            && let Some(map) = self.input.map()
-        {
-            let [start, end] =
-                [rows.start, rows.end].map(|row| self.header_len + 4 * row * columns);
-            let matrix = Matrix::new(
-                rows.len(),
-                columns,
-                Layout::Dense(Buffer::Mapped(Arc::new(map), start..end)),
-            );
-            return Ok(raw(
-                Features::Settled(matrix.map_err(|error| self.input.fault(error.to_string()))?),
-                None,
-            ));
-        }
-
-        let mut values = self
-            .elements(&rows, request, |array, bytes| array.number(bytes) as f32 / array.divisor)?;
-        if self.column_major {
-            values = (0..values.len())
-                .map(|at| values[at % columns * rows.len() + at / columns])
-                .collect();
-        }
-        if let Some(at) = values.iter().position(|value| !value.is_finite()) {
-            let (row, column) = (rows.start + at / columns, at % columns);
-            return Err(self
-                .input
-                .fault(format!("row {row}, column {column} (counted from 0) {NOT_FINITE}")));
-        }
-        let label = match &options.label {
-            None => return Ok(raw(Features::Dense { values, columns }, None)),
+    fn label(&self, given: Option<&Column>) -> Result<Option<usize>> {
+        let columns = self.columns;
+        Ok(Some(match given {
+            None => return Ok(None),
             Some(Column::First) if columns > 1 => 0,
             Some(Column::Last) if columns > 1 => columns - 1,
             Some(Column::Number(number @ 1..)) if *number <= columns && columns > 1 => number - 1,
@@ -276,19 +233,100 @@ impl Array {
                     "the label must be first, last or one of the {columns} columns by number"
                 )));
             }
+        }))
+    }
+
+    /// Native `f32` rows in a plain file need no copy.
+    fn mapped(&self, rows: &Range<usize>) -> Option<Result<Matrix<'static>>> {
+        let native =
+            (self.kind, self.size, self.big_endian) == (b'f', 4, cfg!(target_endian = "big"));
+        (native && !self.column_major && self.header_len.is_multiple_of(4)).then_some(())?;
+        let [start, end] =
+            [rows.start, rows.end].map(|row| self.header_len + 4 * row * self.columns);
+        let values = Buffer::Mapped(Arc::new(self.input.map()?), start..end);
+        let matrix = Matrix::new(rows.len(), self.columns, Layout::Dense(values));
+        Some(matrix.map_err(|error| self.input.fault(error.to_string())))
+    }
+
+    /// The values of some rows in row order, and in full precision those of the columns that need it:
+    /// the `label`, and any that has or may get an origin.
+    fn values(
+        &mut self,
+        rows: &Range<usize>,
+        label: Option<usize>,
+        request: &Request<'_>,
+    ) -> Result<(Vec<f32>, Vec<Option<Exact>>)> {
+        let fits_f32 = self.size < 4 || (self.kind, self.size) == (b'f', 4);
+        let feature = |column: usize| column - usize::from(label.is_some_and(|label| column > label));
+        let wanted = |column: usize, span: Span| match request.like {
+            _ if Some(column) == label => true,
+            Some(like) => like.schema.origins.of(feature(column)) != 0.0,
+            None => !fits_f32 && span.is_crowded(),
         };
-        let (ids, spellings) = Spellings::of_numbers(
-            values.iter().skip(label).step_by(columns).map(|&label| label.into()),
-        )?;
-        let mut positions = (0..columns).cycle();
-        values.retain(|_| positions.next() != Some(label));
-        columns -= 1;
-        Ok(raw(Features::Dense { values, columns }, Some((ids, spellings.list))))
+        // A column is followed until its values show that it needs no origin.
+        let (mut followed, mut row, mut column) = (Vec::<Option<(Span, Exact)>>::new(), 0, 0);
+        let mut values = self.elements(rows, request, |array, bytes| {
+            let value = array.number(bytes);
+            if row == 0 {
+                followed.push(Some((Span::at(value), Vec::new())));
+            }
+            if let Some((span, exact)) = &mut followed[column] {
+                *span = span.join(Span::at(value));
+                exact.push(value);
+                followed[column].take_if(|(span, _)| !wanted(column, *span));
+            }
+            (row, column) = match array.column_major {
+                true if row + 1 == rows.len() => (0, column + 1),
+                true => (row + 1, column),
+                false if column + 1 == array.columns => (row + 1, 0),
+                false => (row, column + 1),
+            };
+            value as f32 / array.divisor
+        })?;
+        if self.column_major {
+            let transposed = |at: usize| values[at % self.columns * rows.len() + at / self.columns];
+            values = (0..values.len()).map(transposed).collect();
+        }
+        Ok((values, followed.into_iter().map(|column| Some(column?.1)).collect()))
+    }
+
+    /// This process's share of the rows.
+    pub fn into_rows(mut self, request: &Request<'_>) -> Result<Rows> {
+        let (options, rows) = (request.options, request.share.of(self.rows));
+        if matches!(self.kind, b'U' | b'S') || options.picks_columns() {
+            return Err(self.input.fault(
+                "an array must hold numbers, and of its columns only the label can be picked",
+            ));
+        }
+        let label = self.label(options.label.as_ref())?;
+        if label.is_none() && let Some(matrix) = self.mapped(&rows) {
+            return Ok(Rows::new(rows.len(), Features::Settled(matrix?)));
+        }
+
+        let (mut values, mut exact) = self.values(&rows, label, request)?;
+        let faulty = |(at, value): (usize, &f32)| {
+            !value.is_finite() && !(value.is_nan() && Some(at % self.columns) == label)
+        };
+        if let Some(at) = values.iter().enumerate().position(faulty) {
+            let (row, column) = (rows.start + at / self.columns, at % self.columns);
+            return Err(self
+                .input
+                .fault(format!("row {row}, column {column} (counted from 0) {NOT_FINITE}")));
+        }
+        let labels = label.map(|label| {
+            let mut positions = (0..self.columns).cycle();
+            values.retain(|_| positions.next() != Some(label));
+            let labels = (label < exact.len()).then(|| exact.remove(label)).flatten();
+            Words::from_numbers(labels.unwrap_or_default(), |label| label.to_string())
+        });
+        let features = Features::Dense { values, columns: self.columns - usize::from(label.is_some()) };
+        let exact = exact.into_iter().enumerate().filter_map(|(j, exact)| Some((j, exact?)));
+        Ok(Rows { labels, exact: exact.collect(), ..Rows::new(rows.len(), features) })
     }
 }
 
 /// The content of a file of labels or weights.
 pub(super) enum Vector {
     Numbers(Vec<f64>),
-    Words(Vec<String>),
+    Words(Words),
 }

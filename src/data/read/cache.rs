@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Share;
 use super::input::Input;
-use super::raw::{Features, Raw};
+use super::request::Share;
+use super::rows::{Features, Rows};
 use crate::core::ensure;
 use crate::data::{Buffer, Layout, Schema};
 use crate::{Error, Matrix, Result};
@@ -29,7 +29,7 @@ struct Header {
     schema: Schema,
 }
 
-pub(super) fn read(input: &Input, share: Share) -> Result<Raw> {
+pub(super) fn read(input: &Input, share: Share) -> Result<(Rows, Schema)> {
     let damaged =
         || Error::Invalid("the cached data set is cut off or damaged; fetch it again".into());
     ensure!(cfg!(target_endian = "little"), "cached data sets need a little-endian machine");
@@ -78,13 +78,7 @@ pub(super) fn read(input: &Input, share: Share) -> Result<Raw> {
         return Err(damaged());
     }
     let features = Features::Settled(Matrix::new(rows.len(), columns, layout)?);
-    Ok(Raw {
-        features,
-        rows: rows.len(),
-        labels: Some((labels, header.classes)),
-        weights: None,
-        schema: header.schema,
-    })
+    Ok((Rows::new(rows.len(), features).with_classes(labels, &header.classes), header.schema))
 }
 
 /// Writes some rows of a data set.

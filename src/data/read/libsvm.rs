@@ -1,14 +1,19 @@
 //! LIBSVM text: `label index:value index:value ... # comment`.
 
-use super::number::{self, NOT_FINITE};
-use super::raw::Block;
-use super::text::{Fault, Parser, line_end, show};
-use crate::data::limits;
+use super::number;
+use super::request::Request;
+use super::rows::{Features, Rows, Sparse};
+use super::text::{Fault, Parser, decode, line_end, show};
+use crate::data::limits::{self, NOT_FINITE};
+use crate::data::origins::Span;
+use crate::data::table::Words;
 
 pub(super) struct Libsvm {
-    pub labelled: bool,
-    /// The lowest index allowed.
-    pub least_index: u32,
+    labelled: bool,
+    /// The index of the first feature, if it does not depend on the rows.
+    pub base: Option<u32>,
+    /// The indices whose values are kept in full precision too.
+    exact: Vec<usize>,
 }
 
 fn is_pair(token: &[u8]) -> bool {
@@ -16,44 +21,85 @@ fn is_pair(token: &[u8]) -> bool {
     index.len() < token.len() && (index == b"qid" || number::whole(index).is_some())
 }
 
-/// The first two tokens of each line that has any.
-fn openings(head: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-    head.split(|&byte| byte == b'\n').filter_map(|line| {
+/// The tokens of each line that has any.
+fn lines(text: &[u8]) -> impl Iterator<Item = Vec<&[u8]>> {
+    let lines = text.split(|&byte| byte == b'\n').filter_map(|line| {
         let line = line.split(|&byte| byte == b'#').next()?;
-        let mut tokens = line.split(u8::is_ascii_whitespace).filter(|token| !token.is_empty());
-        Some((tokens.next()?, tokens.next()))
-    })
+        Some(Vec::from_iter(line.split(|&byte| ends_token(byte)).filter(|token| !token.is_empty())))
+    });
+    lines.filter(|tokens| !tokens.is_empty())
+}
+
+fn is_time_of_day(token: &[u8]) -> bool {
+    let minutes = |part: &[u8]| matches!(part, [b'0'..=b'5', b'0'..=b'9']);
+    let mut parts = token.splitn(3, |&byte| byte == b':');
+    matches!(parts.next(), Some([b'0'..=b'9'] | [b'0'..=b'2', b'0'..=b'9']))
+        && parts.next().is_some_and(minutes)
+        && parts.next().is_none_or(|seconds| seconds.get(..2).is_some_and(minutes))
 }
 
 /// Whether the text is LIBSVM; `None` if it has only lone numbers, as a table may too.
 pub(super) fn recognise(head: &[u8]) -> Option<bool> {
+    let telling = |tokens: &Vec<&[u8]>| tokens.len() > 1 || number::whole(tokens[0]).is_none();
+    let lines = Vec::from_iter(lines(head).filter(telling).take(50));
+    // `12:30` is a pair too. It is a time if all pairs could be, and anything else speaks of a table.
+    let pairs = || lines.iter().flatten().filter(|token| is_pair(token));
+    let as_a_clock = |pair: &&[u8]| {
+        matches!(pair, [b'0', b'0'..=b'9', ..] | [.., b':', b'0', b'0'..=b'9'] | [.., b':', _, _, b':', _, _])
+    };
+    let has_others = |tokens: &Vec<&[u8]>| tokens[1..].iter().any(|token| !is_pair(token));
+    let times = pairs().all(|pair| is_time_of_day(pair))
+        && (pairs().any(as_a_clock) || lines.iter().any(has_others));
+
     let is_delimiter = |byte: &u8| b",;|".contains(byte);
-    let (mut votes, mut lead) = (0, 0i32);
-    for (first, second) in openings(head)
-        .filter(|(first, second)| second.is_some() || number::whole(first).is_none())
-        .take(50)
-    {
-        // A table's time of day follows a date, or has a delimiter after it.
-        let label_like = !first.iter().any(is_delimiter)
-            || first.split(is_delimiter).all(|part| number::whole(part).is_some());
-        let pair = if is_pair(first) {
-            Some(first)
-        } else {
-            second.filter(|second| label_like && is_pair(second))
-        };
-        let plain = |pair: &[u8]| {
-            pair.iter().filter(|byte| is_delimiter(byte)).count() == 0
-                || second.is_some_and(is_pair) && !first.contains(&b',')
-        };
-        lead += if pair.is_some_and(plain) { 1 } else { -1 };
-        votes += 1;
-    }
-    (votes > 0).then_some(lead >= 0)
+    let is_row = |tokens: &&Vec<&[u8]>| {
+        let label = tokens[0];
+        let label_like = !label.iter().any(is_delimiter)
+            || label.split(is_delimiter).all(|part| number::whole(part).is_some());
+        let plain = |token: &&&[u8]| is_pair(token) && !token.iter().any(is_delimiter);
+        // A slip in one token must not make a table of the file.
+        let plain = tokens.iter().filter(plain).count();
+        let with_commas = tokens.len() > 1 && !has_others(tokens) && !label.contains(&b',');
+        label_like && (plain > 0 && 2 * plain + 1 >= tokens.len() || with_commas)
+    };
+    (!lines.is_empty()).then(|| !times && 2 * lines.iter().filter(is_row).count() >= lines.len())
 }
 
-/// Whether the first line starts with a label.
-pub(super) fn has_labels(head: &[u8]) -> bool {
-    openings(head).next().is_none_or(|(first, _)| !is_pair(first))
+/// The base that a comment above the rows states, as scikit-learn writes it.
+fn stated_base(head: &[u8]) -> Option<u32> {
+    let lines = head.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    let comments = lines.take_while(|line| line.is_empty() || line.starts_with(b"#"));
+    comments.map(|line| decode(line).to_lowercase()).find_map(|comment| {
+        let states = |ways: [&str; 2]| ways.iter().any(|way| comment.contains(way));
+        let base = [["zero-based", " 0-based"], ["one-based", " 1-based"]].into_iter().position(states);
+        base.filter(|_| comment.contains("ind")).map(|base| base as u32)
+    })
+}
+
+/// The value in full precision that a line gives an index.
+fn value_at(tokens: &[&[u8]], index: usize) -> f64 {
+    let value = |token: &&[u8]| {
+        let (found, _, _) = pair(token)?;
+        (found as usize == index).then(|| number::double(token.rsplit(|&byte| byte == b':').next()?))?
+    };
+    tokens.iter().find_map(value).unwrap_or(0.0)
+}
+
+/// The indices of the first rows' features that may need an origin.
+fn crowded_indices(head: &[u8]) -> Vec<usize> {
+    /// Following an index slows the reader down. Below this, `f32` still tells thousandths apart.
+    const LARGE: f32 = 1e4;
+    let Some(first) = lines(head).next() else { return Vec::new() };
+    let large = first.iter().filter_map(|token| pair(token)).filter(|pair| pair.1.abs() >= LARGE);
+    let mut spans = Vec::from_iter(large.map(|pair| (pair.0 as usize, Span::at(pair.1.into()))));
+    for tokens in lines(head).take(if spans.is_empty() { 0 } else { 100 }) {
+        spans.retain_mut(|(index, span)| {
+            *span = span.join(Span::at(value_at(&tokens, *index)));
+            span.is_crowded()
+        });
+    }
+    spans.sort_by_key(|&(index, _)| index);
+    spans.into_iter().map(|(index, _)| index).collect()
 }
 
 #[inline(always)]
@@ -78,8 +124,8 @@ fn skip_blanks(text: &[u8], mut at: usize) -> usize {
 }
 
 impl Parser for Libsvm {
-    fn parse(&self, text: &[u8]) -> Result<Block, Fault> {
-        let mut block = Block::default();
+    fn parse(&self, text: &[u8], _: u64) -> Result<Rows, Fault> {
+        let (mut block, mut labels) = (Sparse::default(), Words::default());
         block.values.reserve(text.len() / 4);
         block.indices.reserve(text.len() / 4);
         let mut at = skip_blanks(text, 0);
@@ -87,25 +133,65 @@ impl Parser for Libsvm {
             if text[at] != b'\n' {
                 let start = at;
                 at = self
-                    .row(text, at, &mut block)
+                    .row(text, at, &mut block, &mut labels)
                     .map_err(|message| Fault { at: start, message })?;
             }
             at = skip_blanks(text, text.len().min(at + 1));
         }
-        Ok(block)
+        let mut rows = Rows::new(block.ends.len(), Features::Sparse(block));
+        rows.labels = self.labelled.then_some(labels);
+        rows.exact = self.exact.iter().map(|&index| (index, Vec::new())).collect();
+        for tokens in lines(if self.exact.is_empty() { &[] } else { text }) {
+            rows.exact.iter_mut().for_each(|(index, exact)| exact.push(value_at(&tokens, *index)));
+        }
+        Ok(rows)
     }
 }
 
 impl Libsvm {
+    pub fn new(head: &[u8], request: &Request<'_>) -> Self {
+        let Request { options, like, listener, .. } = *request;
+        let has_labels = || lines(head).next().is_none_or(|tokens| !is_pair(tokens[0]));
+        let labelled = like.is_none() && options.labels_file.is_none() || has_labels();
+        let stated = stated_base(head);
+        let Some(like) = like else {
+            return Self { labelled, base: options.index_base.or(stated), exact: crowded_indices(head) };
+        };
+        // A model's base of 0 is certain. One of 1 may have been a guess, which its weights follow.
+        let base = match (options.index_base, like.schema.index_base, stated) {
+            (Some(given), ..) => given,
+            (None, Some(1), Some(0)) => {
+                listener.notice(
+                    "the file says that its indices start at 0, but they were read from 1, as in \
+                     training; --index-base 0 follows the file"
+                        .into(),
+                );
+                1
+            }
+            (None, of_model, _) => stated.or(of_model).unwrap_or(1),
+        };
+        let exact = like.schema.origins.0.iter().map(|(feature, _)| feature + base as usize);
+        Self { labelled, base: Some(base), exact: exact.collect() }
+    }
+
     /// Reads the line that starts at `at`, and returns the position of its end.
     #[inline(always)]
-    fn row(&self, text: &[u8], mut at: usize, block: &mut Block) -> Result<usize, String> {
+    fn row(
+        &self,
+        text: &[u8],
+        mut at: usize,
+        block: &mut Sparse,
+        labels: &mut Words,
+    ) -> Result<usize, String> {
         if self.labelled {
-            let label = token_at(text, at);
-            block.push_label(label, || check_label(label))?;
+            let (label, known) = (token_at(text, at), labels.distinct());
+            labels.push_bytes(label, decode);
+            if labels.distinct() > known {
+                check_label(label)?;
+            }
             at = skip_blanks(text, at + label.len());
         }
-        let (first, mut ascends, mut next) = (block.indices.len(), true, self.least_index);
+        let (first, mut ascends, mut next) = (block.indices.len(), true, self.base.unwrap_or(0));
         while at < text.len() && text[at] != b'\n' {
             if let Some((index, value, len)) = pair(&text[at..]) {
                 ascends &= index >= next;
@@ -123,7 +209,7 @@ impl Libsvm {
         if !ascends {
             self.sort(&mut block.indices[first..], &mut block.values[first..])?;
         }
-        block.end_sparse_row(first);
+        block.end_row(first);
         Ok(at)
     }
 
@@ -134,8 +220,8 @@ impl Libsvm {
         if let Some(pair) = entries.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             return Err(format!("\"{}:{}\" repeats an index", pair[1].0, pair[1].1));
         }
-        if entries[0].0 < self.least_index {
-            return Err("there is an index 0, but the model was trained on indices from 1".into());
+        if entries[0].0 < self.base.unwrap_or(0) {
+            return Err("there is an index 0, but the indices were taken to start at 1; see --index-base".into());
         }
         for (at, entry) in entries.into_iter().enumerate() {
             (indices[at], values[at]) = entry;

@@ -30,7 +30,16 @@ pub(super) fn whole(text: &[u8]) -> Option<f32> {
         .map(|(value, _)| value)
 }
 
-pub(super) const NOT_FINITE: &str = "is not a finite number within ±3.4e38, the range of f32";
+/// The number that `text` starts with in full precision, and its length. It may be infinite or NaN.
+#[inline]
+pub(super) fn double_prefix(text: &[u8]) -> Option<(f64, usize)> {
+    fast_float2::parse_partial(text).ok()
+}
+
+/// As [`whole`], in full precision.
+pub(super) fn double(text: &[u8]) -> Option<f64> {
+    double_prefix(text).filter(|&(_, len)| len == text.len()).map(|(value, _)| value)
+}
 
 /// Bytes that [`ordinary`] may look at.
 const WINDOW: usize = 64;

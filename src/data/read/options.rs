@@ -4,6 +4,8 @@ use std::convert::Infallible;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use crate::data::table::{Baseline, Gaps};
+
 /// How to read a data file. By default, everything is told from the content, and what is ambiguous
 /// is refused.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -19,12 +21,43 @@ pub struct ReadOptions {
     pub weights_file: Option<PathBuf>,
     /// Columns of a table to leave out.
     pub drop: Vec<Column>,
-    /// Whether to leave out the rows of a table that have a missing value, rather than refuse them.
+    /// Columns of a table that become factors, whatever they hold.
+    pub categorical: Vec<Column>,
+    /// Columns of a table to keep though they look like ids.
+    pub keep: Vec<Column>,
+    /// Whether levels and labels that differ only in case stay apart.
+    pub exact_text: bool,
+    /// Which factors have no feature for their first level.
+    pub baseline: Baseline,
+    /// Whether to leave out the rows of a table that have a missing value, rather than fill it.
     pub drop_missing: bool,
+    /// Whether to refuse a missing value, rather than fill it. `drop_missing` wins over this.
+    pub refuse_missing: bool,
     /// Whether a table has a header.
     pub header: Option<bool>,
     /// Whether the numbers of a table have a decimal comma.
     pub decimal_comma: Option<bool>,
+    /// The character between the cells of a table. A space stands for any run of blanks.
+    pub delimiter: Option<char>,
+    /// The sheet of a workbook, by its name or its number from 1.
+    pub sheet: Option<String>,
+    /// The index of the first feature in LIBSVM text: 0 or 1.
+    pub index_base: Option<u32>,
+}
+
+impl ReadOptions {
+    pub(super) fn gaps(&self) -> Gaps {
+        match (self.drop_missing, self.refuse_missing) {
+            (true, _) => Gaps::Drop,
+            (false, true) => Gaps::Refuse,
+            (false, false) => Gaps::Impute,
+        }
+    }
+
+    /// Whether any option is one that only a table can follow.
+    pub(super) fn picks_columns(&self) -> bool {
+        self.weight.is_some() || [&self.drop, &self.categorical, &self.keep].iter().any(|list| !list.is_empty())
+    }
 }
 
 /// A column of a table. It parses from `first`, `last`, a number or a name.
@@ -37,7 +70,8 @@ pub enum Column {
     Last,
     /// By position, counted from 1.
     Number(usize),
-    /// By its name in the header.
+    /// By its name in the header. Where several columns can be given and none has this name, it may
+    /// be a list with ranges, such as `2..10,price`.
     Name(String),
 }
 

@@ -11,9 +11,10 @@ use memchr::{memchr, memchr_iter, memrchr};
 use rayon::prelude::*;
 
 use super::input::Input;
-use super::raw::Block;
-use super::{Request, Share};
+use super::request::{Request, Scan, Share};
+use super::rows::Rows;
 use crate::data::limits;
+use crate::data::table::quote;
 use crate::{Error, Result};
 
 /// Small enough to stay in cache from reading to parsing.
@@ -28,7 +29,8 @@ pub(super) struct Fault {
 }
 
 pub(super) trait Parser: Sync {
-    fn parse(&self, text: &[u8]) -> Result<Block, Fault>;
+    /// `line` is the number of the line that `text` starts.
+    fn parse(&self, text: &[u8], line: u64) -> Result<Rows, Fault>;
 
     /// The length of the longest prefix that ends with a whole record, or 0.
     fn whole_records(&self, text: &[u8]) -> usize {
@@ -53,9 +55,7 @@ pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
 
 /// Text for a message: quoted, escaped and short.
 pub(super) fn show(bytes: &[u8]) -> String {
-    let text = decode(&bytes[..bytes.len().min(240)]);
-    let short: String = text.chars().take(60).collect();
-    format!("{short:?}{}", if short.len() < text.len() { "..." } else { "" })
+    quote(&decode(bytes))
 }
 
 /// The start of a text.
@@ -91,7 +91,7 @@ impl Head {
         let (mut len, mut text) = (HEAD, input.peek(HEAD)?);
         if memchr(0, &text).is_some() {
             return Err(
-                input.fault("this is not LIBSVM text, a table, IDX or .npy: it holds binary data")
+                input.fault("this is not LIBSVM text, a table, ARFF, Parquet, xlsx, IDX or .npy: it holds binary data")
             );
         }
         if memchr(b'\n', text.trim_ascii_end()).is_none()
@@ -188,12 +188,12 @@ impl Blocks<'_> {
 struct Ordered<F> {
     sink: F,
     next: usize,
-    waiting: BTreeMap<usize, Result<Block>>,
+    waiting: BTreeMap<usize, Result<Rows>>,
     outcome: Result<()>,
 }
 
-impl<F: FnMut(Block) -> Result<()>> Ordered<F> {
-    fn push(&mut self, number: usize, block: Result<Block>) -> bool {
+impl<F: FnMut(Rows) -> Result<()>> Ordered<F> {
+    fn push(&mut self, number: usize, block: Result<Rows>) -> bool {
         self.waiting.insert(number, block);
         while self.outcome.is_ok()
             && let Some(block) = self.waiting.remove(&self.next)
@@ -212,21 +212,26 @@ pub(super) fn parse(
     skip: usize,
     parser: &dyn Parser,
     request: &Request<'_>,
-    sink: impl FnMut(Block) -> Result<()> + Send,
+    sink: impl FnMut(Rows) -> Result<()> + Send,
 ) -> Result<()> {
     let (name, mut stripe) = (input.name.clone(), request.share);
-    let (mut line, mut skipped) = (1 + count_lines(&head.text[..skip]), None);
+    let (mut line, start) = (1 + count_lines(&head.text[..skip]), (head.mark + skip) as u64);
     // A range of bytes could start inside a quoted field, so such files are shared by blocks.
-    if stripe.count > 1
-        && memchr(b'"', &head.text[skip..]).is_none()
+    if let Some(Scan { lines_before, last_quote }) = stripe.scan
+        && last_quote.is_none_or(|quote| quote < start)
         && let Some(file) = &input.plain
     {
         let narrowed = file.try_clone().and_then(|file| {
-            let bytes = share_of_lines(&file, (head.mark + skip) as u64, stripe)?;
-            input.restrict(bytes.clone()).map(|()| (file, bytes.start))
+            let ours = stripe.of(file.metadata()?.len() as usize);
+            let [from, to] = [ours.start, ours.end].map(|at| next_line(&file, at as u64));
+            let (from, to) = (from?, to?);
+            if from > start {
+                line = 1 + lines_before + u64::from(from > ours.start as u64);
+            }
+            input.restrict(from.max(start)..to.max(start))
         });
-        (skipped, line, stripe) =
-            (Some(narrowed.map_err(|error| input.unreadable(&error))?), 1, Share::WHOLE);
+        narrowed.map_err(|error| input.unreadable(&error))?;
+        stripe = Share::WHOLE;
     } else {
         input.append(&mut Vec::new(), skip)?;
     }
@@ -241,40 +246,60 @@ pub(super) fn parse(
     });
     let ours = blocks
         .enumerate()
-        .filter(|(at, block)| at % stripe.count == stripe.index || block.is_err());
+        .filter(|(at, block)| stripe.has_block(*at) || block.is_err());
     let ordered = Mutex::new(Ordered { sink, next: 0, waiting: BTreeMap::new(), outcome: Ok(()) });
     ours.enumerate().par_bridge().all(|(number, (_, block))| {
         let block = block.and_then(|(line, text)| {
             let locate = |fault: Fault| {
                 Error::format(&name, Some(line + count_lines(&text[..fault.at])), fault.message)
             };
-            let block = parser.parse(&text).map_err(locate);
+            let block = parser.parse(&text, line).map_err(locate);
             lock(spare).push(text);
             block
         });
         lock(&ordered).push(number, block)
     });
-    let mut outcome = ordered.into_inner().unwrap_or_else(PoisonError::into_inner).outcome;
-    // The lines before a share are counted only if a message needs them.
-    if let (Err(Error::Format { line: Some(line), .. }), Some((mut file, start))) =
-        (&mut outcome, skipped)
-        && file.rewind().is_ok()
-    {
-        let before = BufReader::new(file.take(start)).split(b'\n');
-        *line += before.map_while(Result::ok).count() as u64;
-    }
-    outcome
+    ordered.into_inner().unwrap_or_else(PoisonError::into_inner).outcome
 }
 
-/// The bytes of the lines that start in a share of those from `start` on.
-fn share_of_lines(mut file: &File, start: u64, share: Share) -> io::Result<std::ops::Range<u64>> {
-    let bytes = share.of((file.metadata()?.len() - start) as usize);
-    let mut line_start = |offset: usize| {
-        if offset == 0 {
-            return Ok::<_, io::Error>(start);
+/// The position of the first line that starts at `at` or later.
+fn next_line(mut file: &File, at: u64) -> io::Result<u64> {
+    let Some(before) = at.checked_sub(1) else { return Ok(0) };
+    file.seek(io::SeekFrom::Start(before))?;
+    Ok(before + BufReader::new(file).skip_until(b'\n')? as u64)
+}
+
+/// Counts the line feeds in a share of a file's bytes, and finds the last quote among them.
+#[cfg(any(feature = "mpi", test))]
+pub(crate) fn scan(path: &std::path::Path, share: Share) -> Result<(u64, Option<u64>)> {
+    let scan = || {
+        let metadata = std::fs::metadata(path)?;
+        let ours = share.of(metadata.len() as usize);
+        let (mut at, mut lines, mut last_quote) = (ours.start as u64, 0, None);
+        if !metadata.is_file() {
+            return Ok((lines, last_quote));
         }
-        let from = file.seek(io::SeekFrom::Start(start + offset as u64 - 1))?;
-        Ok(from + BufReader::new(file).skip_until(b'\n')? as u64)
+        let mut file = File::open(path)?;
+        file.seek(io::SeekFrom::Start(at))?;
+        let mut reader = BufReader::with_capacity(BLOCK, file.take(ours.len() as u64));
+        while let block @ [_, ..] = reader.fill_buf()? {
+            let len = block.len();
+            lines += count_lines(block);
+            last_quote = memrchr(b'"', block).map(|quote| at + quote as u64).or(last_quote);
+            at += len as u64;
+            reader.consume(len);
+        }
+        Ok((lines, last_quote))
     };
-    Ok(line_start(bytes.start)?..line_start(bytes.end)?)
+    scan().map_err(|error| Error::io(path, error))
+}
+
+#[cfg(any(feature = "mpi", test))]
+impl Share {
+    /// Adds what [`scan`] gave on each process.
+    pub fn with_scans(self, scans: &[(u64, Option<u64>)]) -> Self {
+        let lines_before = scans[..self.index].iter().map(|scan| scan.0).sum();
+        let last_quote = scans.iter().filter_map(|scan| scan.1).max();
+        Self { scan: Some(Scan { lines_before, last_quote }), ..self }
+    }
 }

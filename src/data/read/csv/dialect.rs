@@ -1,25 +1,68 @@
-//! How a table spells its records and its numbers.
+//! How a table's text is cut into records and fields.
 
 use std::borrow::Cow;
 
 use memchr::{memchr, memchr_iter};
 
-use crate::data::read::number;
 use crate::data::read::text::{decode, whole_lines};
+use crate::data::table::{Word, Words, is_missing};
 
 /// As a delimiter, a space stands for any run of spaces and tabs.
-pub(super) const BLANKS: u8 = b' ';
+pub const BLANKS: u8 = b' ';
 
-pub(super) type Field<'a> = Cow<'a, [u8]>;
+/// A cell's content, without its quotes and outer blanks.
+#[derive(Clone, Debug, Default)]
+pub struct Field<'a> {
+    pub bytes: Cow<'a, [u8]>,
+    pub quoted: bool,
+}
+
+impl Field<'_> {
+    /// Quotes make text of a mark such as `NA`.
+    #[inline(always)]
+    pub fn is_gap(&self) -> bool {
+        self.bytes.is_empty() || !self.quoted && is_missing(&self.bytes)
+    }
+
+    pub fn has_hash(&self) -> bool {
+        !self.quoted && self.bytes.starts_with(b"#") && !self.is_gap()
+    }
+
+    #[inline(always)]
+    pub fn push_to(&self, words: &mut Words) {
+        match self.is_gap() {
+            true => words.push(Word { text: &decode(&self.bytes), gap: true }),
+            false => words.push_bytes(&self.bytes, decode),
+        }
+    }
+}
+
+pub struct Record<'a> {
+    /// Where it starts and ends in the text.
+    pub at: usize,
+    pub end: usize,
+    pub fields: Vec<Field<'a>>,
+}
+
+impl Record<'_> {
+    pub fn filled(&self) -> usize {
+        self.fields.iter().filter(|field| !field.bytes.is_empty()).count()
+    }
+
+    /// Whether it starts with a `#`. It may still be a header, or a row.
+    pub fn has_hash(&self) -> bool {
+        self.fields.first().is_some_and(Field::has_hash)
+    }
+}
 
 #[derive(Clone, Copy)]
-pub(super) struct Dialect {
+pub struct Dialect {
     pub delimiter: u8,
-    pub decimal_comma: bool,
 }
 
 impl Dialect {
-    fn delimits(self, byte: u8) -> bool {
+    #[inline(always)]
+    pub fn delimits(self, byte: u8) -> bool {
         byte == self.delimiter || self.delimiter == BLANKS && byte == b'\t'
     }
 
@@ -50,9 +93,12 @@ impl Dialect {
                 if text.get(at) == Some(&b'"') { closing_quote(text, at)? + 1 } else { at };
             let end = skip(quoted, &in_field);
             fields.push(if quoted > at && text[quoted..end].trim_ascii().is_empty() {
-                unquote(&text[at + 1..quoted - 1])
+                Field { bytes: unquote(&text[at + 1..quoted - 1]), quoted: true }
+            } else if text[at..quoted].contains(&b'\n') {
+                // Two stray quotes would make one cell of all the rows between them.
+                return None;
             } else {
-                trim(&text[at..end]).into()
+                Field { bytes: trim(&text[at..end]).into(), quoted: false }
             });
             if text.get(end).is_none_or(|&byte| byte == b'\n') {
                 return Some(text.len().min(end + 1));
@@ -80,19 +126,21 @@ impl Dialect {
         Some(whole_lines(&text[outside..])).filter(|&len| len > 0).map_or(end, |len| outside + len)
     }
 
-    /// A field as a number, which may be infinite or NaN.
-    pub fn number(self, field: &[u8]) -> Option<f32> {
-        if self.decimal_comma && memchr(b'.', field).is_some() {
-            return None;
-        }
-        number::whole(field).or_else(|| match decode(field).to_ascii_lowercase().as_str() {
-            "true" => Some(1.0),
-            "false" => Some(0.0),
-            text if self.decimal_comma => {
-                number::whole(text.replace(',', ".").replace('−', "-").as_bytes())
+    /// The first records that are not empty: at least ten, and about `fields` fields. Also whether
+    /// they are all.
+    pub fn records(self, text: &[u8], mut at: usize, fields: usize) -> (Vec<Record<'_>>, bool) {
+        let (mut records, mut seen) = (Vec::new(), 0);
+        while at < text.len() && (seen < fields || records.len() < 10) {
+            let mut fields = Vec::new();
+            let Some(end) = self.split(text, at, &mut fields) else { break };
+            let record = Record { at, end, fields };
+            if record.filled() > 0 {
+                seen += record.fields.len();
+                records.push(record);
             }
-            text => number::whole(text.replace('−', "-").as_bytes()),
-        })
+            at = end;
+        }
+        (records, at == text.len())
     }
 }
 
@@ -108,7 +156,7 @@ fn closing_quote(text: &[u8], open: usize) -> Option<usize> {
     }
 }
 
-fn unquote(inner: &[u8]) -> Field<'_> {
+fn unquote(inner: &[u8]) -> Cow<'_, [u8]> {
     match trim(inner) {
         inner if memchr(b'"', inner).is_none() => inner.into(),
         inner => decode(inner).replace("\"\"", "\"").into_bytes().into(),
@@ -123,10 +171,4 @@ fn trim(field: &[u8]) -> &[u8] {
             .as_bytes(),
         Err(_) => field.trim_ascii(),
     }
-}
-
-/// Whether a field is one of the usual ways to say that there is no value.
-pub(super) fn is_missing(field: &[u8]) -> bool {
-    const MARKS: [&str; 9] = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "\\n"];
-    MARKS.iter().any(|mark| mark.as_bytes().eq_ignore_ascii_case(field))
 }

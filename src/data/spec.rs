@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 
 use super::Synthetic;
 use super::named::{Cache, NamedSet, Split};
-use super::read::{self, Batch, Raw, ReadOptions, Request};
+use super::peers::NoPeers;
+use super::read::{self, Batch, Raw, ReadOptions, Request, Settled};
 use crate::core::ensure;
 use crate::{Dataset, Error, Result};
 
 #[derive(Clone, Debug)]
-pub(crate) enum Source {
+pub(crate) enum DataSpec {
     /// A path, or `-`.
     File(PathBuf),
     Named(&'static NamedSet, Split, Cache),
@@ -20,7 +21,7 @@ pub(crate) enum Source {
 const FAMILIES: [(&str, Synthetic); 3] =
     [("higgs", Synthetic::Higgs), ("susy", Synthetic::Susy), ("text", Synthetic::Text)];
 
-impl Source {
+impl DataSpec {
     /// A file that exists wins over a name. `split` chooses the part of a named or synthetic set.
     pub fn parse(given: &Path, split: Split, cache: &Cache) -> Result<Self> {
         let Some(text) = given.to_str().filter(|_| !given.exists() || given.is_dir()) else {
@@ -74,9 +75,10 @@ impl Source {
 
     /// The requested share of the rows.
     pub fn read_raw(&self, request: &Request<'_>) -> Result<Raw> {
+        let ReadOptions { baseline, refuse_missing, .. } = *request.options;
         let is_file = matches!(self, Self::File(_));
         ensure!(
-            is_file || *request.options == ReadOptions::default(),
+            is_file || *request.options == ReadOptions { baseline, refuse_missing, ..ReadOptions::default() },
             "{self} takes no options for reading files"
         );
         let Self::Synthetic(family, rows, split) = *self else {
@@ -87,11 +89,13 @@ impl Source {
         Ok(family.generate(first + share.start as u64..first + share.end as u64)?.into())
     }
 
+    pub fn settle(&self, request: &Request<'_>) -> Result<Settled> {
+        let settled = self.read_raw(request)?.settle(request, &NoPeers);
+        settled.map_err(|error| error.in_file(&self.to_string()))
+    }
+
     pub fn read(&self, request: &Request<'_>) -> Result<Dataset<'static>> {
-        let raw = self.read_raw(request)?;
-        let outline = raw.outline();
-        raw.finish(&outline, request.like, request.listener)
-            .map_err(|error| error.in_file(&self.to_string()))
+        self.settle(request)?.into_dataset().map_err(|error| error.in_file(&self.to_string()))
     }
 
     pub fn stream(
@@ -102,13 +106,11 @@ impl Source {
         if let Self::File(path) = self {
             return read::stream(path, request, sink);
         }
-        let raw = self.read_raw(request)?;
-        let outline = raw.outline();
-        sink(raw.settle(&outline, request.like).map_err(|error| error.in_file(&self.to_string()))?)
+        sink(self.settle(request)?.batch)
     }
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for DataSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => f.write_str(&read::name_of(path)),

@@ -1,0 +1,229 @@
+//! The flags that say how data are read, and the reading itself.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use super::console::{self, Spinner};
+use crate::core::ensure;
+use crate::data::labels::as_number;
+use crate::data::named::{Cache, Split};
+use crate::data::read::{self, Like, Request};
+use crate::data::spec::DataSpec;
+use crate::model::Tally;
+use crate::{Baseline, Column, Dataset, ReadOptions, Result};
+
+#[derive(Args)]
+pub struct CacheArgs {
+    /// The folder of fetched data sets [default: astr in the user's cache folder]
+    #[arg(long, env = "ASTR_CACHE", value_name = "DIR", global = true, help_heading = "Reading")]
+    cache: Option<PathBuf>,
+}
+
+impl CacheArgs {
+    pub fn cache(&self) -> Cache {
+        Cache(
+            self.cache
+                .clone()
+                .unwrap_or_else(|| dirs::cache_dir().unwrap_or_default().join("astr")),
+        )
+    }
+}
+
+fn delimiter(text: &str) -> Result<char, &'static str> {
+    match text {
+        "tab" | "\\t" => Ok('\t'),
+        "space" => Ok(' '),
+        "comma" => Ok(','),
+        "semicolon" => Ok(';'),
+        "pipe" => Ok('|'),
+        _ => text.parse().map_err(|_| "expected one character, tab or space"),
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading")]
+pub struct ReadArgs {
+    /// A table's label column: a name, a number from 1, first or last
+    #[arg(long, value_name = "COLUMN")]
+    label: Option<Column>,
+    /// A file with one label per row (.npy, IDX or text)
+    #[arg(long, value_name = "FILE", conflicts_with = "label")]
+    labels: Option<PathBuf>,
+    /// Leave out columns of a table, such as id or 2..10,note; may be repeated
+    #[arg(long, value_name = "COLUMNS")]
+    drop: Vec<Column>,
+    /// Whether a table has a header [default: told from the table]
+    #[arg(long, value_parser = ["yes", "no"])]
+    header: Option<String>,
+    /// What stands between a table's cells: a character, tab or space [default: told from the table]
+    #[arg(long, value_name = "CHAR", value_parser = delimiter)]
+    delimiter: Option<char>,
+    /// The decimal mark of a table [default: told from the table]
+    #[arg(long, value_parser = ["point", "comma"])]
+    decimal: Option<String>,
+    /// The sheet of a workbook, by name or by number from 1 [default: the first with cells]
+    #[arg(long)]
+    sheet: Option<String>,
+    /// The first index in LIBSVM text [default: as in training, else told from the file]
+    #[arg(long, value_name = "0|1", value_parser = clap::value_parser!(u32).range(0..=1))]
+    index_base: Option<u32>,
+    #[command(flatten)]
+    cache: CacheArgs,
+}
+
+impl ReadArgs {
+    pub fn options(&self) -> ReadOptions {
+        ReadOptions {
+            label: self.label.clone(),
+            labels_file: self.labels.clone(),
+            drop: self.drop.clone(),
+            ..self.spelling()
+        }
+    }
+
+    /// The options that say how a file is written, and name none of its columns.
+    fn spelling(&self) -> ReadOptions {
+        ReadOptions {
+            header: self.header.as_ref().map(|header| header == "yes"),
+            delimiter: self.delimiter,
+            decimal_comma: self.decimal.as_ref().map(|mark| mark == "comma"),
+            sheet: self.sheet.clone(),
+            index_base: self.index_base,
+            ..ReadOptions::default()
+        }
+    }
+
+    pub fn spec(&self, data: &Path, split: Split) -> Result<DataSpec> {
+        DataSpec::parse(data, split, &self.cache.cache())
+    }
+}
+
+/// The data of a command that fits.
+#[derive(Args)]
+pub struct DataArgs {
+    /// A file, - for standard input, a fetched set, or synthetic:higgs|susy|text[:ROWS]
+    pub data: PathBuf,
+    /// Data to measure the model on [default: a fetched set's own]
+    #[arg(long, value_name = "DATA", help_heading = "Reading")]
+    pub test: Option<PathBuf>,
+    /// A file with one label per test row
+    #[arg(long, value_name = "FILE", requires = "test", help_heading = "Reading")]
+    pub test_labels: Option<PathBuf>,
+    /// Make factors of columns, whatever they hold; may be repeated
+    #[arg(long, value_name = "COLUMNS", help_heading = "Reading")]
+    categorical: Vec<Column>,
+    /// Keep columns that look like ids or free text; may be repeated
+    #[arg(long, value_name = "COLUMNS", help_heading = "Reading")]
+    keep: Vec<Column>,
+    /// Keep levels and labels apart that differ only in case
+    #[arg(long, help_heading = "Reading")]
+    exact_text: bool,
+    /// What to do about a gap in a table: fill and mark it, leave out its row, or stop
+    #[arg(long, value_parser = ["impute", "drop", "refuse"], default_value = "impute", help_heading = "Reading")]
+    missing: String,
+    #[command(flatten)]
+    pub read: ReadArgs,
+}
+
+impl DataArgs {
+    pub fn options(&self, baseline: Baseline) -> ReadOptions {
+        ReadOptions {
+            categorical: self.categorical.clone(),
+            keep: self.keep.clone(),
+            exact_text: self.exact_text,
+            baseline,
+            ..self.with_gaps(self.read.options())
+        }
+    }
+
+    fn with_gaps(&self, options: ReadOptions) -> ReadOptions {
+        let (drop_missing, refuse_missing) = (self.missing == "drop", self.missing == "refuse");
+        ReadOptions { drop_missing, refuse_missing, ..options }
+    }
+
+    pub fn spec(&self) -> Result<DataSpec> {
+        self.read.spec(&self.data, Split::Train)
+    }
+
+    /// Calls `read` with the request for the training data.
+    pub fn with_request<T>(
+        &self,
+        spec: &DataSpec,
+        options: &ReadOptions,
+        read: impl FnOnce(&Request<'_>) -> T,
+    ) -> T {
+        // A pipe could not be read a second time.
+        let telling = |test: &&PathBuf| test.is_file() && !self.names_label();
+        let test = self.test.as_ref().filter(telling);
+        let names = test.and_then(|test| read::column_names(test, &self.read.spelling()));
+        let spinner = Spinner::new(format!("Reading {spec}"));
+        read(&Request { test_columns: names.as_deref(), ..Request::new(options, &spinner) })
+    }
+
+    fn names_label(&self) -> bool {
+        self.read.label.is_some() || self.read.labels.is_some()
+    }
+
+    /// The data given with `--test`, or else `fallback`, read like the training data.
+    pub fn read_test(
+        &self,
+        train: &Dataset<'_>,
+        fallback: Option<DataSpec>,
+    ) -> Result<Option<Dataset<'static>>> {
+        let given = self.test.as_ref().map(|test| self.read.spec(test, Split::Test)).transpose()?;
+        let Some(spec) = given.or(fallback) else { return Ok(None) };
+        // The training data's own layout stands for the flags that name its columns.
+        let by_flag = train.schema.table.is_none() && self.test_labels.is_none();
+        let options = match spec {
+            DataSpec::File(_) => ReadOptions {
+                label: self.read.label.clone().filter(|_| by_flag),
+                labels_file: self.test_labels.clone(),
+                ..self.with_gaps(self.read.spelling())
+            },
+            _ => ReadOptions::default(),
+        };
+        let (features, classes) = (train.features().columns(), train.labels().classes());
+        let like = Some(Like { schema: &train.schema, features, classes });
+        let spinner = Spinner::new(format!("Reading {spec}"));
+        let settled = spec.settle(&Request { like, ..Request::new(&options, &spinner) })?;
+        drop(spinner);
+
+        // Competitions publish their test rows so.
+        let label = train.schema.table.as_ref().and_then(|table| table.label_name.as_ref());
+        if let (None, Some(label)) = (&settled.batch.labels, label) {
+            console::warning(format!(
+                "{spec} has no column {label:?}, so the model is not measured on it; \
+                 `astr predict` scores its rows"
+            ));
+            return Ok(None);
+        }
+        let test = settled.into_dataset().and_then(|test| {
+            Tally::match_classes(classes, test.labels())?;
+            Ok(Some(test))
+        });
+        test.map_err(|error| error.in_file(&spec.to_string()))
+    }
+}
+
+/// Refuses labels that are numbers and hardly repeat, and returns a warning about very many that
+/// do. `counts` are the rows of each class.
+pub fn check_classes(classes: &[String], counts: &[f64]) -> Result<Option<String>> {
+    const FEW: usize = 20;
+    const MANY: usize = 100;
+    let count = classes.len();
+    if count <= FEW || !classes.iter().all(|class| as_number(class).is_some()) {
+        return Ok(None);
+    }
+    ensure!(
+        2 * counts.iter().filter(|&&rows| rows <= 2.0).count() <= count,
+        "the label has {count} distinct numbers, most of them in one or two rows: this looks like \
+         a regression target, and astr fits classifiers only; if they are classes, pass --problem softmax"
+    );
+    Ok((count > MANY).then(|| {
+        format!(
+            "the label's {count} distinct numbers were taken for classes; if they are amounts or \
+             counts, they call for linear or poisson regression, which astr does not fit"
+        )
+    }))
+}

@@ -1,0 +1,226 @@
+//! Tells a file's format, and reads it whole or block by block.
+
+use std::path::Path;
+
+use super::array::Array;
+use super::csv::{self, Converted};
+use super::input::Input;
+use super::libsvm::{self, Libsvm};
+use super::parquet::{self, Parquet};
+use super::request::{Request, name_of};
+use super::rows::{Features, Rows};
+use super::settle::{Contents, Raw};
+use super::sidecar::Sidecars;
+use super::text::{self, Head, Parser};
+use super::{arff, cache, classes, xlsx};
+use crate::core::ensure;
+use crate::data::table::{Cells, Wish, describe, too_many_levels};
+use crate::data::{Schema, limits};
+use crate::{Error, Result};
+
+/// A file whose format is known.
+enum Format {
+    Cache(Input),
+    Array(Array),
+    Parquet(Parquet),
+    Text(Input, Head, Option<Converted>),
+}
+
+/// Where the rows come from.
+enum Body {
+    /// With its labels and weights.
+    Whole(Rows),
+    Parquet(Parquet),
+    Text {
+        input: Input,
+        head: Head,
+        /// Where in the head the data start.
+        start: usize,
+        parser: Box<dyn Parser>,
+    },
+}
+
+impl Format {
+    fn of(path: &Path, request: &Request<'_>) -> Result<Self> {
+        let mut input = Input::open(path)?;
+        let magic = input.peek(8)?;
+        ensure!(
+            input.workbook || request.options.sheet.is_none() || request.like.is_some(),
+            "a sheet was named, but this is no xlsx workbook"
+        );
+        ensure!(
+            !magic.starts_with(b"\xd0\xcf\x11\xe0"),
+            "this is an old or an encrypted workbook; save it as xlsx without a password, or as CSV"
+        );
+        ensure!(!magic.starts_with(b"ARROW1\0"), "Arrow and Feather files are not read; save it as Parquet");
+        if magic == cache::MAGIC {
+            return Ok(Self::Cache(input));
+        } else if Array::recognise(&magic) {
+            return Array::open(input).map(Self::Array);
+        } else if parquet::recognise(&magic) {
+            return Parquet::open(input).map(Self::Parquet);
+        }
+        let mut converted = input.workbook.then(|| xlsx::convert(&mut input, request)).transpose()?;
+        let mut head = Head::of(&mut input)?;
+        if arff::recognise(&head.text) {
+            converted = Some(arff::convert(&mut input)?);
+            head = Head::of(&mut input)?;
+        }
+        ensure!(!head.text.trim_ascii().is_empty() || !head.complete, "the file is empty");
+        Ok(Self::Text(input, head, converted))
+    }
+
+    fn open(self, request: &Request<'_>, sidecars: &mut Sidecars) -> Result<(Body, Contents)> {
+        match self {
+            Self::Cache(input) => {
+                ensure!(sidecars.is_empty(), "a cached data set has its own labels");
+                let (rows, schema) = cache::read(&input, request.share)?;
+                Ok((Body::Whole(rows), Contents::Numbers(schema)))
+            }
+            Self::Array(array) => {
+                sidecars.fit_to(array.rows)?;
+                let range = request.share.of(array.rows);
+                let mut rows = array.into_rows(request)?;
+                sidecars.attach(&mut rows, range)?;
+                Ok((Body::Whole(rows), Contents::Numbers(Schema::default())))
+            }
+            Self::Parquet(mut parquet) => {
+                let plan = parquet.plan(request)?;
+                Ok((Body::Parquet(parquet), Contents::Table(plan)))
+            }
+            Self::Text(input, head, None) if is_libsvm(&head.text, request)? => {
+                let parser = Libsvm::new(&head.text, request);
+                let schema = Schema { index_base: parser.base, ..Schema::default() };
+                let body = Body::Text { input, head, start: 0, parser: Box::new(parser) };
+                Ok((body, Contents::Numbers(schema)))
+            }
+            Self::Text(input, head, converted) => {
+                let opened = csv::open(&input.name, &head, converted.as_ref(), request);
+                let (parser, plan, start) = opened.map_err(|fault| {
+                    let line = (fault.at > 0).then(|| 1 + text::count_lines(&head.text[..fault.at]));
+                    Error::format(&input.name, line, fault.message)
+                })?;
+                Ok((Body::Text { input, head, start, parser: Box::new(parser) }, Contents::Table(plan)))
+            }
+        }
+    }
+}
+
+fn is_libsvm(head: &[u8], request: &Request<'_>) -> Result<bool> {
+    let Request { options, like, .. } = request;
+    ensure!(options.index_base.is_none_or(|base| base <= 1), "the index base must be 0 or 1");
+    if options.delimiter.is_some() {
+        return Ok(false);
+    }
+    let Some(recognised) = libsvm::recognise(head) else {
+        // Lone numbers are labels without features, or a table of one column.
+        let expected = like.map_or(options.labels_file.is_none(), |like| like.schema.index_base.is_some());
+        return Ok(expected && !options.picks_columns());
+    };
+    ensure!(
+        !recognised || !options.picks_columns() || head.contains(&b'\t'),
+        "this is LIBSVM text, which has no columns to pick; if it is a table, give its --delimiter"
+    );
+    Ok(recognised && !options.picks_columns())
+}
+
+impl Body {
+    /// Passes this process's rows to `sink` in order, holding only a few blocks at a time.
+    fn read(self, request: &Request<'_>, mut sink: impl FnMut(Rows) -> Result<()> + Send) -> Result<()> {
+        match self {
+            Self::Whole(rows) => sink(rows),
+            Self::Parquet(parquet) => parquet.read(request, sink),
+            Self::Text { input, head, start, parser } => {
+                // A process whose share is empty still needs the columns.
+                let none = parser.parse(&[], 0).map_err(|fault| input.fault(fault.message))?;
+                sink(none).and_then(|()| text::parse(input, &head, start, &*parser, request, sink))
+            }
+        }
+    }
+}
+
+/// Refuses a label or a factor as soon as it is over its limit, and before it fills the memory.
+fn check_limits(rows: &Rows, contents: &Contents) -> Result<()> {
+    let mut labels = rows.labels.as_ref();
+    if let (Features::Table(table), Contents::Table(plan)) = (&rows.features, contents) {
+        for (column, (cells, heading)) in table.columns.iter().zip(&plan.headings).enumerate() {
+            let Cells::Words(words) = cells else { continue };
+            labels = if plan.label == Some(column) { Some(words) } else { labels };
+            ensure!(
+                heading.wish != Wish::Factor || words.distinct() <= limits::LEVELS + 1,
+                "{}",
+                too_many_levels(&describe(column, &heading.name))
+            );
+        }
+    }
+    labels.filter(|labels| labels.distinct() > limits::CLASSES).map_or(Ok(()), classes::check_count)
+}
+
+/// This process's share of a file's rows.
+pub(crate) fn read_raw(path: &Path, request: &Request<'_>) -> Result<Raw> {
+    let read = || {
+        let mut sidecars = Sidecars::read(request)?;
+        let (body, contents) = Format::of(path, request)?.open(request, &mut sidecars)?;
+        if let Body::Whole(rows) = body {
+            return Ok(Raw { rows, contents });
+        }
+        ensure!(
+            request.share.count == 1 || sidecars.is_empty(),
+            "only an array can be shared among ranks when labels or weights are in another file"
+        );
+        let mut all: Option<Rows> = None;
+        body.read(request, |block| {
+            match &mut all {
+                Some(all) => all.append(block)?,
+                None => all = Some(block),
+            }
+            all.iter().try_for_each(|all| check_limits(all, &contents))
+        })?;
+        let mut rows = all.ok_or_else(|| Error::Invalid("there are no rows of data".into()))?;
+        let count = rows.count;
+        sidecars.fit_to(count)?;
+        sidecars.attach(&mut rows, 0..count).map(|()| Raw { rows, contents })
+    };
+    read().map_err(|error| error.in_file(&name_of(path)))
+}
+
+/// Passes the rows for a model to `sink`, in order and in batches.
+#[cfg(feature = "cli")]
+pub(crate) fn stream(
+    path: &Path,
+    request: &Request<'_>,
+    mut sink: impl FnMut(super::settle::Batch) -> Result<()> + Send,
+) -> Result<()> {
+    let mut read = || {
+        let mut sidecars = Sidecars::read(request)?;
+        let (body, contents) = Format::of(path, request)?.open(request, &mut sidecars)?;
+        let encoding = contents.encoding(request.like);
+        let mut settler = super::settle::Settler::new(&contents, encoding.as_deref(), request);
+        let mut count = 0;
+        body.read(request, |mut rows| {
+            let range = count..count + rows.count;
+            count = range.end;
+            if range.is_empty() {
+                return Ok(());
+            }
+            sidecars.attach(&mut rows, range)?;
+            sink(settler.settle(rows, &crate::data::peers::NoPeers)?)
+        })?;
+        ensure!(count > 0, "there are no rows of data");
+        settler.finish();
+        sidecars.check_len(count)
+    };
+    read().map_err(|error| error.in_file(&name_of(path)))
+}
+
+/// The names of a table's columns, if it has any. The file must be one that can be read again.
+#[cfg(feature = "cli")]
+pub(crate) fn column_names(path: &Path, options: &super::options::ReadOptions) -> Option<Vec<String>> {
+    let unheard = std::sync::Mutex::default();
+    let request = Request::new(options, &unheard);
+    match Format::of(path, &request).ok()? {
+        Format::Parquet(parquet) => Some(parquet.names),
+        Format::Text(_, head, converted) => csv::names(&head, converted.as_ref(), &request),
+        Format::Cache(_) | Format::Array(_) => None,
+    }
+}

@@ -1,0 +1,166 @@
+//! Makes a matrix of numbers that came from no table. Its width, its origins and whether it is
+//! dense depend on the rows of all processes.
+
+use rayon::prelude::*;
+
+use super::request::Like;
+use super::rows::{Exact, Sparse};
+use crate::core::ensure;
+use crate::data::Layout;
+use crate::data::matrix::suits_dense;
+use crate::data::origins::{Origins, Span};
+use crate::data::peers::Peers;
+use crate::{Matrix, Result};
+
+/// What the rows are settled with.
+pub(super) struct Setting<'a, P> {
+    pub rows: usize,
+    /// In ascending order of their index.
+    pub exact: Vec<(usize, Exact)>,
+    pub like: Option<Like<'a>>,
+    pub peers: &'a P,
+}
+
+/// A matrix of LIBSVM's rows.
+pub(super) struct Indexed {
+    pub matrix: Matrix<'static>,
+    pub base: u32,
+    /// Whether entries beyond the model's features were ignored.
+    pub truncated: bool,
+}
+
+impl<P: Peers> Setting<'_, P> {
+    /// Checks a width that the file itself fixes.
+    fn check_width(&self, columns: usize) -> Result<()> {
+        let widths = self.peers.gather(columns)?;
+        ensure!(widths.iter().all(|&width| width == columns), "the files differ in their columns");
+        let features = self.like.map_or(columns, |like| like.features);
+        ensure!(columns == features, "the data have {columns} features, but the model has {features}");
+        Ok(())
+    }
+
+    fn is_dense(&self, nonzeros: usize, columns: usize) -> Result<bool> {
+        Ok(suits_dense(self.peers.total(nonzeros)?, self.peers.total(self.rows)?, columns))
+    }
+
+    /// The model's origins, or else those that the rows call for. Only their columns stay in
+    /// `exact`, and have them taken off.
+    fn take_off_origins(&mut self, base: usize) -> Result<Origins> {
+        let spans = self.exact.iter().map(|(index, values)| (*index, Span::of(values.iter().copied())));
+        let parts = self.peers.gather((self.rows > 0).then(|| Vec::from_iter(spans)))?;
+        let parts = Vec::from_iter(parts.into_iter().flatten());
+        let origin = |index: usize| {
+            if let Some(like) = self.like {
+                return Some(like.schema.origins.of(index - base));
+            }
+            let spans = parts.iter().map(|part| {
+                part[part.binary_search_by_key(&index, |column| column.0).ok()?].1
+            });
+            spans.reduce(|a, b| Some(a?.join(b?)))??.origin()
+        };
+        let indices = parts.first().into_iter().flatten().map(|column| column.0);
+        let origins = indices.filter_map(|index| Some((index.checked_sub(base)?, origin(index)?)));
+        let origins = Origins(origins.collect());
+        self.exact.retain_mut(|(index, values)| {
+            *index = index.saturating_sub(base);
+            let origin = origins.of(*index);
+            values.iter_mut().for_each(|value| *value -= origin);
+            origin != 0.0
+        });
+        Ok(origins)
+    }
+
+    pub fn settled(mut self, matrix: Matrix<'static>) -> Result<Matrix<'static>> {
+        // Another process may have a dense array to settle, and waits for these calls.
+        self.check_width(matrix.columns())?;
+        self.take_off_origins(0)?;
+        self.is_dense(matrix.values().len(), matrix.columns()).map(|_| matrix)
+    }
+
+    pub fn dense(mut self, mut values: Vec<f32>, columns: usize) -> Result<Matrix<'static>> {
+        self.check_width(columns)?;
+        let origins = self.take_off_origins(0)?;
+        for (column, exact) in &self.exact {
+            let cells = values.iter_mut().skip(*column).step_by(columns);
+            cells.zip(exact).for_each(|(cell, &value)| *cell = value as f32);
+        }
+        let count = |part: &[f32]| part.iter().filter(|&&value| value != 0.0).count();
+        let matrix = match self.is_dense(values.par_chunks(1 << 16).map(count).sum(), columns)? {
+            true => Matrix::new(self.rows, columns, Layout::Dense(values.into())),
+            false => compress(&values, columns),
+        };
+        Ok(matrix?.with_origins(origins))
+    }
+
+    /// `base` is that of the indices, if it is known.
+    pub fn sparse(mut self, mut sparse: Sparse, base: Option<u32>) -> Result<Indexed> {
+        let parts = self.peers.gather((base, sparse.has_zero, sparse.span))?;
+        let known = parts.iter().filter_map(|part| part.0).min();
+        let base = if parts.iter().any(|part| part.1) { 0 } else { known.unwrap_or(1) };
+        let own = parts.iter().map(|part| part.2.saturating_sub(base) as usize).fold(1, usize::max);
+        let columns = self.like.map_or(own, |like| like.features);
+        let dense = self.is_dense(sparse.values.len(), columns)?;
+
+        sparse.indices.par_iter_mut().with_min_len(1 << 16).for_each(|index| *index -= base);
+        if own > columns {
+            sparse.shorten(|_, row| Some(row.partition_point(|&index| (index as usize) < columns)));
+        }
+        let origins = self.take_off_origins(base as usize)?;
+        if !self.exact.is_empty() {
+            sparse = replace_columns(&sparse, &self.exact);
+        }
+        let Sparse { ends: mut offsets, indices, values, .. } = sparse;
+        offsets.insert(0, 0);
+        let matrix = match dense {
+            true => expand(&offsets, &indices, &values, columns),
+            false => Matrix::sparse(offsets, indices, values, columns),
+        };
+        Ok(Indexed { matrix: matrix?.with_origins(origins), base, truncated: own > columns })
+    }
+}
+
+/// Gives every row an entry from each of `columns`, in place of any that it has.
+fn replace_columns(sparse: &Sparse, columns: &[(usize, Exact)]) -> Sparse {
+    let (mut all, mut start, mut entries) = (Sparse::default(), 0, Vec::new());
+    for (row, &end) in sparse.ends.iter().enumerate() {
+        let own = std::mem::replace(&mut start, end as usize)..end as usize;
+        entries.extend(columns.iter().map(|(column, exact)| (*column as u32, exact[row] as f32)));
+        entries.extend(own.map(|at| (sparse.indices[at], sparse.values[at])));
+        entries.sort_by_key(|entry| entry.0);
+        entries.dedup_by_key(|entry| entry.0);
+        for (index, value) in entries.drain(..) {
+            all.indices.push(index);
+            all.values.push(value);
+        }
+        all.ends.push(all.values.len() as u64);
+    }
+    all
+}
+
+fn compress(dense: &[f32], columns: usize) -> Result<Matrix<'static>> {
+    let (mut offsets, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+    for row in dense.chunks_exact(columns) {
+        for (column, &value) in row.iter().enumerate().filter(|(_, value)| **value != 0.0) {
+            indices.push(column as u32);
+            values.push(value);
+        }
+        offsets.push(values.len() as u64);
+    }
+    Matrix::sparse(offsets, indices, values, columns)
+}
+
+fn expand(
+    offsets: &[u64],
+    indices: &[u32],
+    values: &[f32],
+    columns: usize,
+) -> Result<Matrix<'static>> {
+    let mut dense = vec![0.0; (offsets.len() - 1) * columns];
+    dense.par_chunks_mut(columns).zip(offsets.par_windows(2)).with_min_len(1024).for_each(
+        |(row, ends)| {
+            (ends[0] as usize..ends[1] as usize)
+                .for_each(|at| row[indices[at] as usize] = values[at]);
+        },
+    );
+    Matrix::new(offsets.len() - 1, columns, Layout::Dense(dense.into()))
+}

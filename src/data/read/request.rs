@@ -1,0 +1,92 @@
+//! What a reader is asked to do, besides the options of [`ReadOptions`].
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+
+use super::options::ReadOptions;
+use crate::data::Schema;
+use crate::data::table::Caller;
+
+/// Hears how reading goes.
+pub(crate) trait Listener: Sync {
+    /// Bytes of the file read so far, and its size.
+    fn progress(&self, _done: u64, _total: Option<u64>) {}
+
+    /// A choice that a person should know of.
+    fn notice(&self, notice: String);
+}
+
+impl Listener for Mutex<Vec<String>> {
+    fn notice(&self, notice: String) {
+        self.lock().unwrap_or_else(PoisonError::into_inner).push(notice);
+    }
+}
+
+/// The training data of a model, which new data must be read like.
+#[derive(Clone, Copy)]
+pub(crate) struct Like<'a> {
+    pub schema: &'a Schema,
+    pub features: usize,
+    pub classes: &'a [String],
+}
+
+/// The part of the rows that one of several processes reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Share {
+    pub index: usize,
+    pub count: usize,
+    /// Without it, text is shared by blocks, and every process goes through all of it.
+    pub scan: Option<Scan>,
+}
+
+/// What must be known of a text to read only a range of its bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Scan {
+    /// The line feeds before this process's range.
+    pub lines_before: u64,
+    /// The position of the last quote in the whole file.
+    pub last_quote: Option<u64>,
+}
+
+impl Share {
+    pub const WHOLE: Self = Self { index: 0, count: 1, scan: None };
+
+    pub fn of(self, len: usize) -> Range<usize> {
+        let border = |index: usize| (len as u128 * index as u128 / self.count as u128) as usize;
+        border(self.index)..border(self.index + 1)
+    }
+
+    /// Whether a block is this process's, if blocks are dealt in turn.
+    pub fn has_block(self, block: usize) -> bool {
+        block % self.count == self.index
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub options: &'a ReadOptions,
+    pub like: Option<Like<'a>>,
+    pub share: Share,
+    pub listener: &'a dyn Listener,
+    /// The names of a test file's columns. One that they lack is likely the label.
+    pub test_columns: Option<&'a [String]>,
+    /// Whether rows without a label, or without any value, are wanted too.
+    pub every_row: bool,
+}
+
+impl<'a> Request<'a> {
+    /// For all the rows of a training file.
+    pub fn new(options: &'a ReadOptions, listener: &'a dyn Listener) -> Self {
+        let (like, test_columns) = (None, None);
+        Self { options, like, share: Share::WHOLE, listener, test_columns, every_row: false }
+    }
+
+    pub fn caller(&self) -> Caller {
+        if self.like.is_some() { Caller::Predicting } else { Caller::Training }
+    }
+}
+
+pub(crate) fn name_of(path: &Path) -> String {
+    if path == Path::new("-") { "standard input".into() } else { path.display().to_string() }
+}

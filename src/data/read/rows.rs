@@ -1,0 +1,134 @@
+//! Rows as they are read, before their width, classes and layout are settled.
+
+use crate::core::ensure;
+use crate::data::table::{Table, Word, Words, retain};
+use crate::data::Layout;
+use crate::{Matrix, Result};
+
+/// A column's value in each row, in full precision.
+pub(super) type Exact = Vec<f64>;
+
+pub(super) struct Rows {
+    pub count: usize,
+    pub features: Features,
+    /// These two are `None` while a table still holds them. A weight of NaN is a gap.
+    pub labels: Option<Words>,
+    pub weights: Option<Vec<f32>>,
+    /// Outside a table, the columns that may need an origin, by their index as it was written.
+    pub exact: Vec<(usize, Exact)>,
+    /// Whether the last row is called a total.
+    pub ends_in_total: bool,
+}
+
+pub(super) enum Features {
+    /// Used as it is.
+    Settled(Matrix<'static>),
+    Dense { values: Vec<f32>, columns: usize },
+    Sparse(Sparse),
+    Table(Table),
+}
+
+/// Sparse rows, with their indices as they were written.
+#[derive(Default)]
+pub(super) struct Sparse {
+    pub ends: Vec<u64>,
+    pub indices: Vec<u32>,
+    pub values: Vec<f32>,
+    /// Whether any index is 0, and one more than the highest.
+    pub has_zero: bool,
+    pub span: u32,
+}
+
+impl Sparse {
+    /// Ends a row whose ascending entries start at `first`, and removes its explicit zeros.
+    #[inline(always)]
+    pub fn end_row(&mut self, first: usize) {
+        if let (Some(&lowest), Some(&highest)) = (self.indices.get(first), self.indices.last()) {
+            self.has_zero |= lowest == 0;
+            self.span = self.span.max(highest + 1);
+        }
+        if self.values[first..].contains(&0.0) {
+            let mut kept = first;
+            for at in first..self.values.len() {
+                (self.indices[kept], self.values[kept]) = (self.indices[at], self.values[at]);
+                kept += usize::from(self.values[at] != 0.0);
+            }
+            self.indices.truncate(kept);
+            self.values.truncate(kept);
+        }
+        self.ends.push(self.values.len() as u64);
+    }
+
+    fn append(&mut self, other: Self) -> Result<()> {
+        let len = other.values.len();
+        let fits = self.values.try_reserve(len).and(self.indices.try_reserve(len));
+        ensure!(fits.is_ok(), "the data do not fit in memory, after {} rows", self.ends.len());
+        self.ends.extend(other.ends.iter().map(|end| end + self.values.len() as u64));
+        self.values.extend(other.values);
+        self.indices.extend(other.indices);
+        self.has_zero |= other.has_zero;
+        self.span = self.span.max(other.span);
+        Ok(())
+    }
+
+    /// Keeps the first entries of each row, as many as `len` says. `None` removes the row.
+    pub fn shorten(&mut self, len: impl Fn(usize, &[u32]) -> Option<usize>) {
+        let (mut row, mut start, mut kept) = (0, 0, 0);
+        self.ends.retain_mut(|end| {
+            let entries = std::mem::replace(&mut start, *end as usize)..*end as usize;
+            let len = len(row, &self.indices[entries.clone()]);
+            let entries = entries.start..entries.start + len.unwrap_or(0);
+            self.indices.copy_within(entries.clone(), kept);
+            self.values.copy_within(entries.clone(), kept);
+            (row, kept) = (row + 1, kept + entries.len());
+            *end = kept as u64;
+            len.is_some()
+        });
+        self.indices.truncate(kept);
+        self.values.truncate(kept);
+    }
+}
+
+impl Rows {
+    pub fn new(count: usize, features: Features) -> Self {
+        Self { count, features, labels: None, weights: None, exact: Vec::new(), ends_in_total: false }
+    }
+
+    /// With labels given as positions in `classes`.
+    pub fn with_classes(self, labels: Vec<u32>, classes: &[String]) -> Self {
+        let classes = classes.iter().map(|text| Word { text, gap: false });
+        Self { labels: Some(Words::from_codes(labels, classes)), ..self }
+    }
+
+    /// Adds the next rows of the same file.
+    pub fn append(&mut self, other: Self) -> Result<()> {
+        match (&mut self.features, other.features) {
+            (Features::Sparse(ours), Features::Sparse(theirs)) => ours.append(theirs)?,
+            (Features::Table(ours), Features::Table(theirs)) => ours.append(theirs)?,
+            _ => unreachable!("other rows come in one block"),
+        }
+        self.labels.iter_mut().zip(&other.labels).for_each(|(ours, theirs)| ours.append(theirs));
+        self.exact.iter_mut().zip(other.exact).for_each(|(ours, theirs)| ours.1.extend(theirs.1));
+        self.count += other.count;
+        self.ends_in_total = if other.count > 0 { other.ends_in_total } else { self.ends_in_total };
+        Ok(())
+    }
+}
+
+impl Features {
+    pub fn retain(&mut self, keep: &[bool]) -> Result<()> {
+        match self {
+            _ if !keep.contains(&false) => {}
+            Self::Table(table) => table.retain(keep),
+            Self::Dense { values, columns } => retain(values, *columns, keep),
+            Self::Sparse(sparse) => sparse.shorten(|row, entries| keep[row].then_some(entries.len())),
+            // Only an array's labels can have gaps, and it is dense.
+            Self::Settled(matrix) => {
+                let (mut values, columns) = (matrix.values().to_vec(), matrix.columns());
+                retain(&mut values, columns, keep);
+                *matrix = Matrix::new(values.len() / columns, columns, Layout::Dense(values.into()))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,310 @@
+//! Turns rows as they were read into features, classes and weights.
+//!
+//! Much of that depends on all the rows, so the processes of a job do it together.
+
+use std::borrow::Cow;
+
+use super::classes::{self, Naming};
+use super::layout::Setting;
+use super::plan::Plan;
+use super::request::{Like, Request};
+use super::rows::{Exact, Features, Rows};
+use crate::core::ensure;
+use crate::data::peers::Peers;
+use crate::data::table::amount::Mark;
+use crate::data::table::{
+    self, Encoder, Encoding, Gaps, Hint, Learned, Places, Rules, Table, Words, retain,
+};
+use crate::data::{Schema, limits};
+use crate::{Dataset, Error, Labels, Matrix, Result};
+
+/// What a file says of all its rows.
+pub(super) enum Contents {
+    Numbers(Schema),
+    Table(Plan),
+}
+
+/// One process's rows of a file.
+pub(crate) struct Raw {
+    pub(super) rows: Rows,
+    pub(super) contents: Contents,
+}
+
+/// Rows that may have no labels.
+pub(crate) struct Batch {
+    pub features: Matrix<'static>,
+    pub labels: Option<Labels>,
+    /// If every row was asked for, which of them the labels belong to.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub labelled: Vec<bool>,
+    pub weights: Option<Vec<f32>>,
+}
+
+/// All the rows of a file.
+pub(crate) struct Settled {
+    pub batch: Batch,
+    pub schema: Schema,
+    /// Whether entries beyond the model's features were ignored.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub truncated: bool,
+}
+
+impl From<Dataset<'static>> for Raw {
+    fn from(data: Dataset<'static>) -> Self {
+        let rows = Rows::new(data.features().rows(), Features::Settled(data.features().clone()));
+        let rows = rows.with_classes(data.labels().indices().into(), data.labels().classes());
+        Self { rows, contents: Contents::Numbers(data.schema) }
+    }
+}
+
+impl Raw {
+    pub fn settle(self, request: &Request<'_>, peers: &impl Peers) -> Result<Settled> {
+        let Self { rows, contents } = self;
+        ensure!(peers.total(rows.count)? > 0, "there are no rows of data");
+        let headings = match &contents {
+            Contents::Table(plan) => plan.headings.clone(),
+            Contents::Numbers(_) => Vec::new(),
+        };
+        let kinds = peers.gather((matches!(rows.features, Features::Sparse(_)), headings))?;
+        let alike = kinds.iter().all(|kind| *kind == kinds[0]);
+        ensure!(alike, "the files differ in their format or their columns");
+
+        let encoding = contents.encoding(request.like);
+        let mut settler = Settler::new(&contents, encoding.as_deref(), request);
+        let batch = settler.settle(rows, peers)?;
+        let (schema, truncated) = (std::mem::take(&mut settler.schema), settler.truncated);
+        settler.finish();
+        Ok(Settled { batch, schema, truncated })
+    }
+}
+
+impl Settled {
+    pub fn into_dataset(self) -> Result<Dataset<'static>> {
+        let Batch { features, labels, weights, .. } = self.batch;
+        let no_labels = "there are no labels; give them with --label COLUMN or --labels FILE";
+        let mut data = Dataset::new(features, labels.ok_or(Error::Invalid(no_labels.into()))?)?;
+        data.schema = self.schema;
+        weights.into_iter().try_fold(data, Dataset::with_weights)
+    }
+}
+
+impl Contents {
+    /// The encoding that a table must follow, if it is read for a model.
+    pub fn encoding<'a>(&self, like: Option<Like<'a>>) -> Option<Cow<'a, Encoding>> {
+        let (Self::Table(plan), Some(like)) = (self, like) else { return None };
+        let plain = || Encoding::of_numbers(plan.inputs.iter().map(|&j| plan.headings[j].name.clone()));
+        Some(like.schema.encoding.as_ref().map_or_else(|| Cow::Owned(plain()), Cow::Borrowed))
+    }
+}
+
+/// Settles the rows of one file: all at once for training, and perhaps in batches for a model.
+pub(super) struct Settler<'a> {
+    request: &'a Request<'a>,
+    plan: Option<&'a Plan>,
+    rules: Rules,
+    encoder: Option<Encoder<'a>>,
+    schema: Schema,
+    truncated: bool,
+    notices: Vec<String>,
+}
+
+impl<'a> Settler<'a> {
+    pub fn new(
+        contents: &'a Contents,
+        encoding: Option<&'a Encoding>,
+        request: &'a Request<'a>,
+    ) -> Self {
+        let (options, like) = (request.options, request.like);
+        let plan = if let Contents::Table(plan) = contents { Some(plan) } else { None };
+        let rules = Rules {
+            named: plan.is_some_and(|plan| plan.named),
+            gaps: options.gaps(),
+            exact_text: options.exact_text,
+            baseline: options.baseline,
+            mark: plan.map_or(Hint::None, |plan| plan.mark),
+            caller: request.caller(),
+        };
+        let encoder = plan.zip(encoding).zip(like).map(|((plan, encoding), like)| {
+            Encoder::new(encoding, &like.schema.origins, plan.inputs.iter().copied(), rules)
+        });
+        let schema = match (contents, like) {
+            (Contents::Numbers(schema), _) => schema.clone(),
+            (_, Some(like)) if like.schema.table.is_some() => like.schema.clone(),
+            (Contents::Table(plan), _) => plan.schema(None),
+        };
+        Self { request, plan, rules, encoder, schema, truncated: false, notices: Vec::new() }
+    }
+
+    pub fn settle(&mut self, mut rows: Rows, peers: &impl Peers) -> Result<Batch> {
+        let mut keep = vec![true; rows.count];
+        let places = peers.agree(self.take_columns(&mut rows, &mut keep))?;
+        let mut labelled = self.mind_labels(rows.labels.as_ref(), &places, &keep, peers)?;
+        if !self.request.every_row {
+            keep.iter_mut().zip(&labelled).for_each(|(keep, labelled)| *keep &= labelled);
+        }
+        let complete = count(&keep);
+        peers.agree(self.mind_weights(rows.weights.as_deref(), &places, &mut keep))?;
+
+        let Rows { features, labels, mut weights, exact, .. } = rows;
+        let features = match features {
+            Features::Table(table) => self.encode(table, weights.as_deref(), &mut keep, peers),
+            numbers => self.lay_out(numbers, exact, &keep, peers),
+        };
+        let features = peers.agree(features)?;
+        ensure!(
+            self.request.every_row || peers.total(features.rows())? > 0,
+            "every row has a missing value"
+        );
+        if let dropped @ 1.. = peers.total(complete - features.rows())? {
+            self.notices.push(format!("{dropped} rows with a missing value were left out"));
+        }
+
+        weights.iter_mut().for_each(|weights| retain(weights, 1, &keep));
+        retain(&mut labelled, 1, &keep);
+        let labels = labels.map(|mut words| {
+            retain(&mut words.codes, 1, &keep);
+            retain(&mut words.codes, 1, &labelled);
+            self.naming().labels(words, peers)
+        });
+        Ok(Batch { features, labels: labels.transpose()?, labelled, weights })
+    }
+
+    /// Tells what was noticed in all the rows.
+    pub fn finish(mut self) {
+        if let Some(like) = self.request.like.filter(|_| self.truncated) {
+            self.notices.push(format!("features beyond the model's {} were ignored", like.features));
+        }
+        self.notices.extend(self.encoder.iter().flat_map(Encoder::notices));
+        self.notices.into_iter().for_each(|notice| self.request.listener.notice(notice));
+    }
+
+    fn naming(&mut self) -> Naming<'_> {
+        Naming {
+            known: self.request.like.map(|like| like.classes),
+            decimal_comma: matches!(self.rules.mark, Hint::Likely(Mark::Comma) | Hint::Given(Mark::Comma)),
+            exact: self.rules.exact_text,
+            complete: !self.request.every_row,
+            notices: &mut self.notices,
+        }
+    }
+
+    /// Takes the labels and weights out of a table, and returns where its rows stand.
+    fn take_columns(&mut self, rows: &mut Rows, keep: &mut [bool]) -> Result<Places> {
+        let (Some(plan), Features::Table(table)) = (self.plan, &mut rows.features) else {
+            return Ok(Places::default());
+        };
+        if rows.ends_in_total && !self.request.every_row && let Some(last) = keep.last_mut() {
+            *last = false;
+            let line = table.places.number(rows.count - 1);
+            self.notices.push(format!("line {line} was taken for a row of totals, and left out"));
+        }
+        if let Some(column) = plan.label {
+            rows.labels = Some(table.take_words(column));
+        }
+        if let Some(column) = plan.weight {
+            let weights = table::take_numbers(table, column, &plan.headings[column].name, &self.rules)?;
+            rows.weights = Some(weights.into_iter().map(|weight| weight as f32).collect());
+        }
+        Ok(table.places.clone())
+    }
+
+    /// Whether each row has a label, or would have if the file had any.
+    fn mind_labels(
+        &mut self,
+        labels: Option<&Words>,
+        places: &Places,
+        keep: &[bool],
+        peers: &impl Peers,
+    ) -> Result<Vec<bool>> {
+        let gaps = labels.map(|labels| classes::gaps(labels, peers)).transpose()?;
+        let labelled = match labels.zip(gaps) {
+            Some((labels, gaps)) if gaps.contains(&true) => {
+                labels.codes.iter().map(|&code| !gaps[code as usize]).collect()
+            }
+            _ => vec![true; keep.len()],
+        };
+        let lacking = || keep.iter().zip(&labelled).map(|(&keep, &labelled)| keep & !labelled);
+        let lost = peers.total(lacking().filter(|&lacks| lacks).count())?;
+        if lost == 0 || self.request.every_row {
+            return Ok(labelled);
+        }
+        let question = self.plan.and_then(|plan| plan.question.as_ref());
+        match (self.rules.gaps, question) {
+            (Gaps::Impute | Gaps::Refuse, Some(question)) => {
+                return Err(Error::Invalid(question.clone()));
+            }
+            (Gaps::Refuse, None) => {
+                let message = "the label is missing; --missing drop leaves out such rows";
+                let row = lacking().position(|lacks| lacks);
+                peers.agree(row.map_or(Ok(()), |row| Err(places.fault(row, message.into()))))?;
+            }
+            _ => {}
+        }
+        ensure!(lost < peers.total(count(keep))?, "every row's label is missing");
+        self.notices.push(format!("{lost} rows with a missing label were left out"));
+        Ok(labelled)
+    }
+
+    fn mind_weights(&self, weights: Option<&[f32]>, places: &Places, keep: &mut [bool]) -> Result<()> {
+        for (row, (&weight, keep)) in weights.unwrap_or_default().iter().zip(keep).enumerate() {
+            let message = match weight {
+                _ if !*keep || (0.0..=limits::WEIGHT).contains(&weight) => continue,
+                _ if weight.is_nan() && self.rules.gaps == Gaps::Drop => {
+                    *keep = false;
+                    continue;
+                }
+                _ if weight.is_nan() => "the weight is missing; --missing drop leaves out such rows".into(),
+                _ => format!("the weight is {weight}, but must be from 0 to {:e}", limits::WEIGHT),
+            };
+            return Err(places.fault(row, message));
+        }
+        Ok(())
+    }
+
+    fn encode(
+        &mut self,
+        table: Table,
+        weights: Option<&[f32]>,
+        keep: &mut [bool],
+        peers: &impl Peers,
+    ) -> Result<Matrix<'static>> {
+        if let Some(encoder) = &mut self.encoder {
+            return encoder.encode(table, keep);
+        }
+        let plan = self.plan.expect("a table comes with a plan");
+        let Learned { features, encoding, notices } =
+            table::learn(table, &plan.headings, weights, keep, &self.rules, peers)?;
+        self.schema = Schema { origins: features.origins().clone(), ..plan.schema(Some(encoding)) };
+        self.notices.extend(notices);
+        Ok(features)
+    }
+
+    fn lay_out(
+        &mut self,
+        mut features: Features,
+        mut exact: Vec<(usize, Exact)>,
+        keep: &[bool],
+        peers: &impl Peers,
+    ) -> Result<Matrix<'static>> {
+        peers.agree(features.retain(keep))?;
+        exact.iter_mut().for_each(|(_, values)| retain(values, 1, keep));
+        let setting = Setting { rows: count(keep), exact, like: self.request.like, peers };
+        let matrix = match features {
+            Features::Settled(matrix) => setting.settled(matrix)?,
+            Features::Dense { values, columns } => setting.dense(values, columns)?,
+            Features::Sparse(sparse) => {
+                let indexed = setting.sparse(sparse, self.schema.index_base)?;
+                self.schema.index_base = Some(indexed.base);
+                self.truncated |= indexed.truncated;
+                indexed.matrix
+            }
+            Features::Table(_) => unreachable!("a table is encoded"),
+        };
+        self.schema.origins = matrix.origins().clone();
+        Ok(matrix)
+    }
+}
+
+fn count(keep: &[bool]) -> usize {
+    keep.iter().filter(|&&keep| keep).count()
+}

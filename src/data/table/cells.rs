@@ -1,0 +1,155 @@
+//! The cells of a table, before it is known what they mean.
+
+use super::date;
+use super::words::Words;
+use crate::core::ensure;
+use crate::{Error, Result};
+
+/// The cells of one column. Among numbers, NaN is a gap.
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Cells {
+    /// The column was not read, or has been taken.
+    #[default]
+    Absent,
+    /// Numbers that `f32` serves, at this position in each row of the grid.
+    Singles(usize),
+    Doubles(Vec<f64>),
+    /// Dates, in days since 1970.
+    Days(Vec<f64>),
+    Words(Box<Words>),
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Table {
+    pub rows: usize,
+    pub columns: Vec<Cells>,
+    /// The columns of singles, row after row. If there are no others, it becomes the matrix as it is.
+    pub grid: Vec<f32>,
+    pub width: usize,
+    pub places: Places,
+}
+
+/// Keeps the rows of `width` items for which `keep` is true.
+pub(crate) fn retain<T>(items: &mut Vec<T>, width: usize, keep: &[bool]) {
+    if keep.contains(&false) {
+        let mut keep = keep.iter().flat_map(|&keep| std::iter::repeat_n(keep, width));
+        items.retain(|_| keep.next() == Some(true));
+    }
+}
+
+impl Table {
+    /// Adds the rows of a table with the same kinds of columns.
+    pub fn append(&mut self, other: Self) -> Result<()> {
+        let mut fits = self.grid.try_reserve(other.grid.len());
+        for (ours, theirs) in self.columns.iter_mut().zip(&other.columns) {
+            match (ours, theirs) {
+                (Cells::Words(ours), Cells::Words(theirs)) => ours.append(theirs),
+                (Cells::Doubles(ours), Cells::Doubles(theirs))
+                | (Cells::Days(ours), Cells::Days(theirs)) => {
+                    fits = fits.and(ours.try_reserve(theirs.len()).map(|()| ours.extend(theirs)));
+                }
+                _ => {}
+            }
+        }
+        ensure!(fits.is_ok(), "the data do not fit in memory, after {} rows", self.rows);
+        self.grid.extend(other.grid);
+        for (row, number) in other.places.starts {
+            self.places.note(self.rows + row, number);
+        }
+        self.rows += other.rows;
+        Ok(())
+    }
+
+    pub fn retain(&mut self, keep: &[bool]) {
+        if !keep.contains(&false) {
+            return;
+        }
+        retain(&mut self.grid, self.width, keep);
+        for cells in &mut self.columns {
+            match cells {
+                Cells::Doubles(values) | Cells::Days(values) => retain(values, 1, keep),
+                Cells::Words(words) => retain(&mut words.codes, 1, keep),
+                Cells::Absent | Cells::Singles(_) => {}
+            }
+        }
+        let mut places = Places { file: self.places.file.clone(), starts: Vec::new() };
+        let kept = (0..self.rows).filter(|&row| keep[row]).enumerate();
+        self.rows = kept.map(|(new, old)| places.note(new, self.places.number(old))).count();
+        self.places = places;
+    }
+
+    /// The cells of a column of numbers or days, and none for any other.
+    pub fn numbers(&self, column: usize) -> Box<dyn Iterator<Item = f64> + '_> {
+        match &self.columns[column] {
+            Cells::Singles(slot) => {
+                Box::new(self.grid.chunks_exact(self.width).map(|row| row[*slot].into()))
+            }
+            Cells::Doubles(values) | Cells::Days(values) => Box::new(values.iter().copied()),
+            Cells::Absent | Cells::Words(_) => Box::new(std::iter::empty()),
+        }
+    }
+
+    /// Whether each cell of a column is a gap.
+    pub fn gaps(&self, column: usize) -> Box<dyn Iterator<Item = bool> + '_> {
+        match &self.columns[column] {
+            Cells::Words(words) => Box::new(words.codes.iter().map(|&code| words.word(code).gap)),
+            _ => Box::new(self.numbers(column).map(f64::is_nan)),
+        }
+    }
+
+    /// Takes a column out of the table, as text.
+    pub fn take_words(&mut self, column: usize) -> Words {
+        let words = match &mut self.columns[column] {
+            Cells::Words(words) => std::mem::take(&mut **words),
+            Cells::Days(_) => Words::from_numbers(self.numbers(column), date::spell),
+            _ => Words::from_numbers(self.numbers(column), spell_number),
+        };
+        self.columns[column] = Cells::Absent;
+        words
+    }
+
+    pub fn make_words(&mut self, column: usize) {
+        self.columns[column] = Cells::Words(self.take_words(column).into());
+    }
+}
+
+/// A fraction that was stored in single precision is spelled as it was before that.
+fn spell_number(number: f64) -> String {
+    let was_single = f64::from(number as f32) == number && number.fract() != 0.0;
+    if was_single { (number as f32).to_string() } else { number.to_string() }
+}
+
+/// Where each row stood in its source, for messages.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Places {
+    /// The name of a text file, whose rows are told by their lines. Others are counted from 0.
+    pub file: Option<String>,
+    /// A row and its number, wherever that is not one more than the number before.
+    starts: Vec<(usize, u64)>,
+}
+
+impl Places {
+    pub fn in_text(file: &str) -> Self {
+        Self { file: Some(file.into()), starts: Vec::new() }
+    }
+
+    /// Rows must be noted in order. Those that follow on from the last may be passed over.
+    #[inline(always)]
+    pub fn note(&mut self, row: usize, number: u64) {
+        if self.starts.last().is_none_or(|&(first, start)| start + (row - first) as u64 != number) {
+            self.starts.push((row, number));
+        }
+    }
+
+    pub fn number(&self, row: usize) -> u64 {
+        let before = &self.starts[..self.starts.partition_point(|&(first, _)| first <= row)];
+        before.last().map_or(row as u64, |&(first, start)| start + (row - first) as u64)
+    }
+
+    pub fn fault(&self, row: usize, message: String) -> Error {
+        match &self.file {
+            Some(file) => Error::format(file, Some(self.number(row)), message),
+            None => Error::Invalid(format!("row {} (counted from 0): {message}", self.number(row))),
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! A column of text, stored as one code per row and each spelling once.
+
+use std::borrow::Cow;
+use std::hash::{BuildHasher, Hasher};
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+
+/// The content of a cell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Word<'a> {
+    pub text: &'a str,
+    /// Whether the cell has no value. `text` is then the mark that says so, such as `NA`.
+    pub gap: bool,
+}
+
+impl<'a> Word<'a> {
+    pub const GAP: Self = Self { text: "", gap: true };
+
+    /// A cell that is known to be text, so that only an empty one is a gap.
+    pub fn of_text(text: &'a str) -> Self {
+        let text = text.trim_matches(|c: char| c.is_whitespace() || is_invisible(c));
+        Self { text, gap: text.is_empty() }
+    }
+}
+
+/// The zero-width characters that spreadsheets and web pages leave.
+fn is_invisible(c: char) -> bool {
+    matches!(c, '\u{200b}' | '\u{feff}')
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Words {
+    pub codes: Vec<u32>,
+    /// The spellings, end to end.
+    text: String,
+    /// Where each ends, and whether it is a gap.
+    entries: Vec<(usize, bool)>,
+    index: HashTable<u32>,
+    hasher: RandomState,
+}
+
+#[inline(always)]
+fn hash(hasher: &RandomState, bytes: &[u8]) -> u64 {
+    let mut hasher = hasher.build_hasher();
+    hasher.write(bytes);
+    hasher.finish()
+}
+
+#[inline(always)]
+fn entry<'a>(text: &'a str, entries: &[(usize, bool)], code: u32) -> Word<'a> {
+    let start = code.checked_sub(1).map_or(0, |before| entries[before as usize].0);
+    let (end, gap) = entries[code as usize];
+    Word { text: &text[start..end], gap }
+}
+
+impl Words {
+    /// Rows given as positions in `spellings`.
+    pub fn from_codes<'a>(
+        mut codes: Vec<u32>,
+        spellings: impl IntoIterator<Item = Word<'a>>,
+    ) -> Self {
+        let mut words = Self::default();
+        let known = Vec::from_iter(spellings.into_iter().map(|word| words.code(word)));
+        if words.distinct() < known.len() {
+            codes.iter_mut().for_each(|code| *code = known[*code as usize]);
+        }
+        Self { codes, ..words }
+    }
+
+    /// Each number as `spell` writes it. NaN is a gap.
+    pub fn from_numbers(
+        numbers: impl IntoIterator<Item = f64>,
+        spell: impl Fn(f64) -> String,
+    ) -> Self {
+        let mut words = Self::default();
+        let mut known = std::collections::HashMap::with_hasher(RandomState::default());
+        for number in numbers {
+            // Adding zero turns -0 into 0.
+            let code = known.entry(number.to_bits()).or_insert_with(|| match number.is_nan() {
+                true => words.code(Word::GAP),
+                false => words.code(Word { text: &spell(number + 0.0), gap: false }),
+            });
+            words.codes.push(*code);
+        }
+        words
+    }
+
+    /// The number of distinct spellings. Some may be in no row.
+    pub fn distinct(&self) -> usize {
+        self.entries.len()
+    }
+
+    #[inline(always)]
+    pub fn word(&self, code: u32) -> Word<'_> {
+        entry(&self.text, &self.entries, code)
+    }
+
+    /// The spellings, in the order of their codes.
+    pub fn spellings(&self) -> impl Iterator<Item = Word<'_>> + Clone {
+        (0..self.distinct() as u32).map(|code| self.word(code))
+    }
+
+    /// The number of rows that have each code.
+    pub fn counts(&self) -> Vec<u64> {
+        let mut counts = vec![0; self.distinct()];
+        self.codes.iter().for_each(|&code| counts[code as usize] += 1);
+        counts
+    }
+
+    /// The first row whose word passes a test.
+    pub fn position(&self, test: impl Fn(Word<'_>) -> bool) -> Option<usize> {
+        let passes = Vec::from_iter(self.spellings().map(test));
+        passes.contains(&true).then(|| self.codes.iter().position(|&code| passes[code as usize]))?
+    }
+
+    #[inline(always)]
+    fn find(&self, bytes: &[u8], gap: bool) -> Option<u32> {
+        let same = |&code: &u32| {
+            let known = self.word(code);
+            // Most words are a few bytes long, and a call to `memcmp` would take longer than this.
+            known.gap == gap
+                && known.text.len() == bytes.len()
+                && known.text.bytes().zip(bytes).all(|(a, &b)| a == b)
+        };
+        self.index.find(hash(&self.hasher, bytes), same).copied()
+    }
+
+    /// The code of a word, which gets the next one if it is new.
+    pub fn code(&mut self, word: Word<'_>) -> u32 {
+        self.find(word.text.as_bytes(), word.gap).unwrap_or_else(|| {
+            let Self { text, entries, index, hasher, .. } = self;
+            let code = entries.len() as u32;
+            text.push_str(word.text);
+            entries.push((text.len(), word.gap));
+            let hash_of = |&code: &u32| hash(hasher, entry(text, entries, code).text.as_bytes());
+            index.insert_unique(hash_of(&code), code, hash_of);
+            code
+        })
+    }
+
+    pub fn push(&mut self, word: Word<'_>) {
+        let code = self.code(word);
+        self.codes.push(code);
+    }
+
+    /// Adds a row of text. `decode` is called only if these bytes are not a known spelling.
+    #[inline(always)]
+    pub fn push_bytes<'a>(&mut self, bytes: &'a [u8], decode: fn(&'a [u8]) -> Cow<'a, str>) {
+        match self.find(bytes, false) {
+            Some(code) => self.codes.push(code),
+            None => self.push(Word::of_text(&decode(bytes))),
+        }
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        let known = Vec::from_iter(other.spellings().map(|word| self.code(word)));
+        self.codes.extend(other.codes.iter().map(|&code| known[code as usize]));
+    }
+}
+
+/// Whether a cell without quotes is one of the usual ways to say that there is no value.
+#[inline(always)]
+pub(crate) fn is_missing(cell: &[u8]) -> bool {
+    const MARKS: [&str; 18] = [
+        "na", "n/a", "<na>", "nan", "-nan", "null", "?", "\\n", "#n/a", "#na", "#div/0!", "#value!",
+        "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!",
+    ];
+    match cell {
+        [] | b"NaT" => true,
+        // Sodium.
+        b"Na" => false,
+        [b'n' | b'N' | b'<' | b'?' | b'\\' | b'#', ..] | [b'-', b'n' | b'N', ..] => {
+            MARKS.iter().any(|mark| mark.as_bytes().eq_ignore_ascii_case(cell))
+        }
+        _ => false,
+    }
+}
+
+/// Whether a cell has no value if it stands among numbers or dates. Among words it may be a word.
+pub(crate) fn is_filler(cell: &str) -> bool {
+    const FILLERS: [&str; 11] =
+        ["-", "--", "---", "–", "—", ".", "..", "na", "n.a.", "none", "missing"];
+    is_missing(cell.as_bytes()) || FILLERS.iter().any(|filler| filler.eq_ignore_ascii_case(cell))
+}

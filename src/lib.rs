@@ -49,10 +49,10 @@ pub use self::core::sample::Sample;
 pub use self::core::sum::{Curvature, CurvatureKind, FiniteSum};
 
 pub use backend::Storage;
-#[cfg(feature = "io")]
-pub use data::read::{Column, ReadOptions};
 #[doc(hidden)]
 pub use data::frames;
+#[cfg(feature = "io")]
+pub use data::read::{Column, ReadOptions};
 pub use data::{Baseline, ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};
 pub use device::{Backend, Device, DeviceInfo};
 pub use model::{Layer, Metrics, Model};

@@ -22,7 +22,7 @@ pub struct Resident<'a> {
     pub(crate) data: &'a Dataset<'a>,
     pub(crate) ranges: Cow<'a, [ColumnRange]>,
     pub(crate) conditioning: Conditioning,
-    device: Device,
+    pub(crate) device: Device,
     /// On the device that was named; for `auto`, on the CPU.
     pub(crate) home: Place<'a>,
     /// For `auto`: on a hardware GPU once a problem calls for one, or why it could not be.
@@ -41,7 +41,8 @@ impl<'a> Resident<'a> {
         data: &'a Dataset<'a>,
         ranges: Cow<'a, [ColumnRange]>,
     ) -> Result<Self> {
-        let conditioning = Conditioning::new(&ranges, device.storage);
+        let mut conditioning = Conditioning::new(&ranges, device.storage);
+        conditioning.origins = data.features().origins().clone();
         let home = Place::new(&device, data, &conditioning)?;
         Ok(Self { data, ranges, conditioning, device, home, offloaded: OnceLock::new() })
     }

@@ -10,7 +10,7 @@ use crate::core::Random;
 use crate::core::ensure;
 use crate::core::group::Alone;
 use crate::resident::Place;
-use crate::training::check_lambda;
+use crate::training::{Observer, check_lambda};
 use crate::{Dataset, Metrics, Progress, Result, Sample, Status, Training};
 
 /// The result of cross-validating one λ.
@@ -83,11 +83,25 @@ impl Training<'_> {
         lambdas: &[f64],
         mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
     ) -> Result<Vec<Validation>> {
+        Ok(self.validate(folds, lambdas, &mut observer)?.0)
+    }
+
+    /// The table, and what a person should be told about it.
+    pub(crate) fn validate(
+        &self,
+        folds: usize,
+        lambdas: &[f64],
+        observer: Observer<'_>,
+    ) -> Result<(Vec<Validation>, Vec<String>)> {
         let (data, rows) = (self.resident.data, self.chosen_rows()?);
-        let dealt = by_class(data, &rows, self.options.seed)
-            .into_iter()
-            .filter(|class| class.len() > 1)
-            .flatten();
+        let classes = by_class(data, &rows, self.options.seed);
+        let lone = classes.iter().zip(data.labels().classes()).filter(|(rows, _)| rows.len() == 1);
+        let lone = Vec::from_iter(lone.map(|(_, name)| name));
+        let mut notices = Vec::from_iter(lone.first().map(|name| {
+            let count = lone.len();
+            format!("{count} class(es) of one row, such as {name:?}, are in every fold's fit and in no fold's measure")
+        }));
+        let dealt = classes.into_iter().filter(|class| class.len() > 1).flatten();
         let (mut fold_of, mut count) = (vec![usize::MAX; data.features().rows()], 0);
         ensure!(folds >= 2, "cross-validation needs at least 2 folds, not {folds}");
         for row in dealt {
@@ -104,15 +118,25 @@ impl Training<'_> {
                     .iter()
                     .map(|row| row as u32)
                     .partition(|&row| fold_of[row as usize] == fold);
-                let (test, training) =
-                    (Sample::from_indices(test), self.clone().rows(Sample::from_indices(train)));
+                let (test, train) = (Sample::from_indices(test), Sample::from_indices(train));
+                // A table's gaps hold means, in which the held-out rows must have no part.
+                let refilled = data
+                    .has_filled_gaps()
+                    .then(|| data.clone().with_means_of(&train))
+                    .transpose()?;
+                let own =
+                    refilled.as_ref().map(|data| self.resident.device.upload(data)).transpose()?;
+                let mut training = self.clone().rows(train);
+                training.resident = own.as_ref().unwrap_or(self.resident);
+                let (data, place) =
+                    (training.resident.data, own.as_ref().map_or(place, |own| &own.home));
                 let mut objective = training.objective(place, &Alone)?;
                 // A fold starts afresh, since another fold's model has seen its held-out rows.
                 let mut x = training.start_point(&objective)?;
                 let mut models = Vec::new();
                 for (&lambda, (_, status)) in lambdas.iter().zip(&mut outcomes) {
                     objective.set_lambda(lambda);
-                    let (model, solution) = training.solve(&objective, x, &mut observer)?;
+                    let (model, solution) = training.solve(&objective, x, observer)?;
                     match solution.report.status {
                         Status::Interrupted => return Ok(Vec::new()),
                         Status::Converged => {}
@@ -132,11 +156,14 @@ impl Training<'_> {
             }
             Ok(outcomes)
         };
-        let (outcomes, _) = self.at_best_place(folds * lambdas.len(), all_folds)?;
+        let (outcomes, failure) = self.at_best_place(folds * lambdas.len(), all_folds)?;
+        notices.extend(
+            failure.map(|cause| format!("cross-validation ran on the CPU because {cause}")),
+        );
         let row = |(&lambda, (measured, status)): (&f64, (Vec<Metrics>, Status))| {
             Ok(Validation { lambda, metrics: mean(&measured)?, status })
         };
-        lambdas.iter().zip(outcomes).map(row).collect()
+        Ok((lambdas.iter().zip(outcomes).map(row).collect::<Result<_>>()?, notices))
     }
 }
 

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from . import _native
+from ._features import FeatureMixin, aligned
 
 Floats = NDArray[np.float64]
 # For each layer, the weights of each unit and the biases.
@@ -28,6 +29,7 @@ class Data(NamedTuple):
     labels: NDArray[np.uint32]
     classes: int
     weights: NDArray[np.float32] | None
+    origins: list[tuple[int, float]]
 
 
 class Settings(NamedTuple):
@@ -70,13 +72,25 @@ def encode(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.uint32]]:
     return classes, labels.astype(np.uint32)
 
 
+def row_weights(sample_weight: Any, rows: int) -> NDArray[np.float32] | None:
+    if sample_weight is None:
+        return None
+    weights = np.asarray(sample_weight)
+    if weights.ndim == 0:
+        weights = np.full(rows, weights)
+    weights = check_array(weights, ensure_2d=False, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, not {(rows,)}")
+    return np.ascontiguousarray(weights, dtype=np.float32)
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
-class Classifier(ClassifierMixin, BaseEstimator):
+class Classifier(ClassifierMixin, FeatureMixin):
     C: float
     class_weight: Any
     warm_start: bool
@@ -101,34 +115,33 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def _weights(
-        self, classes: NDArray[Any], labels: NDArray[np.uint32], sample_weight: Any
+        self, classes: NDArray[Any], labels: NDArray[np.uint32], own: NDArray[np.float32] | None
     ) -> NDArray[np.float32] | None:
-        if sample_weight is None and self.class_weight is None:
-            return None
-        weights = np.asarray(1.0 if sample_weight is None else sample_weight)
-        if weights.ndim == 0:
-            weights = np.full(len(labels), weights)
-        weights = check_array(weights, ensure_2d=False, input_name="sample_weight")
-        if weights.shape != labels.shape:
-            raise ValueError(f"sample_weight has shape {weights.shape}, not {labels.shape}")
-        if self.class_weight is not None:
-            with np.errstate(divide="ignore"):
-                factors = compute_class_weight(
-                    self.class_weight, classes=classes, y=classes[labels], sample_weight=weights
-                )
-            # Balancing gives an infinite factor to a class whose rows all have weight zero.
-            weights = weights * np.where(np.isinf(factors), 0.0, factors)[labels]
+        if self.class_weight is None:
+            return own
+        weights = np.ones(len(labels)) if own is None else own.astype(np.float64)
+        with np.errstate(divide="ignore"):
+            factors = compute_class_weight(
+                self.class_weight, classes=classes, y=classes[labels], sample_weight=weights
+            )
+        # Balancing gives an infinite factor to a class whose rows all have weight zero.
+        weights = weights * np.where(np.isinf(factors), 0.0, factors)[labels]
         return np.ascontiguousarray(weights, dtype=np.float32)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. X is rounded to float32; in C order and float32, it is not copied."""
-        # The native code finds NaN and infinities in a pass that it needs anyway.
-        X, y = validate_data(
-            self, X, y, accept_sparse="csr", dtype=np.float32, order="C", ensure_all_finite=False
-        )
+        """Fit the model. X is rounded to float32; in C order and float32, it is not copied.
+
+        A pandas or polars frame may have text, categories, dates and gaps.
+        """
+        warm = self.warm_start and hasattr(self, "classes_")
+        start, old_names = (self._get_layers(), self._named_features()) if warm else ([], None)
+        X, y = self._check_training_data(X, y)
         classes, labels = encode(y)
         problem, hidden, intercept = self._problem(len(classes))
-        warm = self.warm_start and hasattr(self, "classes_")
+        own_weights = row_weights(sample_weight, len(y))
+        X, origins = self._learn_features(X, own_weights, self.C != np.inf, bool(intercept))
+        if warm:
+            start[0] = aligned(start[0][0], old_names, self._named_features()), start[0][1]
         # Without a seed, runs still repeat, as those of scikit-learn's default solver do.
         seed = self.random_state
         settings = Settings(
@@ -140,10 +153,11 @@ class Classifier(ClassifierMixin, BaseEstimator):
             tolerance=self.tol,
             max_iterations=whole_number("max_iter", self.max_iter, 0),
             seed=0 if seed is None else int(check_random_state(seed).randint(2**31 - 1)),
-            start=[(w.tolist(), b.tolist()) for w, b in self._get_layers()] if warm else None,
+            start=[(w.tolist(), b.tolist()) for w, b in start] if warm else None,
         )
-        weights = self._weights(classes, labels, sample_weight)
-        result = _native.fit(Data(*arrays(X), X.shape[1], labels, len(classes), weights), settings)
+        weights = self._weights(classes, labels, own_weights)
+        data = Data(*arrays(X), X.shape[1], labels, len(classes), weights, origins)
+        result = _native.fit(data, settings)
 
         self._set_layers([(np.array(w), np.array(b)) for w, b in result["layers"]])
         self.classes_ = classes
@@ -158,17 +172,20 @@ class Classifier(ClassifierMixin, BaseEstimator):
             for notice in result["notices"]:
                 warnings.warn(notice, RuntimeWarning, stacklevel=2)
         else:
-            remedy = "raise max_iter" if self.status_ == "max_iter" else "loosen tol or lower C"
-            parts = [f"the fit did not converge ({self.status_})", *result["notices"], remedy]
+            remedy = "use a finite C" if self.C == np.inf else "loosen tol or lower C"
+            remedy = "raise max_iter" if self.status_ == "max_iter" else remedy
+            causes = [notice.removesuffix("; use a lambda above 0") for notice in result["notices"]]
+            parts = [f"the fit did not converge ({self.status_})", *causes, remedy]
             warnings.warn("; ".join(parts), ConvergenceWarning, stacklevel=2)
         return self
 
     def decision_function(self, X: Any) -> Floats:
         """Return the score of the second of two classes, or else the score of each class."""
         check_is_fitted(self, "classes_")
-        scores = validate_data(self, X, accept_sparse="csr", reset=False)
-        for depth, (weights, biases) in enumerate(self._get_layers()):
-            scores = (special.expit(scores) if depth else scores) @ weights.T + biases
+        (weights, biases), *later = self._get_layers()
+        scores = self._features(X).scores(weights) + biases
+        for weights, biases in later:
+            scores = special.expit(scores) @ weights.T + biases
         if len(self.classes_) == 2:
             scores = scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
         return np.asarray(scores)

@@ -1,20 +1,20 @@
 //! The native half of the `astr` Python package. It converts arguments and results, and nothing else.
 
+mod frames;
+mod runtime;
+
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use astr::{
-    Dataset, Device, Error, Fit, Iteration, Labels, Layer, Matrix, Model, Options, Problem, Status,
+    Dataset, Device, Fit, Iteration, Labels, Layer, Matrix, Model, Options, Problem, Status,
     Synthetic,
 };
 use numpy::{PyArray1, PyReadonlyArray1};
-use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use rayon::ThreadPool;
+use runtime::run;
 
 type Layers = Vec<(Vec<Vec<f64>>, Vec<f64>)>;
 
@@ -27,6 +27,8 @@ struct Data<'py> {
     labels: PyReadonlyArray1<'py, u32>,
     classes: usize,
     weights: Option<PyReadonlyArray1<'py, f32>>,
+    /// What was taken off some columns before they were rounded.
+    origins: Vec<(usize, f64)>,
 }
 
 #[derive(FromPyObject)]
@@ -40,56 +42,6 @@ struct Settings {
     max_iterations: usize,
     seed: u64,
     start: Option<Layers>,
-}
-
-fn exception(error: Error) -> PyErr {
-    match error {
-        Error::Invalid(message) => PyValueError::new_err(message),
-        Error::OutOfMemory { .. } => PyMemoryError::new_err(error.to_string()),
-        _ => PyRuntimeError::new_err(error.to_string()),
-    }
-}
-
-/// This process's threads. A forked child inherits a pool without any, and needs its own.
-fn pool() -> PyResult<Arc<ThreadPool>> {
-    static POOL: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
-    let mut held = POOL.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some((_, pool)) = held.as_ref().filter(|(process, _)| *process == std::process::id()) {
-        return Ok(pool.clone());
-    }
-    // joblib limits the threads of its workers by this variable.
-    let threads = std::env::var("OMP_NUM_THREADS").ok().and_then(|count| count.parse().ok());
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads.unwrap_or(0)).build();
-    let pool = Arc::new(pool.map_err(|error| PyRuntimeError::new_err(error.to_string()))?);
-    std::mem::forget(held.replace((std::process::id(), pool.clone())));
-    Ok(pool)
-}
-
-/// Runs `task` without the GIL, while this thread handles signals. If a handler raises an exception,
-/// the flag that `task` is given is set.
-fn run<T: Send>(
-    py: Python<'_>,
-    task: impl FnOnce(&AtomicBool) -> astr::Result<T> + Send,
-) -> PyResult<T> {
-    let (pool, stop) = (pool()?, &AtomicBool::new(false));
-    py.detach(|| {
-        pool.in_place_scope(|scope| {
-            let (sender, receiver) = channel();
-            scope.spawn(move |_| _ = sender.send(task(stop)));
-            loop {
-                match receiver.recv_timeout(Duration::from_millis(50)) {
-                    Ok(result) => return result.map_err(exception),
-                    Err(RecvTimeoutError::Timeout) => {
-                        Python::attach(|py| py.check_signals())
-                            .inspect_err(|_| stop.store(true, Ordering::Relaxed))?;
-                    }
-                    Err(RecvTimeoutError::Disconnected) => {
-                        return Err(PyRuntimeError::new_err("the fit failed"));
-                    }
-                }
-            }
-        })
-    })
 }
 
 /// The fit, and the seconds from the checked data to the weights.
@@ -137,11 +89,13 @@ fn fit<'py>(py: Python<'py>, data: Data<'py>, settings: Settings) -> PyResult<Bo
         .transpose()?;
     let weights =
         data.weights.as_ref().map(|weights| weights.as_slice().map(<[f32]>::to_vec)).transpose()?;
+    let origins = data.origins;
     let (fit, seconds) = run(py, |stop| {
         let features = match structure {
             Some((offsets, indices)) => Matrix::sparse(offsets, indices, values, columns)?,
             None => Matrix::dense(values, columns)?,
         };
+        let features = astr::frames::with_origins(features, origins)?;
         let labels = Labels::from_indices(
             labels.into(),
             (0..classes).map(|class| class.to_string()).collect(),
@@ -228,6 +182,10 @@ fn synthetic<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, pyo3::type
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_function(wrap_pyfunction!(fit, module)?)?;
+    module.add_function(wrap_pyfunction!(frames::learn, module)?)?;
+    module.add_function(wrap_pyfunction!(frames::encode, module)?)?;
+    module.add_function(wrap_pyfunction!(frames::outline, module)?)?;
+    module.add_function(wrap_pyfunction!(frames::origins, module)?)?;
     module.add_function(wrap_pyfunction!(devices, module)?)?;
     module.add_function(wrap_pyfunction!(synthetic, module)?)
 }

@@ -15,6 +15,7 @@ use crate::data::{ColumnRange, Matrix, Row};
 pub(crate) struct Conditioning {
     /// Shift and scale for each column; empty if all are left as they are.
     columns: Vec<(f32, f32)>,
+    pub origins: crate::data::origins::Origins,
 }
 
 impl Conditioning {
@@ -44,7 +45,10 @@ impl Conditioning {
             (shift, scale)
         };
         let needed = ranges.iter().any(|range| condition(range) != (0.0, 1.0));
-        Self { columns: if needed { ranges.iter().map(condition).collect() } else { Vec::new() } }
+        Self {
+            columns: if needed { ranges.iter().map(condition).collect() } else { Vec::new() },
+            origins: Default::default(),
+        }
     }
 
     pub fn is_identity(&self) -> bool {

@@ -72,7 +72,10 @@ impl ProblemArgs {
     pub fn baseline(&self, intercept: bool, searched: bool) -> Baseline {
         let by_default = searched || self.problem.is_none_or(Problem::is_convex);
         let given = self.lambda.map(|lambda| lambda > 0.0).or(self.c.map(f64::is_finite));
-        Baseline::for_fit(given.unwrap_or(by_default), intercept || self.problem == Some(Problem::Mlp))
+        Baseline::for_fit(
+            given.unwrap_or(by_default),
+            intercept || self.problem == Some(Problem::Mlp),
+        )
     }
 
     pub fn apply<'a>(&self, training: Training<'a>) -> Training<'a> {

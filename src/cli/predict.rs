@@ -77,14 +77,23 @@ impl Predict {
         file.commit()
     }
 
-    fn predict(&self, model: &Model, out: &mut (dyn Write + Send), spinner: &Spinner) -> Result<()> {
+    fn predict(
+        &self,
+        model: &Model,
+        out: &mut (dyn Write + Send),
+        spinner: &Spinner,
+    ) -> Result<()> {
         let unwritable =
             |error| Error::io(self.output.clone().unwrap_or("standard output".into()), error);
         let cells: Vec<String> = model.classes().iter().map(|class| csv_cell(class)).collect();
         let mut header = self.probabilities.then(|| format!("label,{}\n", cells.join(",")));
         let (mut tally, mut labelled) = (Ok(Tally::default()), false);
         let options = self.read.options();
-        let request = Request { like: Some(model.like()), every_row: true, ..Request::new(&options, spinner) };
+        let request = Request {
+            like: Some(model.like()),
+            every_row: true,
+            ..Request::new(&options, spinner)
+        };
         self.read.spec(&self.data, Split::Test)?.stream(&request, |batch| {
             interrupt::check()?;
             let scores = model.scores(&batch.features)?;

@@ -71,7 +71,9 @@ fn column_json(field: &Field) -> Value {
         Role::LeftOut { reason } => ("left_out", json!({ "reason": reason })),
         Role::Number(number) => ("number", json!({ "missing": number.missing })),
         Role::Date(date) => ("date", json!({ "missing": date.missing })),
-        Role::Factor(factor) => ("factor", json!({ "missing": factor.missing, "levels": factor.levels.len() })),
+        Role::Factor(factor) => {
+            ("factor", json!({ "missing": factor.missing, "levels": factor.levels.len() }))
+        }
     };
     merged(json!({ "name": field.name, "role": role, "features": field.role.features() }), details)
 }
@@ -85,19 +87,22 @@ pub struct Outcome<'a> {
     pub solve_seconds: f64,
     pub test: Option<Metrics>,
     pub validations: &'a [Validation],
-    /// A warning about the data.
-    pub doubt: Option<String>,
+    /// Warnings from before the fit.
+    pub doubts: &'a [String],
     pub saved: Option<&'a Path>,
 }
 
 impl Outcome<'_> {
     pub fn warnings(&self) -> Vec<String> {
-        let Fit { report, device, notices, lambda, .. } = self.fit;
+        let Fit { model, report, device, notices, lambda, .. } = self.fit;
         let remedy = match (report.status, self.options.method) {
             (Status::Converged, _) => None,
             (Status::Interrupted, _) => Some("--warm-start goes on from a saved model"),
             (Status::PrecisionLimit, Method::Sgd | Method::Svrg) => {
                 Some("the steps overflowed or stalled; try a smaller --step-size")
+            }
+            (Status::PrecisionLimit, _) if *lambda == 0.0 && model.problem().is_convex() => {
+                Some("there may be no minimum to converge to; give --lambda a value above 0")
             }
             (Status::PrecisionLimit, _) if device.backend == Backend::Gpu => Some(
                 "f32 can show no more; loosen --tol, or use --device cpu, which goes on in f64",
@@ -111,7 +116,7 @@ impl Outcome<'_> {
             (Status::MaxPasses, _) => Some("raise --max-passes, or use --method astr"),
             (Status::MaxSeconds, _) => Some("raise --max-seconds"),
         };
-        let mut warnings = Vec::from_iter(self.doubt.iter().chain(notices).cloned());
+        let mut warnings = Vec::from_iter(self.doubts.iter().chain(notices).cloned());
         warnings
             .extend(remedy.map(|remedy| format!("not converged ({}): {remedy}", report.status)));
         for Validation { lambda, status, .. } in

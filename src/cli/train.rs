@@ -7,9 +7,7 @@ use std::time::Instant;
 use clap::Args;
 use rand::SeedableRng;
 
-use super::arguments::{
-    DeviceArgs, ProblemArgs, count, not_negative, positive, set_threads,
-};
+use super::arguments::{DeviceArgs, ProblemArgs, count, not_negative, positive, set_threads};
 use super::console::{self, Spinner};
 use super::interrupt;
 use super::job::Job;
@@ -21,8 +19,8 @@ use crate::core::ensure;
 use crate::data::spec::DataSpec;
 use crate::model::liblinear_labels;
 use crate::{
-    ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options,
-    Progress, ReadOptions, Result, Sample, Training, Validation,
+    ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options, Progress,
+    ReadOptions, Result, Sample, Training, Validation,
 };
 
 const EXAMPLES: &str = "Examples:
@@ -155,7 +153,8 @@ impl Train {
         };
         let data = self.data.with_request(&spec, &options, |request| job.load(&spec, request))?;
         let load_seconds = loading.elapsed().as_secs_f64();
-        let doubt = self.check_classes(&data, job).map_err(|error| error.in_file(&spec.to_string()))?;
+        let doubt =
+            self.check_classes(&data, job).map_err(|error| error.in_file(&spec.to_string()))?;
         let own_test = spec
             .test_split()
             .filter(|_| matches!(spec, DataSpec::Named(..)) && self.test_fraction.is_none());
@@ -200,7 +199,8 @@ impl Train {
             );
         }
         training.options = self.method.options(&training, self.mpi)?;
-        let validations = self.validate(&training)?;
+        let (validations, notices) = self.validate(&training)?;
+        let doubts = Vec::from_iter(doubt.into_iter().chain(notices));
         let best =
             validations.iter().min_by(|a, b| a.metrics.log_loss.total_cmp(&b.metrics.log_loss));
         let training = best.iter().map(|best| best.lambda).fold(training, Training::lambda);
@@ -233,7 +233,7 @@ impl Train {
                     solve_seconds,
                     test,
                     validations: &validations,
-                    doubt,
+                    doubts: &doubts,
                     saved,
                 },
             )
@@ -294,8 +294,8 @@ impl Train {
         job.group().agree(data.with_class_weights_given(weights, &totals))
     }
 
-    fn validate(&self, training: &Training<'_>) -> Result<Vec<Validation>> {
-        let Some(folds) = self.cv else { return Ok(Vec::new()) };
+    fn validate(&self, training: &Training<'_>) -> Result<(Vec<Validation>, Vec<String>)> {
+        let Some(folds) = self.cv else { return Ok(Default::default()) };
         let weight: f64 =
             training.resident.data.class_totals(&training.chosen_rows()?).iter().sum();
         let of_c = |c: f64| 0.5 / (c * weight);
@@ -307,7 +307,7 @@ impl Train {
         // Each fit starts from the last, and strong penalties are the easy end.
         lambdas.sort_by(|a, b| b.total_cmp(a));
         let spinner = Spinner::new("Cross-validating");
-        training.cross_validate_observed(folds, &lambdas, |progress| {
+        training.validate(folds, &lambdas, &mut |progress| {
             spinner.show(progress.iteration());
             ControlFlow::Continue(())
         })

@@ -1,8 +1,8 @@
 //! Features with their labels and weights.
 
-use super::{Labels, Matrix, find_class, limits};
 use super::schema::Schema;
 use super::table::refill;
+use super::{Labels, Matrix, find_class, limits};
 use crate::core::ensure;
 use crate::{Error, Result, Sample};
 
@@ -120,6 +120,12 @@ impl<'a> Dataset<'a> {
         }
         rows.iter().for_each(|row| totals[labels[row] as usize] += self.weight(row));
         totals
+    }
+
+    /// Whether any of a table's gaps hold a mean.
+    pub(crate) fn has_filled_gaps(&self) -> bool {
+        let fields = self.schema.encoding.iter().flat_map(|encoding| &encoding.0);
+        fields.filter_map(|field| field.role.quantity()).any(|quantity| quantity.missing)
     }
 
     /// The data with a table's means taken from these rows alone, and its gaps filled with those.

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::origins::{Origins, Span};
 use super::peers::NoPeers;
 use super::table::{
-    self, Baseline, Caller, Cells, Encoder, Encoding, Heading, Learned, Rules, Table, Wish,
-    Word, Words,
+    self, Baseline, Caller, Cells, Encoder, Encoding, Heading, Learned, Rules, Table, Wish, Word,
+    Words,
 };
 use crate::core::ensure;
 use crate::{Error, Matrix, Result};
@@ -18,7 +18,11 @@ pub enum Series {
     /// Days since 1970.
     Days(Vec<f64>),
     /// Positions in a list of spellings; any position past its end is a gap.
-    Text { codes: Vec<u32>, spellings: Vec<String>, categorical: bool },
+    Text {
+        codes: Vec<u32>,
+        spellings: Vec<String>,
+        categorical: bool,
+    },
 }
 
 /// How the columns of a frame become features.
@@ -68,7 +72,8 @@ impl FrameEncoding {
         let table = table(columns)?;
         let (rows, rules) = (table.rows, Rules { baseline, ..rules() });
         ensure!(rows > 0, "the frame has no rows");
-        let suit = |all: &[f32]| all.len() == rows && all.iter().all(|w| *w >= 0.0 && w.is_finite());
+        let suit =
+            |all: &[f32]| all.len() == rows && all.iter().all(|w| *w >= 0.0 && w.is_finite());
         ensure!(weights.is_none_or(suit), "each row needs a finite weight of at least 0");
         let Learned { features, encoding, notices } =
             table::learn(table, &headings, weights, &mut vec![true; rows], &rules, &NoPeers)?;
@@ -81,7 +86,8 @@ impl FrameEncoding {
         ensure!(columns.len() == inputs.len(), "the model needs {} columns", inputs.len());
         // Messages count the columns as the training frame had them.
         let mut table = table(columns)?;
-        let given = std::mem::replace(&mut table.columns, vec![Cells::Absent; self.columns.0.len()]);
+        let given =
+            std::mem::replace(&mut table.columns, vec![Cells::Absent; self.columns.0.len()]);
         inputs.iter().zip(given).for_each(|(&column, cells)| table.columns[column] = cells);
         let mut encoder = Encoder::new(&self.columns, &self.origins, inputs, rules());
         let keep = &mut vec![true; table.rows];

@@ -98,7 +98,8 @@ impl<'a> Matrix<'a> {
             }
         };
         let finite = ranges.iter().all(ColumnRange::is_finite);
-        let matrix = Self { rows, columns, layout, ranges: ranges.into(), origins: Origins::default() };
+        let matrix =
+            Self { rows, columns, layout, ranges: ranges.into(), origins: Origins::default() };
         if !finite {
             matrix.check_finite()?;
         }

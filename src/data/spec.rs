@@ -78,7 +78,9 @@ impl DataSpec {
         let ReadOptions { baseline, refuse_missing, .. } = *request.options;
         let is_file = matches!(self, Self::File(_));
         ensure!(
-            is_file || *request.options == ReadOptions { baseline, refuse_missing, ..ReadOptions::default() },
+            is_file
+                || *request.options
+                    == ReadOptions { baseline, refuse_missing, ..ReadOptions::default() },
             "{self} takes no options for reading files"
         );
         let Self::Synthetic(family, rows, split) = *self else {

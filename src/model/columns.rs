@@ -42,12 +42,17 @@ impl Model {
         // Columns that were only renamed stay where they are.
         let in_place = |(at, source): (usize, &Option<usize>)| source.is_none_or(|from| from == at);
         let plain = self.schema.format_version() == 1 && schema.format_version() == 1;
-        if ours == theirs || plain && ours.len() == theirs.len() && sources.iter().enumerate().all(in_place) {
+        if ours == theirs
+            || plain && ours.len() == theirs.len() && sources.iter().enumerate().all(in_place)
+        {
             return Ok(Cow::Borrowed(self));
         }
-        let owned = |schema: &Schema| Vec::from_iter(schema.input_names().into_iter().flatten().map(String::from));
+        let owned = |schema: &Schema| {
+            Vec::from_iter(schema.input_names().into_iter().flatten().map(String::from))
+        };
         let needed = owned(&self.schema);
-        if let Some(lacked) = match_names(&owned(schema), &needed).iter().position(Option::is_none) {
+        if let Some(lacked) = match_names(&owned(schema), &needed).iter().position(Option::is_none)
+        {
             return Err(Error::Invalid(format!(
                 "the starting model has a column named {:?}, which these data lack",
                 needed[lacked]

@@ -75,7 +75,8 @@ impl Ranks {
         /// Numbers are tried this far past the last rank, since some may have been skipped.
         const REACH: usize = 64;
         let ranks = self.count();
-        let left = (ranks..ranks + REACH).map(|rank| of_rank(path, rank)).find(|path| path.exists());
+        let left =
+            (ranks..ranks + REACH).map(|rank| of_rank(path, rank)).find(|path| path.exists());
         ensure!(
             left.is_none(),
             "no rank would read {}, as there are only {ranks}; start one for each file",
@@ -85,7 +86,11 @@ impl Ranks {
     }
 
     /// Settles each rank's rows together with those of the others.
-    pub(crate) fn settle(&self, raw: Result<Raw>, request: &Request<'_>) -> Result<Dataset<'static>> {
+    pub(crate) fn settle(
+        &self,
+        raw: Result<Raw>,
+        request: &Request<'_>,
+    ) -> Result<Dataset<'static>> {
         let settled = self.agree(raw)?.settle(request, self)?;
         self.agree(settled.into_dataset())
     }

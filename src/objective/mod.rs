@@ -78,7 +78,7 @@ impl<'a> Objective<'a> {
         let free_bias = intercept && shape.problem != Problem::Mlp;
         let column = |j: usize| {
             let (shift, scale) = conditioning.column(j);
-            let (shift, scale) = (f64::from(shift), f64::from(scale));
+            let (shift, scale) = (conditioning.origins.of(j) + f64::from(shift), f64::from(scale));
             let (centre, spread) = match moments.as_ref().map(|moments| moments[j]) {
                 Some((mean, deviation)) => (mean, if deviation > 0.0 { deviation } else { 1.0 }),
                 None => (if free_bias { shift } else { 0.0 }, 1.0),

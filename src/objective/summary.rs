@@ -66,7 +66,8 @@ pub(crate) fn moments(
         let (shift, scale) = conditioning.column(column);
         let variance = square - mean * mean;
         let deviation = if variance > 1e-12 * square { variance.sqrt() } else { 0.0 };
-        (f64::from(shift) + mean / f64::from(scale), deviation / f64::from(scale))
+        let shift = conditioning.origins.of(column) + f64::from(shift);
+        (shift + mean / f64::from(scale), deviation / f64::from(scale))
     });
     Ok(moments.collect())
 }

@@ -56,7 +56,9 @@ impl Compare {
         let data = self.data.with_request(&spec, &options, |request| spec.read(request))?;
         if self.problem.problem.is_none() {
             let doubt = check_classes(data.labels().classes(), &data.labels().counts());
-            doubt.map_err(|error| error.in_file(&spec.to_string()))?.inspect(|doubt| console::warning(doubt));
+            doubt
+                .map_err(|error| error.in_file(&spec.to_string()))?
+                .inspect(|doubt| console::warning(doubt));
         }
         let test = self.data.read_test(&data, spec.test_split())?;
         let resident = self
@@ -75,7 +77,11 @@ impl Compare {
             for (weight, range) in unit.iter_mut().zip(data.features().ranges()) {
                 *weight /= f64::from(range.max().max(-range.min()).max(1.0));
             }
-            data.features().origins().0.iter().for_each(|&(j, origin)| unit[j] /= origin.abs().max(1.0));
+            data.features()
+                .origins()
+                .0
+                .iter()
+                .for_each(|&(j, origin)| unit[j] /= origin.abs().max(1.0));
         }
         let start = Model::new(shape, data.labels().classes().into(), data.schema.clone(), start);
         let mut training = training.start(&start);

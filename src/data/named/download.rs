@@ -37,7 +37,12 @@ impl Downloader<'_> {
         let local = |error| Error::io(&partial, error);
         let mut file =
             File::options().read(true).append(true).create(true).open(&partial).map_err(local)?;
-        let roots = trusted_roots(std::env::var_os("SSL_CERT_FILE").filter(|path| !path.is_empty()).as_deref().map(Path::new))?;
+        let roots = trusted_roots(
+            std::env::var_os("SSL_CERT_FILE")
+                .filter(|path| !path.is_empty())
+                .as_deref()
+                .map(Path::new),
+        )?;
         let hosts = self.mirror.as_ref().map_or(remote.hosts, std::slice::from_ref);
         let (mut fruitless, mut longest) = (0, file.metadata().map_err(local)?.len());
         for attempt in 1.. {
@@ -117,7 +122,10 @@ impl Downloader<'_> {
 pub(super) fn trusted_roots(file: Option<&Path>) -> Result<RootCerts> {
     let Some(path) = file else { return Ok(RootCerts::WebPki) };
     let unusable = |cause: &dyn std::fmt::Display| {
-        Error::Invalid(format!("SSL_CERT_FILE names {}, which cannot be used: {cause}", path.display()))
+        Error::Invalid(format!(
+            "SSL_CERT_FILE names {}, which cannot be used: {cause}",
+            path.display()
+        ))
     };
     let pem = fs::read(path).map_err(|error| unusable(&error))?;
     let mut roots = Vec::new();
@@ -133,7 +141,10 @@ fn agent(url: &str, roots: &RootCerts) -> ureq::Agent {
     // The provider with post-quantum ciphers needs minutes of C compilation; the data are public.
     #[allow(deprecated)]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = TlsConfig::builder().root_certs(roots.clone()).unversioned_rustls_crypto_provider(provider).build();
+    let tls = TlsConfig::builder()
+        .root_certs(roots.clone())
+        .unversioned_rustls_crypto_provider(provider)
+        .build();
     let patience = Some(Duration::from_secs(30));
     let config = ureq::Agent::config_builder()
         .tls_config(tls)

@@ -112,14 +112,11 @@ fn read_part(
     let like = Some(Like { schema: &Schema::default(), features: set.features, classes: &[] });
     let request = &Request { like, ..*request };
     let settled = read::read_raw(path, request)?.settle(request, &NoPeers);
-    let Settled { batch, schema, truncated } = settled.map_err(|error| error.in_file(part.data.name))?;
+    let Settled { batch, schema, truncated } =
+        settled.map_err(|error| error.in_file(part.data.name))?;
     let (rows, name) = (batch.features.rows(), part.data.name);
     ensure!(rows == part.rows, "{name} has {rows} rows, not the {} that were published", part.rows);
-    ensure!(
-        !truncated,
-        "{name} has more than the {} features that were published",
-        set.features
-    );
+    ensure!(!truncated, "{name} has more than the {} features that were published", set.features);
     let mut data = Dataset::new(
         batch.features,
         batch.labels.ok_or_else(|| Error::format(name, None, "there are no labels"))?,

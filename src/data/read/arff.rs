@@ -91,8 +91,13 @@ fn attribute(mut text: &str) -> Result<Attribute, String> {
         Kind::Nominal(values.first().cloned().unwrap_or_default(), values.into_iter().collect())
     } else if is(&["numeric", "real", "integer"]).is_some() {
         Kind::Numeric
-    } else if is(&["date"]).is_some_and(|format| format.contains("yM") || format.contains("Md") || format.contains("dM")) {
-        return Err(format!("the dates of {} have no separators; write them as 2024-12-31", quote(&name)));
+    } else if is(&["date"]).is_some_and(|format| {
+        format.contains("yM") || format.contains("Md") || format.contains("dM")
+    }) {
+        return Err(format!(
+            "the dates of {} have no separators; write them as 2024-12-31",
+            quote(&name)
+        ));
     } else if is(&["string", "date"]).is_some() {
         Kind::Text
     } else {
@@ -127,7 +132,10 @@ impl Rewriter {
                 let index = token(text, &[' ', '\t'])?.text;
                 let place = index.parse().ok().and_then(|index: usize| values.get_mut(index));
                 let place = place.filter(|place| place.is_none());
-                let place = place.ok_or(format!("the index {} is repeated, or names no attribute", quote(&index)))?;
+                let place = place.ok_or(format!(
+                    "the index {} is repeated, or names no attribute",
+                    quote(&index)
+                ))?;
                 token(text, &[',', '}']).map(|value| *place = Some(value))
             })?;
             (values, rest.strip_prefix('}').ok_or("the row has no closing brace")?.trim_start())
@@ -135,7 +143,9 @@ impl Rewriter {
             list(line, |text| token(text, &[',', '\t', '%']).map(Some))?
         };
         let is_weight = |value: &Token| !value.quoted && value.text.starts_with('{');
-        if rest.starts_with(',') || values.get(count).is_some_and(|extra| extra.as_ref().is_some_and(is_weight)) {
+        if rest.starts_with(',')
+            || values.get(count).is_some_and(|extra| extra.as_ref().is_some_and(is_weight))
+        {
             return Err("a row's weight in braces is not read; make it an attribute, and pass --weight-column".into());
         }
         match (values.len(), is_skipped(rest)) {
@@ -147,7 +157,9 @@ impl Rewriter {
 
     fn rewrite(&self, line: &str) -> Result<String, String> {
         let mut csv = String::new();
-        for (column, (value, attribute)) in self.values(line)?.iter().zip(&self.attributes).enumerate() {
+        for (column, (value, attribute)) in
+            self.values(line)?.iter().zip(&self.attributes).enumerate()
+        {
             let refuse = |text: &str, problem: &str| {
                 Err(format!("{} in {} {problem}", quote(text), describe(column, &attribute.name)))
             };
@@ -183,7 +195,8 @@ impl Read for Rewriter {
                 line if is_skipped(line) => Ok(String::new()),
                 line => self.rewrite(line),
             };
-            let csv = csv.map_err(|fault| io::Error::other(Error::format("", Some(self.line), fault)))?;
+            let csv =
+                csv.map_err(|fault| io::Error::other(Error::format("", Some(self.line), fault)))?;
             self.ready = Cursor::new((csv + "\n").into());
         }
         self.ready.read(buffer)
@@ -214,7 +227,13 @@ pub(super) fn convert(input: &mut Input) -> Result<Converted> {
         push_quoted(&mut header, &attribute.name);
     }
     let is_nominal = |column: &usize| matches!(attributes[*column].kind, Kind::Nominal(..));
-    let declared = Declared { label_last: true, factors: (0..attributes.len()).filter(is_nominal).collect() };
-    input.wrap(|_| Rewriter { source, attributes, line, ready: Cursor::new((header + "\n").into()) });
+    let declared =
+        Declared { label_last: true, factors: (0..attributes.len()).filter(is_nominal).collect() };
+    input.wrap(|_| Rewriter {
+        source,
+        attributes,
+        line,
+        ready: Cursor::new((header + "\n").into()),
+    });
     Ok(Converted { header: Some(true), declared })
 }

@@ -257,7 +257,8 @@ impl Array {
         request: &Request<'_>,
     ) -> Result<(Vec<f32>, Vec<Option<Exact>>)> {
         let fits_f32 = self.size < 4 || (self.kind, self.size) == (b'f', 4);
-        let feature = |column: usize| column - usize::from(label.is_some_and(|label| column > label));
+        let feature =
+            |column: usize| column - usize::from(label.is_some_and(|label| column > label));
         let wanted = |column: usize, span: Span| match request.like {
             _ if Some(column) == label => true,
             Some(like) => like.schema.origins.of(feature(column)) != 0.0,
@@ -299,7 +300,9 @@ impl Array {
             ));
         }
         let label = self.label(options.label.as_ref())?;
-        if label.is_none() && let Some(matrix) = self.mapped(&rows) {
+        if label.is_none()
+            && let Some(matrix) = self.mapped(&rows)
+        {
             return Ok(Rows::new(rows.len(), Features::Settled(matrix?)));
         }
 
@@ -319,7 +322,8 @@ impl Array {
             let labels = (label < exact.len()).then(|| exact.remove(label)).flatten();
             Words::from_numbers(labels.unwrap_or_default(), |label| label.to_string())
         });
-        let features = Features::Dense { values, columns: self.columns - usize::from(label.is_some()) };
+        let features =
+            Features::Dense { values, columns: self.columns - usize::from(label.is_some()) };
         let exact = exact.into_iter().enumerate().filter_map(|(j, exact)| Some((j, exact?)));
         Ok(Rows { labels, exact: exact.collect(), ..Rows::new(rows.len(), features) })
     }

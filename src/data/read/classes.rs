@@ -10,7 +10,10 @@ use crate::{Labels, Result};
 /// Refuses labels that are too many to be classes.
 pub(super) fn check_count(labels: &Words) -> Result<()> {
     let mut spellings = Spellings::default();
-    labels.spellings().filter(|word| !word.gap).try_for_each(|word| spellings.id(word.text).map(drop))
+    labels
+        .spellings()
+        .filter(|word| !word.gap)
+        .try_for_each(|word| spellings.id(word.text).map(drop))
 }
 
 /// For each spelling, whether it says that there is no label. Among numbers, a mark such as `NA` does
@@ -37,7 +40,8 @@ impl Naming<'_> {
     pub fn labels(mut self, mut words: Words, peers: &impl Peers) -> Result<Labels> {
         let counts = words.counts();
         let present = words.spellings().zip(&counts).filter(|(_, count)| **count > 0);
-        let ours = Vec::from_iter(present.map(|(word, &count)| (self.with_point(word.text), count)));
+        let ours =
+            Vec::from_iter(present.map(|(word, &count)| (self.with_point(word.text), count)));
         let all = peers.gather(ours.clone())?.concat();
         let mut spellings = Spellings::default();
         all.iter().try_for_each(|(label, _)| spellings.id(label).map(drop))?;
@@ -80,15 +84,22 @@ impl Naming<'_> {
         }));
         let mut folded = std::collections::HashMap::new();
         let twin = |name| Some([folded.insert(str::to_lowercase(name), name)?, name]);
-        if let Some([a, b]) = names.iter().map(String::as_str).find_map(twin).filter(|_| !self.exact) {
+        if let Some([a, b]) =
+            names.iter().map(String::as_str).find_map(twin).filter(|_| !self.exact)
+        {
             let (a, b) = (quote(a), quote(b));
-            self.notices.push(format!("the labels {a} and {b} differ only in case, and are two classes"));
+            self.notices
+                .push(format!("the labels {a} and {b} differ only in case, and are two classes"));
         }
         if let Some(mark) = names.iter().find(|name| is_missing(name.as_bytes())) {
-            self.notices.push(format!("the label {} is given as text, and is a class", quote(mark)));
+            self.notices
+                .push(format!("the label {} is given as text, and is a class", quote(mark)));
         }
         let finder = Finder::new(&names, self.exact);
-        labels.iter().map(|label| finder.find(label).map_or(label, |at| &names[at]).clone()).collect()
+        labels
+            .iter()
+            .map(|label| finder.find(label).map_or(label, |at| &names[at]).clone())
+            .collect()
     }
 
     /// Spells labels as the model does, where they differ in case or by a final dot.
@@ -107,8 +118,7 @@ impl Naming<'_> {
     }
 }
 
-const CONFORMED: &str =
-    "labels that differ from the model's classes only in case or by a final dot were taken for them";
+const CONFORMED: &str = "labels that differ from the model's classes only in case or by a final dot were taken for them";
 
 /// Refuses a lone word among numbers, which would otherwise become a class of its own.
 fn check_slips(counted: &[(String, u64)]) -> Result<()> {

@@ -52,7 +52,10 @@ impl Format {
             !magic.starts_with(b"\xd0\xcf\x11\xe0"),
             "this is an old or an encrypted workbook; save it as xlsx without a password, or as CSV"
         );
-        ensure!(!magic.starts_with(b"ARROW1\0"), "Arrow and Feather files are not read; save it as Parquet");
+        ensure!(
+            !magic.starts_with(b"ARROW1\0"),
+            "Arrow and Feather files are not read; save it as Parquet"
+        );
         if magic == cache::MAGIC {
             return Ok(Self::Cache(input));
         } else if Array::recognise(&magic) {
@@ -60,7 +63,8 @@ impl Format {
         } else if parquet::recognise(&magic) {
             return Parquet::open(input).map(Self::Parquet);
         }
-        let mut converted = input.workbook.then(|| xlsx::convert(&mut input, request)).transpose()?;
+        let mut converted =
+            input.workbook.then(|| xlsx::convert(&mut input, request)).transpose()?;
         let mut head = Head::of(&mut input)?;
         if arff::recognise(&head.text) {
             converted = Some(arff::convert(&mut input)?);
@@ -97,10 +101,14 @@ impl Format {
             Self::Text(input, head, converted) => {
                 let opened = csv::open(&input.name, &head, converted.as_ref(), request);
                 let (parser, plan, start) = opened.map_err(|fault| {
-                    let line = (fault.at > 0).then(|| 1 + text::count_lines(&head.text[..fault.at]));
+                    let line =
+                        (fault.at > 0).then(|| 1 + text::count_lines(&head.text[..fault.at]));
                     Error::format(&input.name, line, fault.message)
                 })?;
-                Ok((Body::Text { input, head, start, parser: Box::new(parser) }, Contents::Table(plan)))
+                Ok((
+                    Body::Text { input, head, start, parser: Box::new(parser) },
+                    Contents::Table(plan),
+                ))
             }
         }
     }
@@ -114,7 +122,8 @@ fn is_libsvm(head: &[u8], request: &Request<'_>) -> Result<bool> {
     }
     let Some(recognised) = libsvm::recognise(head) else {
         // Lone numbers are labels without features, or a table of one column.
-        let expected = like.map_or(options.labels_file.is_none(), |like| like.schema.index_base.is_some());
+        let expected =
+            like.map_or(options.labels_file.is_none(), |like| like.schema.index_base.is_some());
         return Ok(expected && !options.picks_columns());
     };
     ensure!(
@@ -126,7 +135,11 @@ fn is_libsvm(head: &[u8], request: &Request<'_>) -> Result<bool> {
 
 impl Body {
     /// Passes this process's rows to `sink` in order, holding only a few blocks at a time.
-    fn read(self, request: &Request<'_>, mut sink: impl FnMut(Rows) -> Result<()> + Send) -> Result<()> {
+    fn read(
+        self,
+        request: &Request<'_>,
+        mut sink: impl FnMut(Rows) -> Result<()> + Send,
+    ) -> Result<()> {
         match self {
             Self::Whole(rows) => sink(rows),
             Self::Parquet(parquet) => parquet.read(request, sink),
@@ -215,7 +228,10 @@ pub(crate) fn stream(
 
 /// The names of a table's columns, if it has any. The file must be one that can be read again.
 #[cfg(feature = "cli")]
-pub(crate) fn column_names(path: &Path, options: &super::options::ReadOptions) -> Option<Vec<String>> {
+pub(crate) fn column_names(
+    path: &Path,
+    options: &super::options::ReadOptions,
+) -> Option<Vec<String>> {
     let unheard = std::sync::Mutex::default();
     let request = Request::new(options, &unheard);
     match Format::of(path, &request).ok()? {

@@ -40,7 +40,9 @@ impl Guesser<'_> {
             [column] => return sure(column, "by its name"),
             _ => return Err(self.question("several columns are named as one")),
         }
-        if let [y] = y[..] && self.may_be_y(y) {
+        if let [y] = y[..]
+            && self.may_be_y(y)
+        {
             return sure(y, "by its name");
         }
         if let Some(column) = test_columns.and_then(|names| self.lacked_by(names)) {
@@ -64,16 +66,21 @@ impl Guesser<'_> {
     /// The one column that another header lacks.
     fn lacked_by(&self, names: &[String]) -> Option<usize> {
         let theirs = Names::new(names);
-        let lacked = |column: &&usize| theirs.find(self.preview.name(**column), |_| true).is_empty();
+        let lacked =
+            |column: &&usize| theirs.find(self.preview.name(**column), |_| true).is_empty();
         let lacked = Vec::from_iter(self.free.iter().filter(lacked));
         (self.preview.names.is_some() && lacked.len() == 1).then(|| *lacked[0])
     }
 
     fn by_place(&self) -> Result<Guess, String> {
         let has_values = |column: &usize| {
-            !self.preview.complete || (self.preview.cells)(*column).spellings().any(|word| !word.gap)
+            !self.preview.complete
+                || (self.preview.cells)(*column).spellings().any(|word| !word.gap)
         };
-        let ends = [self.free.iter().copied().find(has_values), self.free.iter().copied().rfind(has_values)];
+        let ends = [
+            self.free.iter().copied().find(has_values),
+            self.free.iter().copied().rfind(has_values),
+        ];
         let [first, last] = ends.map(|end| Some((end?, self.classes(end?)?)));
         let alone = "as only it, of the first and the last, holds a few classes";
         let (column, reason) = match (first, last) {
@@ -109,7 +116,8 @@ impl Guesser<'_> {
     fn classes(&self, column: usize) -> Option<Classes> {
         let Preview { rows, complete, cells, .. } = self.preview;
         let cells = cells(column);
-        let values = Vec::from_iter(cells.spellings().filter(|word| !word.gap).take(LIKELY_CLASSES + 1));
+        let values =
+            Vec::from_iter(cells.spellings().filter(|word| !word.gap).take(LIKELY_CLASSES + 1));
         let least = if *complete { 2 } else { 1 };
         (least..=(rows / 2).clamp(2, LIKELY_CLASSES)).contains(&values.len()).then_some(())?;
         let numbers = Vec::from_iter(values.iter().filter_map(|word| amount::parse(word.text)));
@@ -122,8 +130,10 @@ impl Guesser<'_> {
 
     fn question(&self, doubt: &str) -> String {
         // In a very wide table, the label is still likely near an end.
-        let ends = self.free.iter().enumerate().filter(|(at, _)| (*at).min(self.free.len() - at) < 100);
-        let candidates = ends.filter_map(|(_, &column)| Some((self.classes(column)?.count, column)));
+        let ends =
+            self.free.iter().enumerate().filter(|(at, _)| (*at).min(self.free.len() - at) < 100);
+        let candidates =
+            ends.filter_map(|(_, &column)| Some((self.classes(column)?.count, column)));
         let mut candidates = Vec::from_iter(candidates);
         candidates.sort_unstable();
         candidates.truncate(LISTED);
@@ -133,6 +143,8 @@ impl Guesser<'_> {
             listed if listed.is_empty() => listed,
             listed => format!("; it could be {listed}"),
         };
-        format!("which column is the label? {doubt}{listed}; say so with --label NAME|NUMBER|first|last")
+        format!(
+            "which column is the label? {doubt}{listed}; say so with --label NAME|NUMBER|first|last"
+        )
     }
 }

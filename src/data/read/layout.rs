@@ -35,7 +35,10 @@ impl<P: Peers> Setting<'_, P> {
         let widths = self.peers.gather(columns)?;
         ensure!(widths.iter().all(|&width| width == columns), "the files differ in their columns");
         let features = self.like.map_or(columns, |like| like.features);
-        ensure!(columns == features, "the data have {columns} features, but the model has {features}");
+        ensure!(
+            columns == features,
+            "the data have {columns} features, but the model has {features}"
+        );
         Ok(())
     }
 
@@ -46,16 +49,17 @@ impl<P: Peers> Setting<'_, P> {
     /// The model's origins, or else those that the rows call for. Only their columns stay in
     /// `exact`, and have them taken off.
     fn take_off_origins(&mut self, base: usize) -> Result<Origins> {
-        let spans = self.exact.iter().map(|(index, values)| (*index, Span::of(values.iter().copied())));
+        let spans =
+            self.exact.iter().map(|(index, values)| (*index, Span::of(values.iter().copied())));
         let parts = self.peers.gather((self.rows > 0).then(|| Vec::from_iter(spans)))?;
         let parts = Vec::from_iter(parts.into_iter().flatten());
         let origin = |index: usize| {
             if let Some(like) = self.like {
                 return Some(like.schema.origins.of(index - base));
             }
-            let spans = parts.iter().map(|part| {
-                part[part.binary_search_by_key(&index, |column| column.0).ok()?].1
-            });
+            let spans = parts
+                .iter()
+                .map(|part| part[part.binary_search_by_key(&index, |column| column.0).ok()?].1);
             spans.reduce(|a, b| Some(a?.join(b?)))??.origin()
         };
         let indices = parts.first().into_iter().flatten().map(|column| column.0);

@@ -45,7 +45,10 @@ pub(super) fn recognise(head: &[u8]) -> Option<bool> {
     // `12:30` is a pair too. It is a time if all pairs could be, and anything else speaks of a table.
     let pairs = || lines.iter().flatten().filter(|token| is_pair(token));
     let as_a_clock = |pair: &&[u8]| {
-        matches!(pair, [b'0', b'0'..=b'9', ..] | [.., b':', b'0', b'0'..=b'9'] | [.., b':', _, _, b':', _, _])
+        matches!(
+            pair,
+            [b'0', b'0'..=b'9', ..] | [.., b':', b'0', b'0'..=b'9'] | [.., b':', _, _, b':', _, _]
+        )
     };
     let has_others = |tokens: &Vec<&[u8]>| tokens[1..].iter().any(|token| !is_pair(token));
     let times = pairs().all(|pair| is_time_of_day(pair))
@@ -71,7 +74,8 @@ fn stated_base(head: &[u8]) -> Option<u32> {
     let comments = lines.take_while(|line| line.is_empty() || line.starts_with(b"#"));
     comments.map(|line| decode(line).to_lowercase()).find_map(|comment| {
         let states = |ways: [&str; 2]| ways.iter().any(|way| comment.contains(way));
-        let base = [["zero-based", " 0-based"], ["one-based", " 1-based"]].into_iter().position(states);
+        let base =
+            [["zero-based", " 0-based"], ["one-based", " 1-based"]].into_iter().position(states);
         base.filter(|_| comment.contains("ind")).map(|base| base as u32)
     })
 }
@@ -80,7 +84,8 @@ fn stated_base(head: &[u8]) -> Option<u32> {
 fn value_at(tokens: &[&[u8]], index: usize) -> f64 {
     let value = |token: &&[u8]| {
         let (found, _, _) = pair(token)?;
-        (found as usize == index).then(|| number::double(token.rsplit(|&byte| byte == b':').next()?))?
+        (found as usize == index)
+            .then(|| number::double(token.rsplit(|&byte| byte == b':').next()?))?
     };
     tokens.iter().find_map(value).unwrap_or(0.0)
 }
@@ -155,7 +160,11 @@ impl Libsvm {
         let labelled = like.is_none() && options.labels_file.is_none() || has_labels();
         let stated = stated_base(head);
         let Some(like) = like else {
-            return Self { labelled, base: options.index_base.or(stated), exact: crowded_indices(head) };
+            return Self {
+                labelled,
+                base: options.index_base.or(stated),
+                exact: crowded_indices(head),
+            };
         };
         // A model's base of 0 is certain. One of 1 may have been a guess, which its weights follow.
         let base = match (options.index_base, like.schema.index_base, stated) {
@@ -221,7 +230,10 @@ impl Libsvm {
             return Err(format!("\"{}:{}\" repeats an index", pair[1].0, pair[1].1));
         }
         if entries[0].0 < self.base.unwrap_or(0) {
-            return Err("there is an index 0, but the indices were taken to start at 1; see --index-base".into());
+            return Err(
+                "there is an index 0, but the indices were taken to start at 1; see --index-base"
+                    .into(),
+            );
         }
         for (at, entry) in entries.into_iter().enumerate() {
             (indices[at], values[at]) = entry;

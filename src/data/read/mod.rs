@@ -37,9 +37,9 @@ pub(crate) use file::read_raw;
 #[cfg(feature = "cli")]
 pub(crate) use file::{column_names, stream};
 pub use options::{Column, ReadOptions};
+pub(crate) use request::{Like, Request, name_of};
 #[cfg(any(feature = "cli", feature = "mpi"))]
 pub(crate) use request::{Listener, Share};
-pub(crate) use request::{Like, Request, name_of};
 #[cfg(any(feature = "cli", feature = "mpi"))]
 pub(crate) use settle::Raw;
 #[cfg(feature = "cli")]

@@ -56,7 +56,8 @@ impl ReadOptions {
 
     /// Whether any option is one that only a table can follow.
     pub(super) fn picks_columns(&self) -> bool {
-        self.weight.is_some() || [&self.drop, &self.categorical, &self.keep].iter().any(|list| !list.is_empty())
+        self.weight.is_some()
+            || [&self.drop, &self.categorical, &self.keep].iter().any(|list| !list.is_empty())
     }
 }
 

@@ -1,9 +1,9 @@
 //! What each column of a table is for, and so how its cells are stored while they are read.
 
-use crate::data::origins::Span;
-use crate::data::table::{Encoding, Heading, Hint, Role, Wish, names_an_id};
-use crate::data::schema::{Schema, TableSchema};
 use super::request::Like;
+use crate::data::origins::Span;
+use crate::data::schema::{Schema, TableSchema};
+use crate::data::table::{Encoding, Heading, Hint, Role, Wish, names_an_id};
 
 pub(super) struct Plan {
     pub headings: Vec<Heading>,
@@ -80,7 +80,8 @@ impl Plan {
         let lane = |(column, need): (usize, Need)| {
             let need = match need {
                 Need::Nothing | Need::Words => need,
-                Need::Unknown => first_numbers(column).map_or(Need::Words, |numbers| self.need_of(column, numbers)),
+                Need::Unknown => first_numbers(column)
+                    .map_or(Need::Words, |numbers| self.need_of(column, numbers)),
                 _ => first_numbers(column).map_or(Need::Words, |_| need),
             };
             match need {

@@ -77,7 +77,12 @@ impl<'a> Preview<'a> {
     }
 
     /// One column. `first` and `last` are among those in `usable`.
-    pub fn find(&self, column: &Column, names: &Names<'_>, usable: &[usize]) -> Result<usize, String> {
+    pub fn find(
+        &self,
+        column: &Column,
+        names: &Names<'_>,
+        usable: &[usize],
+    ) -> Result<usize, String> {
         let (count, none) = (self.columns, || "the table has no columns with values".to_string());
         let name = match column {
             Column::First => return usable.first().copied().ok_or_else(none),

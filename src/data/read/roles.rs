@@ -45,7 +45,15 @@ pub(super) fn plan(preview: &Preview<'_>, request: &Request<'_>) -> Result<Plan,
     let [label, weight] = [LABEL, WEIGHT].map(|role| wishes.iter().position(|wish| *wish == role));
     let heading = |(column, wish)| Heading { name: preview.name(column).into(), wish };
     let headings = wishes.into_iter().enumerate().map(heading).collect();
-    Ok(Plan { headings, named: preview.names.is_some(), label, weight, inputs, question, mark: Hint::None })
+    Ok(Plan {
+        headings,
+        named: preview.names.is_some(),
+        label,
+        weight,
+        inputs,
+        question,
+        mark: Hint::None,
+    })
 }
 
 impl Roles<'_> {
@@ -66,10 +74,11 @@ impl Roles<'_> {
             let at_edge = column == 0 || column + 1 == columns;
             let is_empty = || cells(column).spellings().all(|word| word.text.is_empty());
             // Rows for a model may have no more than gaps in one of its columns.
-            let spare = names.is_some() || self.request.like.is_none_or(|like| {
-                let trained = like.schema.table.as_ref().map_or(0, |table| table.columns);
-                columns > input_count(like) && columns != trained
-            });
+            let spare = names.is_some()
+                || self.request.like.is_none_or(|like| {
+                    let trained = like.schema.table.as_ref().map_or(0, |table| table.columns);
+                    columns > input_count(like) && columns != trained
+                });
             if name.is_empty() && (names.is_some() || at_edge) && spare && rows > 1 && is_empty() {
                 self.wishes[column] = left_out(Reason::Empty);
             } else if column == 0 && names.is_some() && matches!(name, "" | "Unnamed: 0")
@@ -117,6 +126,11 @@ impl Roles<'_> {
     fn guess_label(&mut self) -> Result<(), String> {
         let guesser = Guesser { preview: self.preview, names: &self.names, free: &self.free() };
         let guess = guesser.guess(self.request.test_columns)?;
+        let has_gaps = || (self.preview.cells)(guess.column).position(|word| word.gap).is_some();
+        let minds_gaps = !self.request.options.drop_missing && !self.request.every_row;
+        if let Some(question) = guess.question.clone().filter(|_| minds_gaps && has_gaps()) {
+            return Err(question);
+        }
         let place = self.preview.describe(guess.column);
         self.request.listener.notice(format!("the label is {place}, {}", guess.reason));
         (self.wishes[guess.column], self.question) = (LABEL, guess.question);
@@ -138,13 +152,19 @@ impl Roles<'_> {
         wants_label: bool,
     ) -> Result<Vec<usize>, String> {
         // A column that was set aside unasked is still there for a model that needs it.
-        let mut taken = Vec::from_iter(self.wishes.iter().map(|wish| [LABEL, WEIGHT, DROPPED].contains(wish)));
+        let mut taken =
+            Vec::from_iter(self.wishes.iter().map(|wish| [LABEL, WEIGHT, DROPPED].contains(wish)));
         let mut inputs = vec![None; wanted.len()];
         // A name that repeats is matched in order, and exact names come before near ones.
         for exact in [true, false] {
-            for (input, name) in inputs.iter_mut().zip(wanted).filter(|(input, _)| input.is_none()) {
+            for (input, name) in inputs.iter_mut().zip(wanted).filter(|(input, _)| input.is_none())
+            {
                 let free = |column: usize| !taken[column];
-                let found = if exact { self.names.exactly(name, free) } else { self.names.find(name, free) };
+                let found = if exact {
+                    self.names.exactly(name, free)
+                } else {
+                    self.names.find(name, free)
+                };
                 *input = found.first().copied().inspect(|&column| taken[column] = true);
             }
         }
@@ -159,7 +179,10 @@ impl Roles<'_> {
         let is_new = |column: usize| known.find(self.preview.name(column), |_| true).is_empty();
         let own_name = like.schema.table.as_ref().and_then(|table| table.label_name.as_deref());
         let by_name = |name, new: bool| {
-            self.names.find(name, |column| !taken[column] && (!new || is_new(column))).first().copied()
+            self.names
+                .find(name, |column| !taken[column] && (!new || is_new(column)))
+                .first()
+                .copied()
         };
         let label = own_name.and_then(|name| by_name(name, false));
         let label = label.or_else(|| LABEL_NAMES.iter().find_map(|name| by_name(name, true)));
@@ -180,15 +203,21 @@ impl Roles<'_> {
     }
 
     /// Expects the training file's own layout, with its label column or without, or the inputs alone.
-    fn follow_positions(&mut self, like: Like<'_>, wants_label: bool) -> Result<Vec<usize>, String> {
+    fn follow_positions(
+        &mut self,
+        like: Like<'_>,
+        wants_label: bool,
+    ) -> Result<Vec<usize>, String> {
         let (columns, wanted, free) = (self.wishes.len(), input_count(like), self.free().len());
         if let Some(table) = like.schema.table.as_ref().filter(|_| free > wanted) {
             let absent = table.label.filter(|_| columns + 1 == table.columns && free == columns);
             if columns == table.columns || absent.is_some() {
                 let here = |j: usize| j - usize::from(absent.is_some_and(|label| j > label));
-                let label = table.label.filter(|_| absent.is_none() && !self.wishes.contains(&LABEL));
+                let label =
+                    table.label.filter(|_| absent.is_none() && !self.wishes.contains(&LABEL));
                 let label = label.map(|j| (j, if wants_label { LABEL } else { DROPPED }));
-                for (column, wish) in table.ignored.iter().map(|&j| (here(j), DROPPED)).chain(label) {
+                for (column, wish) in table.ignored.iter().map(|&j| (here(j), DROPPED)).chain(label)
+                {
                     if column < columns && self.is_free(column) {
                         self.wishes[column] = wish;
                     }

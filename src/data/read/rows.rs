@@ -1,8 +1,8 @@
 //! Rows as they are read, before their width, classes and layout are settled.
 
 use crate::core::ensure;
-use crate::data::table::{Table, Word, Words, retain};
 use crate::data::Layout;
+use crate::data::table::{Table, Word, Words, retain};
 use crate::{Matrix, Result};
 
 /// A column's value in each row, in full precision.
@@ -23,7 +23,10 @@ pub(super) struct Rows {
 pub(super) enum Features {
     /// Used as it is.
     Settled(Matrix<'static>),
-    Dense { values: Vec<f32>, columns: usize },
+    Dense {
+        values: Vec<f32>,
+        columns: usize,
+    },
     Sparse(Sparse),
     Table(Table),
 }
@@ -91,7 +94,14 @@ impl Sparse {
 
 impl Rows {
     pub fn new(count: usize, features: Features) -> Self {
-        Self { count, features, labels: None, weights: None, exact: Vec::new(), ends_in_total: false }
+        Self {
+            count,
+            features,
+            labels: None,
+            weights: None,
+            exact: Vec::new(),
+            ends_in_total: false,
+        }
     }
 
     /// With labels given as positions in `classes`.
@@ -121,12 +131,15 @@ impl Features {
             _ if !keep.contains(&false) => {}
             Self::Table(table) => table.retain(keep),
             Self::Dense { values, columns } => retain(values, *columns, keep),
-            Self::Sparse(sparse) => sparse.shorten(|row, entries| keep[row].then_some(entries.len())),
+            Self::Sparse(sparse) => {
+                sparse.shorten(|row, entries| keep[row].then_some(entries.len()))
+            }
             // Only an array's labels can have gaps, and it is dense.
             Self::Settled(matrix) => {
                 let (mut values, columns) = (matrix.values().to_vec(), matrix.columns());
                 retain(&mut values, columns, keep);
-                *matrix = Matrix::new(values.len() / columns, columns, Layout::Dense(values.into()))?;
+                *matrix =
+                    Matrix::new(values.len() / columns, columns, Layout::Dense(values.into()))?;
             }
         }
         Ok(())

@@ -92,7 +92,8 @@ impl Contents {
     /// The encoding that a table must follow, if it is read for a model.
     pub fn encoding<'a>(&self, like: Option<Like<'a>>) -> Option<Cow<'a, Encoding>> {
         let (Self::Table(plan), Some(like)) = (self, like) else { return None };
-        let plain = || Encoding::of_numbers(plan.inputs.iter().map(|&j| plan.headings[j].name.clone()));
+        let plain =
+            || Encoding::of_numbers(plan.inputs.iter().map(|&j| plan.headings[j].name.clone()));
         Some(like.schema.encoding.as_ref().map_or_else(|| Cow::Owned(plain()), Cow::Borrowed))
     }
 }
@@ -172,7 +173,8 @@ impl<'a> Settler<'a> {
     /// Tells what was noticed in all the rows.
     pub fn finish(mut self) {
         if let Some(like) = self.request.like.filter(|_| self.truncated) {
-            self.notices.push(format!("features beyond the model's {} were ignored", like.features));
+            self.notices
+                .push(format!("features beyond the model's {} were ignored", like.features));
         }
         self.notices.extend(self.encoder.iter().flat_map(Encoder::notices));
         self.notices.into_iter().for_each(|notice| self.request.listener.notice(notice));
@@ -181,7 +183,10 @@ impl<'a> Settler<'a> {
     fn naming(&mut self) -> Naming<'_> {
         Naming {
             known: self.request.like.map(|like| like.classes),
-            decimal_comma: matches!(self.rules.mark, Hint::Likely(Mark::Comma) | Hint::Given(Mark::Comma)),
+            decimal_comma: matches!(
+                self.rules.mark,
+                Hint::Likely(Mark::Comma) | Hint::Given(Mark::Comma)
+            ),
             exact: self.rules.exact_text,
             complete: !self.request.every_row,
             notices: &mut self.notices,
@@ -193,7 +198,10 @@ impl<'a> Settler<'a> {
         let (Some(plan), Features::Table(table)) = (self.plan, &mut rows.features) else {
             return Ok(Places::default());
         };
-        if rows.ends_in_total && !self.request.every_row && let Some(last) = keep.last_mut() {
+        if rows.ends_in_total
+            && !self.request.every_row
+            && let Some(last) = keep.last_mut()
+        {
             *last = false;
             let line = table.places.number(rows.count - 1);
             self.notices.push(format!("line {line} was taken for a row of totals, and left out"));
@@ -202,7 +210,8 @@ impl<'a> Settler<'a> {
             rows.labels = Some(table.take_words(column));
         }
         if let Some(column) = plan.weight {
-            let weights = table::take_numbers(table, column, &plan.headings[column].name, &self.rules)?;
+            let weights =
+                table::take_numbers(table, column, &plan.headings[column].name, &self.rules)?;
             rows.weights = Some(weights.into_iter().map(|weight| weight as f32).collect());
         }
         Ok(table.places.clone())
@@ -245,7 +254,12 @@ impl<'a> Settler<'a> {
         Ok(labelled)
     }
 
-    fn mind_weights(&self, weights: Option<&[f32]>, places: &Places, keep: &mut [bool]) -> Result<()> {
+    fn mind_weights(
+        &self,
+        weights: Option<&[f32]>,
+        places: &Places,
+        keep: &mut [bool],
+    ) -> Result<()> {
         for (row, (&weight, keep)) in weights.unwrap_or_default().iter().zip(keep).enumerate() {
             let message = match weight {
                 _ if !*keep || (0.0..=limits::WEIGHT).contains(&weight) => continue,
@@ -253,7 +267,9 @@ impl<'a> Settler<'a> {
                     *keep = false;
                     continue;
                 }
-                _ if weight.is_nan() => "the weight is missing; --missing drop leaves out such rows".into(),
+                _ if weight.is_nan() => {
+                    "the weight is missing; --missing drop leaves out such rows".into()
+                }
                 _ => format!("the weight is {weight}, but must be from 0 to {:e}", limits::WEIGHT),
             };
             return Err(places.fault(row, message));

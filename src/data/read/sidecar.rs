@@ -29,16 +29,24 @@ impl Sidecars {
             Vector::Words(words) => Ok(words),
             Vector::Numbers(numbers) => {
                 let infinite = numbers.iter().position(|number: &f64| number.is_infinite());
-                ensure!(infinite.is_none(), "the label of row {} (counted from 0) is infinite", infinite.unwrap_or(0));
+                ensure!(
+                    infinite.is_none(),
+                    "the label of row {} (counted from 0) is infinite",
+                    infinite.unwrap_or(0)
+                );
                 Ok(Words::from_numbers(numbers, |number| number.to_string()))
             }
         };
         let weights = |vector| match vector {
-            Vector::Numbers(numbers) => Ok(numbers.into_iter().map(|weight: f64| weight as f32).collect()),
+            Vector::Numbers(numbers) => {
+                Ok(numbers.into_iter().map(|weight: f64| weight as f32).collect())
+            }
             Vector::Words(words) => {
                 let parse = |word: Word<'_>| match word.text.parse() {
                     _ if is_filler(word.text) => Ok(f32::NAN),
-                    parsed => parsed.map_err(|_| Error::Invalid(format!("the weight {:?} is not a number", word.text))),
+                    parsed => parsed.map_err(|_| {
+                        Error::Invalid(format!("the weight {:?} is not a number", word.text))
+                    }),
                 };
                 words.codes.iter().map(|&code| parse(words.word(code))).collect()
             }
@@ -48,7 +56,11 @@ impl Sidecars {
             request: &Request<'_>,
             convert: fn(Vector) -> Result<T>,
         ) -> Result<Option<T>> {
-            let read = |path| vector(path, request).and_then(convert).map_err(|error| error.in_file(&name_of(path)));
+            let read = |path| {
+                vector(path, request)
+                    .and_then(convert)
+                    .map_err(|error| error.in_file(&name_of(path)))
+            };
             path.map(read).transpose()
         }
         Ok(Self {
@@ -72,7 +84,8 @@ impl Sidecars {
         if let Some(labels) = self.labels.as_mut().filter(|labels| labels.codes.len() == rows + 1) {
             let (first, rest) = (labels.codes[0], &labels.codes[1..]);
             let is_word = |code: u32| as_number(labels.word(code).text).is_none();
-            if !rest.contains(&first) && (is_word(first) || rest.iter().all(|&code| is_word(code))) {
+            if !rest.contains(&first) && (is_word(first) || rest.iter().all(|&code| is_word(code)))
+            {
                 labels.codes.remove(0);
             }
         }
@@ -93,7 +106,8 @@ impl Sidecars {
             ensure!(range.end <= len, "there are only {len} {what}, but more rows");
         }
         if let Some(labels) = &self.labels {
-            rows.labels = Some(Words::from_codes(labels.codes[range.clone()].into(), labels.spellings()));
+            rows.labels =
+                Some(Words::from_codes(labels.codes[range.clone()].into(), labels.spellings()));
         }
         if let Some(weights) = &self.weights {
             rows.weights = Some(weights[range].into());
@@ -111,7 +125,8 @@ fn vector(path: &Path, request: &Request<'_>) -> Result<Vector> {
     Head::of(&mut input)?;
     let text = input.read_all()?;
     let lines = Vec::from_iter(text.trim_ascii_end().split(|&byte| byte == b'\n'));
-    let indexed = [b',', b';', b'\t'].into_iter().find_map(|delimiter| after_index(&lines, delimiter));
+    let indexed =
+        [b',', b';', b'\t'].into_iter().find_map(|delimiter| after_index(&lines, delimiter));
     let words = indexed.unwrap_or_else(|| {
         let (mut words, mut fields) = (Words::default(), Vec::new());
         for line in &lines {
@@ -135,7 +150,9 @@ fn without_name(words: Words) -> Words {
         || LABEL_NAMES[..3].iter().any(|label| label.eq_ignore_ascii_case(name.text));
     match names && !rest.contains(&first) {
         // The first row has the first code.
-        true => Words::from_codes(rest.iter().map(|code| code - 1).collect(), words.spellings().skip(1)),
+        true => {
+            Words::from_codes(rest.iter().map(|code| code - 1).collect(), words.spellings().skip(1))
+        }
         false => words,
     }
 }
@@ -158,6 +175,8 @@ fn after_index(lines: &[&[u8]], delimiter: u8) -> Option<Words> {
         }
     }
     let numbered = || seen.iter().all(|index| number::double(index).is_some());
-    let indexed = header.map_or(counts && lines.len() > 2, |unnamed| unnamed || numbered() || words.distinct() < seen.len());
+    let indexed = header.map_or(counts && lines.len() > 2, |unnamed| {
+        unnamed || numbered() || words.distinct() < seen.len()
+    });
     indexed.then_some(words)
 }

@@ -244,9 +244,7 @@ pub(super) fn parse(
         failed = !matches!(block, Some(Ok(_)));
         block
     });
-    let ours = blocks
-        .enumerate()
-        .filter(|(at, block)| stripe.has_block(*at) || block.is_err());
+    let ours = blocks.enumerate().filter(|(at, block)| stripe.has_block(*at) || block.is_err());
     let ordered = Mutex::new(Ordered { sink, next: 0, waiting: BTreeMap::new(), outcome: Ok(()) });
     ours.enumerate().par_bridge().all(|(number, (_, block))| {
         let block = block.and_then(|(line, text)| {

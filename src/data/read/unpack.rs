@@ -125,7 +125,9 @@ impl Zip {
             return file.rewind().map(|()| Self::Workbook(file));
         }
         if has("[Content_Types].xml") || has("mimetype") {
-            return Err(refusal("this kind of document is not read; save it as xlsx or CSV".into()));
+            return Err(refusal(
+                "this kind of document is not read; save it as xlsx or CSV".into(),
+            ));
         }
         let is_junk = |name: &str| {
             name.ends_with('/') || name.starts_with("__MACOSX/") || name.ends_with(".DS_Store")
@@ -172,8 +174,9 @@ impl Member {
                 packed.read_exact(&mut header)?;
                 let [.., properties, a, b, c, d] = header;
                 let (packed, window) = (BufReader::new(packed), u32::from_le_bytes([a, b, c, d]));
-                let reader =
-                    lzma_rust2::LzmaReader::new_with_props(packed, self.size, properties, window, None);
+                let reader = lzma_rust2::LzmaReader::new_with_props(
+                    packed, self.size, properties, window, None,
+                );
                 Box::new(reader?)
             }
             other => {

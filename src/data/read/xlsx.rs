@@ -38,8 +38,10 @@ fn spell(value: &DataRef<'_>) -> Option<String> {
         DataRef::DateTime(time) if (0.0..1.0).contains(&time.as_f64()) => time.as_f64().to_string(),
         DataRef::DateTime(at) => {
             let (year, month, day, hour, minute, second, milli) = at.to_ymd_hms_milli();
-            let seconds = [(hour, 3600.0), (minute, 60.0), (second, 1.0)].map(|(n, each)| f64::from(n) * each);
-            let time = (seconds.iter().sum::<f64>() + f64::from(milli) / 1e3) / date::SECONDS_PER_DAY;
+            let seconds = [(hour, 3600.0), (minute, 60.0), (second, 1.0)]
+                .map(|(n, each)| f64::from(n) * each);
+            let time =
+                (seconds.iter().sum::<f64>() + f64::from(milli) / 1e3) / date::SECONDS_PER_DAY;
             let days = date::days_of(year.into(), month.into(), day.into());
             days.map_or("#N/A".into(), |days| date::spell(days + time))
         }
@@ -52,7 +54,9 @@ impl Sheet {
         let (mut sheet, mut reader) = (Self::default(), workbook.worksheet_cells_reader(name)?);
         while let Some(cell) = reader.next_cell()? {
             if let Some(text) = spell(cell.get_value()) {
-                sheet.cells.push((cell.get_position(), sheet.text.len()..sheet.text.len() + text.len()));
+                sheet
+                    .cells
+                    .push((cell.get_position(), sheet.text.len()..sheet.text.len() + text.len()));
                 sheet.text.push_str(&text);
             }
         }
@@ -92,11 +96,14 @@ fn chosen_sheet(bytes: Vec<u8>, request: &Request<'_>) -> Result<Sheet, String> 
         let named = all.iter().find(|name| name.to_lowercase() == wanted.to_lowercase());
         let numbered = || all.get(wanted.parse::<usize>().ok()?.checked_sub(1)?);
         let name = named.or_else(numbered);
-        let name = name.ok_or_else(|| format!("there is no sheet {}, only {all:?}", quote(wanted)))?;
+        let name =
+            name.ok_or_else(|| format!("there is no sheet {}, only {all:?}", quote(wanted)))?;
         return Sheet::read(&mut workbook, name).map_err(damaged);
     }
     let sheets = workbook.sheets_metadata().iter();
-    let shown = sheets.filter(|sheet| sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible);
+    let shown = sheets.filter(|sheet| {
+        sheet.typ == SheetType::WorkSheet && sheet.visible == SheetVisible::Visible
+    });
     let shown = Vec::from_iter(shown.map(|sheet| sheet.name.clone()));
     for name in &shown {
         let sheet = Sheet::read(&mut workbook, name).map_err(damaged)?;
@@ -105,7 +112,9 @@ fn chosen_sheet(bytes: Vec<u8>, request: &Request<'_>) -> Result<Sheet, String> 
         }
         if shown.len() > 1 {
             let name = quote(name);
-            request.listener.notice(format!("the sheet {name} was read; --sheet picks another of {shown:?}"));
+            request
+                .listener
+                .notice(format!("the sheet {name} was read; --sheet picks another of {shown:?}"));
         }
         return Ok(sheet);
     }

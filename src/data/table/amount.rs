@@ -123,7 +123,9 @@ fn surroundings(before: &str, after: &str) -> Option<(bool, String)> {
         ("", "" | "%") => unit.into(),
         ("", _) if is_currency(unit) => unit.into(),
         // One day and two days have the same unit.
-        ("", _) if word => unit.strip_suffix('s').filter(|one| one.len() > 2).unwrap_or(unit).into(),
+        ("", _) if word => {
+            unit.strip_suffix('s').filter(|one| one.len() > 2).unwrap_or(unit).into()
+        }
         (_, _) if !is_currency(currency) => return None,
         (_, "") => currency.into(),
         // As in $5k and $1.2M, which must not pass for the same unit.
@@ -161,7 +163,8 @@ fn digits(text: &str, mark: Mark) -> Option<Reading> {
         text.parse()
     } else {
         let whole = whole.chars().filter(char::is_ascii_digit);
-        String::from_iter(whole.chain(['.']).chain(decimals.chars()).chain(exponent.chars())).parse()
+        String::from_iter(whole.chain(['.']).chain(decimals.chars()).chain(exponent.chars()))
+            .parse()
     };
     let (grouped, has_decimals) = (separator.is_some(), !decimals.is_empty());
     Some(Reading { value: value.ok()?, grouped, has_decimals })

@@ -59,9 +59,8 @@ pub(super) fn is_dense(
     features: usize,
     peers: &impl Peers,
 ) -> Result<bool> {
-    let in_grid = |input: &&Entries<'_>| {
-        matches!(input, Entries::Number { values: Values::Singles(_), .. })
-    };
+    let in_grid =
+        |input: &&Entries<'_>| matches!(input, Entries::Number { values: Values::Singles(_), .. });
     let others = inputs.len() - inputs.iter().filter(in_grid).count();
     let nonzeros = peers.total(survey.nonzeros + table.rows * others)?;
     Ok(suits_dense(nonzeros, peers.total(table.rows)?, features))
@@ -69,9 +68,7 @@ pub(super) fn is_dense(
 
 /// Whether the grid, if it has no gaps, is the matrix.
 pub(super) fn is_grid(table: &Table, inputs: &[Entries<'_>], features: usize) -> bool {
-    let in_place = |(at, input): (usize, &Entries<'_>)| {
-        matches!(*input, Entries::Number { values: Values::Singles(slot), origin: 0.0, .. } if slot == at)
-    };
+    let in_place = |(at, input): (usize, &Entries<'_>)| matches!(*input, Entries::Number { values: Values::Singles(slot), origin: 0.0, .. } if slot == at);
     table.width == features && inputs.len() == features && inputs.iter().enumerate().all(in_place)
 }
 

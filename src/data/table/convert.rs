@@ -59,7 +59,9 @@ impl Subject<'_> {
             && let Some(row) = values.iter().position(|&value| (value as f32).is_infinite())
         {
             let place = describe(self.column, self.name);
-            return Err(table.places.fault(row, format!("{:e} in {place} {NOT_FINITE}", values[row])));
+            return Err(table
+                .places
+                .fault(row, format!("{:e} in {place} {NOT_FINITE}", values[row])));
         }
         Ok(())
     }

@@ -82,7 +82,11 @@ fn days(year: &str, month: Option<u32>, day: &str) -> Option<f64> {
     // As in POSIX, two digits stand for 1969 to 2068.
     let short = || number(year, 2..=2).map(|year| year + if year < 69 { 2000 } else { 1900 });
     let ordinal = ["st", "nd", "rd", "th"].iter().find_map(|end| day.strip_suffix(end));
-    days_of(number(year, 4..=4).or_else(short)? as i32, month?, number(ordinal.unwrap_or(day), 1..=2)?)
+    days_of(
+        number(year, 4..=4).or_else(short)? as i32,
+        month?,
+        number(ordinal.unwrap_or(day), 1..=2)?,
+    )
 }
 
 fn calendar_days(text: &str) -> Option<[Option<f64>; 3]> {

@@ -98,7 +98,8 @@ impl<'a> Encoder<'a> {
             let total: u64 = inputs.map(|input| input.surprises).sum();
             Some(format!("{total} {what}: {places}"))
         };
-        let levels = notice(true, "cell(s) with a level unseen in training added nothing to a score");
+        let levels =
+            notice(true, "cell(s) with a level unseen in training added nothing to a score");
         let gaps = notice(false, "missing number(s) took the training mean");
         levels.into_iter().chain(gaps).collect()
     }
@@ -109,7 +110,11 @@ impl<'a> Input<'a> {
     where
         'a: 'b,
     {
-        Subject { column: self.column, name: if rules.named { &self.field.name } else { "" }, rules }
+        Subject {
+            column: self.column,
+            name: if rules.named { &self.field.name } else { "" },
+            rules,
+        }
     }
 
     fn convert(&mut self, table: &mut Table, rules: &Rules) -> Result<()> {

@@ -48,7 +48,8 @@ pub(super) fn count_distinct<T: Hash>(
     // Choosing by hash makes every process sample the same items.
     let threshold = (SAMPLE / total as f64 * u64::MAX as f64) as u64;
     let hashes = items.map(|item| FixedState::default().hash_one(item));
-    let mut sample = peers.gather(Vec::from_iter(hashes.filter(|&hash| hash <= threshold)))?.concat();
+    let mut sample =
+        peers.gather(Vec::from_iter(hashes.filter(|&hash| hash <= threshold)))?.concat();
     let sampled = sample.len().max(1);
     sample.sort_unstable();
     sample.dedup();

@@ -62,7 +62,11 @@ pub(crate) fn learn(
     let features = encoding.features();
     let cause = summary.as_ref().map(|summary| format!(" ({summary})")).unwrap_or_default();
     ensure!(features > 0, "the table has no column of features{cause}");
-    ensure!(features <= limits::FEATURES, "{features} features are over the limit of {}", limits::FEATURES);
+    ensure!(
+        features <= limits::FEATURES,
+        "{features} features are over the limit of {}",
+        limits::FEATURES
+    );
 
     let origins = encoding.inputs().zip(&columns).filter_map(|((_, feature), &column)| {
         Some((feature, sums[column].span.filter(|_| !sums[column].rounded)?.origin()?))
@@ -110,7 +114,8 @@ impl<'a, P: Peers> Learner<'a, P> {
         let censuses = self.peers.merge(censuses, Census::join)?;
 
         // One round of agreement serves all the columns, which may be many thousands.
-        let roles = censuses.iter().enumerate().map(|(column, census)| self.convert(column, census));
+        let roles =
+            censuses.iter().enumerate().map(|(column, census)| self.convert(column, census));
         let roles = roles.collect();
         let mut roles: Vec<Role> = self.peers.agree(roles)?;
         for (column, role) in roles.iter_mut().enumerate() {
@@ -177,7 +182,9 @@ impl<'a, P: Peers> Learner<'a, P> {
             (Role::Number(number), _)
                 if (column == 0 || named_as_id) && number.notation.unit.is_empty() =>
             {
-                let Some(serial) = serial(&self.table, column, self.peers)? else { return Ok(None) };
+                let Some(serial) = serial(&self.table, column, self.peers)? else {
+                    return Ok(None);
+                };
                 let rows = self.peers.total(self.table.rows)?;
                 if named_as_id {
                     return Ok(Some(Reason::Id));
@@ -185,7 +192,8 @@ impl<'a, P: Peers> Learner<'a, P> {
                 if serial.counts_rows && rows > COUNTED_ROWS && !self.rules.named {
                     return Ok(Some(Reason::RowNumbers));
                 }
-                let remedy = if self.rules.caller == Caller::Python { "drop it" } else { "--drop 1" };
+                let remedy =
+                    if self.rules.caller == Caller::Python { "drop it" } else { "--drop 1" };
                 self.notices.push(format!(
                     "{} holds distinct whole numbers, and may be an id; if so, {remedy}",
                     self.describe(column)
@@ -205,7 +213,9 @@ impl<'a, P: Peers> Learner<'a, P> {
                 continue;
             };
             let mut counts = words.counts();
-            for (&code, _) in words.codes.iter().zip(weights.unwrap_or_default()).filter(|row| *row.1 == 0.0) {
+            for (&code, _) in
+                words.codes.iter().zip(weights.unwrap_or_default()).filter(|row| *row.1 == 0.0)
+            {
                 counts[code as usize] -= 1;
             }
             let present = || words.spellings().zip(&counts).filter(|(_, count)| **count > 0);

@@ -163,8 +163,8 @@ impl Words {
 #[inline(always)]
 pub(crate) fn is_missing(cell: &[u8]) -> bool {
     const MARKS: [&str; 18] = [
-        "na", "n/a", "<na>", "nan", "-nan", "null", "?", "\\n", "#n/a", "#na", "#div/0!", "#value!",
-        "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!",
+        "na", "n/a", "<na>", "nan", "-nan", "null", "?", "\\n", "#n/a", "#na", "#div/0!",
+        "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!",
     ];
     match cell {
         [] | b"NaT" => true,

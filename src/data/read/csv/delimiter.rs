@@ -60,7 +60,10 @@ impl<'a> Trial<'a> {
     }
 
     fn fields(&self) -> impl Iterator<Item = &Field<'a>> {
-        self.regular.iter().flat_map(|record| &record.fields).filter(|field| !field.quoted || is_number(&field.bytes))
+        self.regular
+            .iter()
+            .flat_map(|record| &record.fields)
+            .filter(|field| !field.quoted || is_number(&field.bytes))
     }
 
     /// Whether the other's delimiter is only a part of this one's numbers or padding, so that this
@@ -74,8 +77,15 @@ impl<'a> Trial<'a> {
             |field: &Field<'_>| !field.bytes.contains(&other.delimiter) || is_number(&field.bytes);
         // Runs of blanks take in tabs, so there it is the other way round.
         let explained = match (self.delimiter, other.delimiter) {
-            (BLANKS, b'\t') => other.regular.iter().skip(1).flat_map(|row| &row.fields).all(only_numbers),
-            _ => self.regular.iter().skip(usize::from(self.regular.len() > 1)).flat_map(|row| &row.fields).all(inside_numbers),
+            (BLANKS, b'\t') => {
+                other.regular.iter().skip(1).flat_map(|row| &row.fields).all(only_numbers)
+            }
+            _ => self
+                .regular
+                .iter()
+                .skip(usize::from(self.regular.len() > 1))
+                .flat_map(|row| &row.fields)
+                .all(inside_numbers),
         };
         explained && self.numbers > other.numbers && 2 * self.agreement > other.agreement
     }

@@ -93,7 +93,8 @@ impl<'a> Judge<'a> {
         let commonest = |column: usize| {
             let kinds = Vec::from_iter(later.iter().map(|record| kind(&record.fields[column])));
             let count = |wanted: &Kind| kinds.iter().filter(|kind| *kind == wanted).count();
-            let most = [Kind::Date, Kind::Measure, Kind::Number, Kind::Word].into_iter().max_by_key(count);
+            let most =
+                [Kind::Date, Kind::Measure, Kind::Number, Kind::Word].into_iter().max_by_key(count);
             most.filter(|kind| count(kind) > 0).unwrap_or(Kind::Gap)
         };
         let kinds = (0..columns).map(commonest).collect();
@@ -142,10 +143,12 @@ impl<'a> Judge<'a> {
         // NumPy starts a header with a #.
         if record.has_hash() && self.dialect.delimiter == BLANKS && *fields[0].bytes == *b"#" {
             fields.remove(0);
-        } else if let Some(name) = fields[0].bytes.strip_prefix(b"# ").filter(|_| record.has_hash()) {
+        } else if let Some(name) = fields[0].bytes.strip_prefix(b"# ").filter(|_| record.has_hash())
+        {
             fields[0].bytes = name.to_vec().into();
         }
-        while fields.len() > self.columns && fields.pop_if(|last| last.bytes.is_empty()).is_some() {}
+        while fields.len() > self.columns && fields.pop_if(|last| last.bytes.is_empty()).is_some() {
+        }
         // R leaves the column of row names out of the header.
         if fields.len() + 1 == self.columns && fields.len() > 1 && !record.has_hash() {
             let trailing = self.kinds[self.columns - 1] == Kind::Gap
@@ -191,7 +194,8 @@ impl<'a> Judge<'a> {
     /// Whether a record is wide and filled enough to be the header, or a row like most.
     fn is_full(&self, at: usize) -> bool {
         let record = &self.records[at];
-        let is_row = |at| self.evidence(at).is_some_and(|e| e.words == 0 && e.values + e.repeated > 0);
+        let is_row =
+            |at| self.evidence(at).is_some_and(|e| e.words == 0 && e.values + e.repeated > 0);
         let wide = 2 * record.filled() > self.columns && self.aligned(at).is_some();
         match wide {
             // A comment counts as a header right above the rows, and as a row if its `#` starts a word.
@@ -240,13 +244,17 @@ impl<'a> Judge<'a> {
 
     /// Whether a record's whole numbers count up from `start`, and are `least` or more.
     fn counts_from(&self, at: usize, start: f64, least: usize) -> bool {
-        consecutive(&self.records[at].fields).is_some_and(|(first, len)| first == start && len >= least)
+        consecutive(&self.records[at].fields)
+            .is_some_and(|(first, len)| first == start && len >= least)
     }
 
     /// pandas numbers the columns that have no name, and years or wavelengths are names too.
     fn numbers_are_names(&self, at: usize, fields: &[Field<'_>], has_words: bool) -> bool {
         let below = Vec::from_iter(self.later.iter().filter(|row| row.at > self.records[at].at));
-        if below.is_empty() || 2 * below.iter().filter(|row| consecutive(&row.fields).is_some()).count() > below.len() {
+        if below.is_empty()
+            || 2 * below.iter().filter(|row| consecutive(&row.fields).is_some()).count()
+                > below.len()
+        {
             return false;
         }
         let (mut numbers, mut unlike, mut outside, mut far) = (Vec::new(), 0, 0, 0);
@@ -268,8 +276,12 @@ impl<'a> Judge<'a> {
             Some((0.0 | 1.0, _)) if has_words && unlike > 0 => true,
             Some((_, len)) if len > 2 && unlike == count && (outside > 0 || has_words) => true,
             _ => {
-                let enough = below.len() >= 5 || consecutive(fields).is_some() && numbers.first() > Some(&1e3);
-                far == count && enough && (has_words || count > 1) && numbers.is_sorted_by(|a, b| a < b)
+                let enough = below.len() >= 5
+                    || consecutive(fields).is_some() && numbers.first() > Some(&1e3);
+                far == count
+                    && enough
+                    && (has_words || count > 1)
+                    && numbers.is_sorted_by(|a, b| a < b)
             }
         }
     }
@@ -278,7 +290,9 @@ impl<'a> Judge<'a> {
     fn take_header(&self, mut at: usize, given: bool, header: &mut Header) {
         let Some(evidence) = self.evidence(at) else { return };
         if !given && evidence.expected == 0 && (evidence.values > 0 || evidence.words == 0) {
-            header.notices.push("the first row was taken for a header; --header no reads it as data".into());
+            header
+                .notices
+                .push("the first row was taken for a header; --header no reads it as data".into());
         }
         let merit = |at: usize| {
             let names = self.records[at].fields.iter().filter(|field| kind(field) != Kind::Gap);
@@ -313,7 +327,9 @@ impl<'a> Judge<'a> {
         let only_words = |Evidence { values, words, repeated, .. }| {
             values + repeated == 0 && (words > 1 || words == 1 && filled == 1 && self.columns > 1)
         };
-        !record.has_hash() && !record.fields.iter().any(mistyped) && self.evidence(at).is_some_and(only_words)
+        !record.has_hash()
+            && !record.fields.iter().any(mistyped)
+            && self.evidence(at).is_some_and(only_words)
     }
 
     /// The first record of a table that has no header. A short row is one, and is refused later.
@@ -324,7 +340,14 @@ impl<'a> Judge<'a> {
             let numbers = record.fields.iter().filter(|field| kind(field) == Kind::Number).count();
             let is_row = match self.evidence(at).filter(|_| len == self.columns) {
                 Some(evidence) => evidence.words == 0 && evidence.values + evidence.repeated > 0,
-                None => 2 * numbers > filled || numbers > 0 && kind(&record.fields[0]) == self.kinds[0] && len > 2 && 2 * len > self.columns && self.dialect.delimiter != BLANKS,
+                None => {
+                    2 * numbers > filled
+                        || numbers > 0
+                            && kind(&record.fields[0]) == self.kinds[0]
+                            && len > 2
+                            && 2 * len > self.columns
+                            && self.dialect.delimiter != BLANKS
+                }
             };
             if is_row {
                 return Ok(at);

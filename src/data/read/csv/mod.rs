@@ -32,7 +32,8 @@ fn survey<'a>(
     request: &Request<'_>,
 ) -> Result<Survey<'a>, Fault> {
     let options = request.options;
-    let usable = |c: char| c == '\t' || c == ' ' || c.is_ascii_punctuation() && !"\".+-".contains(c);
+    let usable =
+        |c: char| c == '\t' || c == ' ' || c.is_ascii_punctuation() && !"\".+-".contains(c);
     if let Some(delimiter) = options.delimiter.filter(|&delimiter| !usable(delimiter)) {
         return Err(Fault { at: 0, message: format!("{delimiter:?} cannot be a delimiter") });
     }
@@ -43,7 +44,11 @@ fn survey<'a>(
 
 /// The names in a table's header.
 #[cfg(feature = "cli")]
-pub(super) fn names(head: &Head, converted: Option<&Converted>, request: &Request<'_>) -> Option<Vec<String>> {
+pub(super) fn names(
+    head: &Head,
+    converted: Option<&Converted>,
+    request: &Request<'_>,
+) -> Option<Vec<String>> {
     survey(head, converted, request).ok()?.names
 }
 
@@ -95,8 +100,10 @@ pub(super) fn open(
         empty: (0..survey.columns).filter(is_empty).collect(),
         mark,
         mark_given: matches!(plan.mark, Hint::Given(_)),
-        first_column_is_text: survey.numbers(0, mark).is_none() && !Census::of(&survey.words(0)).holds_numbers(),
-        totals_stand_out: request.share.count == 1 && !all_but_last.iter().any(|row| parser::is_total(&row.fields)),
+        first_column_is_text: survey.numbers(0, mark).is_none()
+            && !Census::of(&survey.words(0)).holds_numbers(),
+        totals_stand_out: request.share.count == 1
+            && !all_but_last.iter().any(|row| parser::is_total(&row.fields)),
         drop_short_rows: options.gaps() == Gaps::Drop,
         keep_empty_rows: request.every_row && can_fill,
         caller: request.caller(),

@@ -42,7 +42,8 @@ struct Row<'t> {
 pub fn is_total(fields: &[Field<'_>]) -> bool {
     const WORDS: [&str; 7] = ["total", "totals", "grand total", "sum", "summe", "gesamt", "totale"];
     let first = fields.iter().find(|field| !field.bytes.is_empty());
-    let first = first.map_or(&[][..], |field| field.bytes.strip_suffix(b":").unwrap_or(&field.bytes));
+    let first =
+        first.map_or(&[][..], |field| field.bytes.strip_suffix(b":").unwrap_or(&field.bytes));
     WORDS.iter().any(|word| word.as_bytes().eq_ignore_ascii_case(first))
 }
 
@@ -52,7 +53,10 @@ impl Csv {
     fn plain_field<'t>(&self, text: &'t [u8]) -> Option<(Field<'t>, usize)> {
         if let [b'"', inner @ ..] = text {
             let len = memchr2(b'"', b'\n', inner).filter(|&len| inner[len] == b'"')?;
-            return Some((Field { bytes: inner[..len].trim_ascii().into(), quoted: true }, len + 2));
+            return Some((
+                Field { bytes: inner[..len].trim_ascii().into(), quoted: true },
+                len + 2,
+            ));
         }
         let len = text.iter().position(|&byte| byte == b'\n' || self.dialect.delimits(byte))?;
         let bytes = text[..len].trim_ascii();
@@ -119,7 +123,8 @@ impl Csv {
     /// A line that starts with `#` is a row only if it could be one in every other way.
     fn is_comment(&self, fields: &[Field<'_>]) -> bool {
         let suits = |(field, lane): (&Field<'_>, &Lane)| {
-            !matches!(lane, Lane::Singles(_) | Lane::Doubles(_)) || self.number(&field.bytes).is_ok()
+            !matches!(lane, Lane::Singles(_) | Lane::Doubles(_))
+                || self.number(&field.bytes).is_ok()
         };
         let Some(first) = fields.first().filter(|first| first.has_hash()) else { return false };
         let spaced = matches!(*first.bytes, [b'#'] | [b'#', b' ', ..]);
@@ -139,7 +144,8 @@ impl Csv {
             return Ok(false);
         } else if fields.iter().skip(expected).any(|field| !field.bytes.is_empty()) {
             return Err(format!("the row has {count} columns, not {expected}"));
-        } else if let Some(lacking) = (count..expected).find(|column| !self.empty.contains(column)) {
+        } else if let Some(lacking) = (count..expected).find(|column| !self.empty.contains(column))
+        {
             if !self.drop_short_rows {
                 let remedy = match self.keep_empty_rows {
                     true => "give it the cells that it lacks, which may be empty",
@@ -155,7 +161,8 @@ impl Csv {
         }
         fields.resize(expected, Field::default());
         for (column, (field, lane)) in fields.drain(..).zip(&self.lanes).enumerate() {
-            let refuse = |problem| format!("{} in {} {problem}", show(&field.bytes), self.describe(column));
+            let refuse =
+                |problem| format!("{} in {} {problem}", show(&field.bytes), self.describe(column));
             let number = || {
                 let remedy = |problem| format!("{problem}{}", self.caller.or_categorical(column));
                 self.number(&field.bytes).map_err(remedy).map_err(refuse)
@@ -187,9 +194,11 @@ impl Csv {
             None if is_filler(&decode(bytes)) => f64::NAN,
             None => {
                 let amount = amount::parse(&decode(bytes)).filter(|amount| amount.unit.is_empty());
-                let amount = amount.ok_or("is not a number, as the cells above it are; correct it")?;
+                let amount =
+                    amount.ok_or("is not a number, as the cells above it are; correct it")?;
                 let doubtful = amount.is_ambiguous() && !self.mark_given;
-                let reading = amount.readings[self.mark as usize].filter(|one| !(one.grouped && doubtful));
+                let reading =
+                    amount.readings[self.mark as usize].filter(|one| !(one.grouped && doubtful));
                 let other_mark = "has a different decimal mark from other numbers, or a mark for \
                                   thousands; say which with --decimal point|comma";
                 reading.ok_or(other_mark)?.value
@@ -215,7 +224,8 @@ impl Csv {
 impl Parser for Csv {
     fn parse(&self, text: &[u8], mut line: u64) -> Result<Rows, Fault> {
         let (mut row, mut fields) = (self.empty_row(), Vec::new());
-        let (mut grid, mut places) = (Vec::with_capacity(text.len() / 4), Places::in_text(&self.file));
+        let (mut grid, mut places) =
+            (Vec::with_capacity(text.len() / 4), Places::in_text(&self.file));
         let mut doubles = vec![Vec::new(); row.doubles.len()];
         let mut words = Vec::from_iter(row.words.iter().map(|_| Words::default()));
         let (mut at, mut rows, mut last) = (0, 0, 0);

@@ -6,7 +6,7 @@ use super::header::Judge;
 use crate::data::read::number;
 use crate::data::read::plan::Plan;
 use crate::data::read::request::Request;
-use crate::data::read::text::{Fault, Head, line_end, decode};
+use crate::data::read::text::{Fault, Head, decode, line_end};
 use crate::data::table::amount::Mark;
 use crate::data::table::{Census, Hint, Words, is_filler};
 
@@ -48,7 +48,9 @@ impl<'a> Survey<'a> {
         let text = &head.text[..];
         // Excel names the delimiter in a first line of its own.
         let (delimiter, first) = match text[..line_end(text, 0)] {
-            [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', named, ref rest @ ..] if rest.trim_ascii().is_empty() => {
+            [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', named, ref rest @ ..]
+                if rest.trim_ascii().is_empty() =>
+            {
                 (delimiter.unwrap_or(named), text.len().min(line_end(text, 0) + 1))
             }
             _ => (delimiter.unwrap_or_else(|| delimiter::guess(text)), 0),
@@ -62,15 +64,27 @@ impl<'a> Survey<'a> {
         let columns = delimiter::width(&records);
         let mut header = Judge::new(&records, columns, dialect, request).find(header)?;
         if str::from_utf8(text).is_err() {
-            header.notices.push("the file is not UTF-8, and its text was read as Windows-1252".into());
+            header
+                .notices
+                .push("the file is not UTF-8, and its text was read as Windows-1252".into());
         }
         let start = header.data.checked_sub(1).map_or(first, |above| records[above].end);
         records.drain(..header.data);
         let hashes = records.iter().filter(|record| record.has_hash()).count();
         let are_comments = 2 * hashes <= records.len();
-        records.retain(|record| record.fields.len() == columns && !(are_comments && record.has_hash()));
+        records.retain(|record| {
+            record.fields.len() == columns && !(are_comments && record.has_hash())
+        });
         let complete = complete && head.complete;
-        Ok(Self { dialect, columns, names: header.names, start, records, complete, notices: header.notices })
+        Ok(Self {
+            dialect,
+            columns,
+            names: header.names,
+            start,
+            records,
+            complete,
+            notices: header.notices,
+        })
     }
 
     fn fields(&self, column: usize) -> impl Iterator<Item = &Field<'a>> {
@@ -100,7 +114,8 @@ impl<'a> Survey<'a> {
         }
         let censuses = used().map(|column| Census::of(&self.words(column)));
         let censuses = Vec::from_iter(censuses.filter(Census::holds_numbers));
-        let shown = Mark::BOTH.map(|mark| censuses.iter().any(|census| census.mark() == Some(mark)));
+        let shown =
+            Mark::BOTH.map(|mark| censuses.iter().any(|census| census.mark() == Some(mark)));
         // Spreadsheets write semicolons where the comma marks decimals.
         let semicolons = self.dialect.delimiter == b';';
         match shown {

@@ -47,14 +47,18 @@ impl Meaning {
             (Some(LogicalType::Float16), ..) => Self::Half,
             (Some(LogicalType::Uuid), ..) => Self::Uuid,
             (_, Old::TIMESTAMP_MILLIS | Old::TIME_MILLIS, _) => per_day(1e3),
-            (_, Old::TIMESTAMP_MICROS | Old::TIME_MICROS, _) | (.., Physical::INT96) => per_day(1e6),
+            (_, Old::TIMESTAMP_MICROS | Old::TIME_MICROS, _) | (.., Physical::INT96) => {
+                per_day(1e6)
+            }
             (_, Old::DATE, _) => Self::Days(1.0),
             (_, Old::DECIMAL, _) => Self::Number(10f64.powi(column.type_scale())),
             (_, Old::UINT_32 | Old::UINT_64, _) => Self::Unsigned,
             (_, Old::UTF8 | Old::ENUM, _) | (None, Old::NONE, Physical::BYTE_ARRAY) => Self::Text,
             (_, Old::JSON | Old::BSON, _) => return Err("documents"),
             (_, Old::INTERVAL, _) => return Err("intervals"),
-            (.., Physical::BYTE_ARRAY | Physical::FIXED_LEN_BYTE_ARRAY) => return Err("binary data"),
+            (.., Physical::BYTE_ARRAY | Physical::FIXED_LEN_BYTE_ARRAY) => {
+                return Err("binary data");
+            }
             (.., Physical::BOOLEAN) => Self::Text,
             _ => Self::Number(1.0),
         })
@@ -73,7 +77,10 @@ pub struct Decoder<'a> {
 }
 
 /// The values of some rows, and for each row whether it has one. That list may be empty if all do.
-fn read<T: DataType>(reader: &mut ColumnReaderImpl<T>, rows: usize) -> Result<(Vec<T::T>, Vec<i16>)> {
+fn read<T: DataType>(
+    reader: &mut ColumnReaderImpl<T>,
+    rows: usize,
+) -> Result<(Vec<T::T>, Vec<i16>)> {
     let (mut values, mut present) = (Vec::with_capacity(rows), Vec::new());
     let (found, ..) = reader.read_records(rows, Some(&mut present), None, &mut values)?;
     if found < rows {
@@ -112,23 +119,26 @@ impl<'a> Decoder<'a> {
             }
             let group = self.file.get_row_group(self.next_group)?;
             self.left = group.metadata().num_rows().max(0) as usize;
-            self.reader = (self.left > 0).then(|| group.get_column_reader(self.leaf)).transpose()?;
+            self.reader =
+                (self.left > 0).then(|| group.get_column_reader(self.leaf)).transpose()?;
             self.next_group += 1;
         };
         self.left -= rows;
         let meaning = self.meaning;
         let unsigned = meaning == Meaning::Unsigned;
         Ok(match reader {
-            ColumnReader::BoolColumnReader(reader) => {
-                words(read(reader, rows)?, |&truth| if truth { &b"true"[..] } else { b"false" }.into())
-            }
+            ColumnReader::BoolColumnReader(reader) => words(read(reader, rows)?, |&truth| {
+                if truth { &b"true"[..] } else { b"false" }.into()
+            }),
             ColumnReader::Int32ColumnReader(reader) => {
-                let number = |value: i32| if unsigned { (value as u32).into() } else { value.into() };
+                let number =
+                    |value: i32| if unsigned { (value as u32).into() } else { value.into() };
                 numbers(read(reader, rows)?, meaning, number)
             }
             ColumnReader::Int64ColumnReader(reader) => {
                 let read = read(reader, rows)?;
-                let whole = |value: i64| if unsigned { i128::from(value as u64) } else { value.into() };
+                let whole =
+                    |value: i64| if unsigned { i128::from(value as u64) } else { value.into() };
                 // Codes of over 53 bits must not be rounded into one another.
                 let are_long = matches!(meaning, Meaning::Number(1.0) | Meaning::Unsigned)
                     && read.0.iter().any(|&value| whole(value).unsigned_abs() > 1 << 53);
@@ -140,9 +150,15 @@ impl<'a> Decoder<'a> {
             ColumnReader::Int96ColumnReader(reader) => {
                 numbers(read(reader, rows)?, meaning, |value| value.to_micros() as f64)
             }
-            ColumnReader::FloatColumnReader(reader) => numbers(read(reader, rows)?, meaning, f64::from),
-            ColumnReader::DoubleColumnReader(reader) => numbers(read(reader, rows)?, meaning, |value| value),
-            ColumnReader::ByteArrayColumnReader(reader) => of_bytes(read(reader, rows)?, meaning, |value| value.data()),
+            ColumnReader::FloatColumnReader(reader) => {
+                numbers(read(reader, rows)?, meaning, f64::from)
+            }
+            ColumnReader::DoubleColumnReader(reader) => {
+                numbers(read(reader, rows)?, meaning, |value| value)
+            }
+            ColumnReader::ByteArrayColumnReader(reader) => {
+                of_bytes(read(reader, rows)?, meaning, |value| value.data())
+            }
             ColumnReader::FixedLenByteArrayColumnReader(reader) => {
                 of_bytes(read(reader, rows)?, meaning, |value| value.data())
             }
@@ -150,9 +166,15 @@ impl<'a> Decoder<'a> {
     }
 }
 
-fn numbers<T>((values, present): (Vec<T>, Vec<i16>), meaning: Meaning, number: impl Fn(T) -> f64) -> Cells {
+fn numbers<T>(
+    (values, present): (Vec<T>, Vec<i16>),
+    meaning: Meaning,
+    number: impl Fn(T) -> f64,
+) -> Cells {
     let mut numbers = spread(values.into_iter().map(number).collect(), &present, || f64::NAN);
-    if let Meaning::Number(divisor) | Meaning::Days(divisor) = meaning && divisor != 1.0 {
+    if let Meaning::Number(divisor) | Meaning::Days(divisor) = meaning
+        && divisor != 1.0
+    {
         numbers.iter_mut().for_each(|number| *number /= divisor);
     }
     if matches!(meaning, Meaning::Days(_)) { Cells::Days(numbers) } else { Cells::Doubles(numbers) }

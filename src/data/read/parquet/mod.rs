@@ -46,7 +46,9 @@ fn guarded<T>(read: impl FnOnce() -> Result<T, ParquetError>) -> Result<T> {
         Ok(Err(error)) => error.to_string(),
         Err(_) => "its parts contradict each other".into(),
     };
-    Err(Error::Invalid(format!("the Parquet file cannot be read, and may be cut off or damaged: {cause}")))
+    Err(Error::Invalid(format!(
+        "the Parquet file cannot be read, and may be cut off or damaged: {cause}"
+    )))
 }
 
 impl Parquet {
@@ -59,15 +61,19 @@ impl Parquet {
         let schema = file.metadata().file_metadata().schema_descr();
         let mut leaves = Vec::from_iter(0..schema.num_columns());
         leaves.dedup_by_key(|leaf| schema.get_column_root_idx(*leaf));
-        let names = leaves.iter().map(|&leaf| schema.get_column_root(leaf).name().trim().into()).collect();
-        let leaves = leaves.into_iter().map(|leaf| (leaf, Meaning::of(&schema.column(leaf)))).collect();
+        let names =
+            leaves.iter().map(|&leaf| schema.get_column_root(leaf).name().trim().into()).collect();
+        let leaves =
+            leaves.into_iter().map(|leaf| (leaf, Meaning::of(&schema.column(leaf)))).collect();
         Ok(Self { file, names, leaves, lanes: Vec::new() })
     }
 
     /// The lengths of batches of up to `most` rows, none of which spans row groups.
     fn batches(&self, most: usize) -> impl Iterator<Item = usize> {
-        let groups = self.file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as usize);
-        groups.flat_map(move |rows| (0..rows).step_by(most).map(move |first| most.min(rows - first)))
+        let groups =
+            self.file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as usize);
+        groups
+            .flat_map(move |rows| (0..rows).step_by(most).map(move |first| most.min(rows - first)))
     }
 
     fn decoders(&self, wanted: impl Fn(usize) -> bool) -> Vec<Option<Decoder<'_>>> {
@@ -81,7 +87,11 @@ impl Parquet {
         let cells = |decoder: &mut Option<Decoder<'_>>| {
             decoder.as_mut().map_or(Ok(Cells::Absent), |decoder| guarded(|| decoder.next(rows)))
         };
-        Ok(Table { rows, columns: decoders.par_iter_mut().map(cells).collect::<Result<_>>()?, ..Table::default() })
+        Ok(Table {
+            rows,
+            columns: decoders.par_iter_mut().map(cells).collect::<Result<_>>()?,
+            ..Table::default()
+        })
     }
 
     /// The first rows, and whether they are all.
@@ -92,11 +102,16 @@ impl Parquet {
             return Ok((Table { columns, ..Table::default() }, true));
         };
         let mut first = Self::decode(&mut decoders, rows)?;
-        while first.rows < PREVIEW && let Some(rows) = batches.next() {
+        while first.rows < PREVIEW
+            && let Some(rows) = batches.next()
+        {
             let mut more = Self::decode(&mut decoders, rows)?;
             // Long integers make words of a batch.
             for column in 0..self.names.len() {
-                if [&first, &more].iter().any(|table| matches!(table.columns[column], Cells::Words(_))) {
+                if [&first, &more]
+                    .iter()
+                    .any(|table| matches!(table.columns[column], Cells::Words(_)))
+                {
                     first.make_words(column);
                     more.make_words(column);
                 }
@@ -114,7 +129,8 @@ impl Parquet {
         };
         let (names, columns) = (Some(&self.names[..]), self.names.len());
         let declared = &Declared::default();
-        let preview = Preview { names, columns, rows: first.rows, complete, cells: &cells, declared };
+        let preview =
+            Preview { names, columns, rows: first.rows, complete, cells: &cells, declared };
         let mut plan = roles::plan(&preview, request).map_err(Error::Invalid)?;
         if let Some(comma) = request.options.decimal_comma {
             plan.mark = Hint::Given(if comma { Mark::Comma } else { Mark::Point });
@@ -157,7 +173,11 @@ impl Parquet {
                 (_, Cells::Doubles(values)) => std::mem::take(values),
                 _ => {
                     let words = table.take_words(column);
-                    words.codes.iter().map(|&code| words.word(code).text.parse().unwrap_or(f64::NAN)).collect()
+                    words
+                        .codes
+                        .iter()
+                        .map(|&code| words.word(code).text.parse().unwrap_or(f64::NAN))
+                        .collect()
                 }
             };
             table.columns[column] = match lane {
@@ -185,7 +205,9 @@ impl Parquet {
         {
             let (row, (column, values)) = (at / table.width, &singles[at % table.width]);
             let place = describe(*column, &self.names[*column]);
-            return Err(table.places.fault(row, format!("{:e} in {place} {NOT_FINITE}", values[row])));
+            return Err(table
+                .places
+                .fault(row, format!("{:e} in {place} {NOT_FINITE}", values[row])));
         }
         Ok(Rows::new(table.rows, Features::Table(table)))
     }

@@ -17,10 +17,10 @@ pub enum Cells<'py> {
 fn series(columns: Vec<Cells<'_>>) -> PyResult<Vec<Series>> {
     let series = |cells| {
         Ok(match cells {
-            Cells::Numbers { values, days: false } => Series::Numbers(values.to_vec()?),
-            Cells::Numbers { values, days: true } => Series::Days(values.to_vec()?),
+            Cells::Numbers { values, days: false } => Series::Numbers(values.as_slice()?.into()),
+            Cells::Numbers { values, days: true } => Series::Days(values.as_slice()?.into()),
             Cells::Text { codes, spellings, categorical } => {
-                Series::Text { codes: codes.to_vec()?, spellings, categorical }
+                Series::Text { codes: codes.as_slice()?.into(), spellings, categorical }
             }
         })
     };

@@ -47,9 +47,9 @@ enum Command {
     /// Fit a model
     Train(Box<train::Train>),
     /// Predict the class of each row
-    Predict(predict::Predict),
+    Predict(Box<predict::Predict>),
     /// Run the paper's experiment: all methods from one start, with one budget
-    Compare(compare::Compare),
+    Compare(Box<compare::Compare>),
     /// List or fetch the paper's data sets
     Data(data::Data),
     /// List the devices, or check a GPU

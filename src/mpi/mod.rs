@@ -6,7 +6,8 @@
 //! ```no_run
 //! use astr::mpi::{Ranks, rsmpi};
 //!
-//! let universe = rsmpi::initialize().expect("MPI starts once");
+//! let threading = rsmpi::Threading::Serialized;
+//! let (universe, _) = rsmpi::initialize_with_threading(threading).expect("MPI starts once");
 //! let ranks = Ranks::new(&universe.world());
 //! let (data, _notices) = ranks.read("part-{rank}.csv", &Default::default())?;
 //! let resident = ranks.upload(&ranks.device("auto")?, &data)?;

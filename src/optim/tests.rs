@@ -144,7 +144,11 @@ impl FiniteSum for Robust {
         self.log.borrow_mut().push((false, sample.clone()));
         gradient.fill(0.0);
         for (a, r) in self.residuals(x, sample) {
-            vector::add_scaled(gradient, 2.0 * r / (1.0 + r * r) / sample.len() as f64, a);
+            crate::core::vector::add_scaled(
+                gradient,
+                2.0 * r / (1.0 + r * r) / sample.len() as f64,
+                a,
+            );
         }
         self.value(x, sample)
     }

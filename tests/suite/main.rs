@@ -10,3 +10,4 @@ mod numbers;
 mod real_data;
 mod released;
 mod support;
+mod tables;

@@ -23,8 +23,9 @@ fn files_of_format_version_1_open_and_predict() {
         for len in 0..text.len() - 1 {
             assert!(Model::from_json(&text[..len]).unwrap_err().to_string().contains("cut off"));
         }
-        let later = Model::from_json(&text.replace("\"format_version\":1", "\"format_version\":2"));
-        assert!(later.unwrap_err().to_string().contains("version 2, from a later astr"));
+        let later =
+            Model::from_json(&text.replace("\"format_version\":1", "\"format_version\":99"));
+        assert!(later.unwrap_err().to_string().contains("version 99, from a later astr"));
         assert!(Model::from_json(&text.replace("\"classes\":[", "\"classes\":[\"x\",")).is_err());
     }
 }

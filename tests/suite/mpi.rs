@@ -112,3 +112,48 @@ fn a_signal_to_one_rank_ends_the_job_and_leaves_a_whole_model() {
         Model::load(folder.path("model.json")).unwrap();
     }
 }
+
+#[test]
+fn ranks_agree_on_one_encoding() {
+    // Levels, gaps, the order of the dates and the kind of the codes show in some rows only.
+    let row = |row: usize| {
+        let city = ["Oslo", "Bern", "BERN", "Rome"][row % 2 + row / 200 * (row % 3).min(2)];
+        let spend = if row > 250 && row.is_multiple_of(7) {
+            String::new()
+        } else {
+            format!("{}.5", row % 11)
+        };
+        let code = if row < 100 { (row % 3).to_string() } else { format!("K{}", row % 3) };
+        let (day, stamp) = (1 + row / 12, 1_700_000_000 + row % 17);
+        format!(
+            "{row},{},{city},{spend},{code},{day}/03/2024,{stamp},{}\n",
+            row % 150,
+            row * row % 7 % 2
+        )
+    };
+    let part = |rows: std::ops::Range<usize>| {
+        format!("id,user_id,city,spend,code,day,stamp,label\n{}", String::from_iter(rows.map(row)))
+    };
+    let (all, first, none, rest) = (part(0..300), part(0..100), part(0..0), part(100..300));
+    let folder =
+        Folder::with(&[("all", &all), ("part0", &first), ("part1", &none), ("part2", &rest)]);
+    let alone = folder.json("astr train all --tol 1e-10 -o alone.json");
+    let names = |file| {
+        serde_json::from_str::<serde_json::Value>(&folder.read(file)).unwrap()["column_names"]
+            .clone()
+    };
+    for data in ["all", "part{rank}"] {
+        let shared = result(&folder, 3, &format!("{data} -o shared.json"));
+        assert_eq!(
+            (&shared["columns"], names("shared.json")),
+            (&alone["columns"], names("alone.json"))
+        );
+        assert_gap(shared["objective"].as_f64().unwrap(), alone["objective"].as_f64().unwrap());
+    }
+    let error = texts(mpirun(&folder, 2, "part{rank}").output().unwrap(), 1).1;
+    assert!(error.contains("no rank would read part2"), "{error}");
+    std::fs::write(folder.path("all"), all.replace("\n298,148,Bern,1.5", "\n298,148,Bern,1.5x"))
+        .unwrap();
+    let error = texts(mpirun(&folder, 3, "all").output().unwrap(), 1).1;
+    assert!(error.contains("all:300: \"1.5x\""), "{error}");
+}

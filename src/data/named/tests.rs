@@ -141,3 +141,17 @@ fn the_splits_have_the_sizes_of_the_papers_table() {
         [32_561, 49_749, 60_000, 127_522, 220_551, 522_911, 4_500_000, 9_900_000, 60_000]
     );
 }
+
+#[test]
+fn a_file_of_certificates_replaces_the_built_in_ones() {
+    let folder = tempfile::tempdir().unwrap();
+    let roots = |text: &str| {
+        fs::write(folder.path().join("roots.pem"), text).unwrap();
+        download::trusted_roots(Some(&folder.path().join("roots.pem")))
+    };
+    let pem = "-----BEGIN CERTIFICATE-----\nAQID\n-----END CERTIFICATE-----\n";
+    assert!(
+        matches!(roots(pem), Ok(ureq::tls::RootCerts::Specific(list)) if list[0].der() == [1, 2, 3])
+    );
+    assert!(roots("none").unwrap_err().to_string().contains("SSL_CERT_FILE"));
+}

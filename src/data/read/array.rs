@@ -308,7 +308,7 @@ impl Array {
 
         let (mut values, mut exact) = self.values(&rows, label, request)?;
         let faulty = |(at, value): (usize, &f32)| {
-            !value.is_finite() && !(value.is_nan() && Some(at % self.columns) == label)
+            value.is_infinite() || value.is_nan() && Some(at % self.columns) != label
         };
         if let Some(at) = values.iter().enumerate().position(faulty) {
             let (row, column) = (rows.start + at / self.columns, at % self.columns);

@@ -13,7 +13,7 @@ as_root() {
 
 # Runs a command, but ends it after half an hour, so that a test that hangs fails.
 bounded() {
-    if command -v timeout >/dev/null; then timeout --kill-after=10 1800 "$@"; else "$@"; fi
+    if command -v timeout >/dev/null; then timeout --foreground --kill-after=10 1800 "$@"; else "$@"; fi
 }
 
 # need PACKAGES COMMAND...: installs the Debian packages unless the command succeeds.

@@ -1,8 +1,17 @@
 // Copies the batch's rows, each followed by a 1, to a plain matrix. `span` threads share a row.
 //
-// `mode` is 1 for sparse rows, for which `out` must have been cleared.
+// `mode` is 1 for sparse rows, for which `out` must have been cleared. `k` is 1 if `c` has the place
+// of each column in `out`, or -1 to leave it out.
 
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
+
+fn put(position: u32, column: u32, z: f32) {
+    if p.k == 0u {
+        out[at(p.out, position, column)] = z;
+    } else if c[column] >= 0.0 {
+        out[at(p.out, position, u32(c[column]))] = z;
+    }
+}
 
 @compute @workgroup_size(256)
 fn main(
@@ -18,14 +27,14 @@ fn main(
     let lane = thread % p.span;
     if p.mode == 1u {
         for (var entry = structure[row] + lane; entry < structure[row + 1u]; entry += p.span) {
-            out[at(p.out, position, column_of(entry))] = value(entry);
+            put(position, column_of(entry), value(entry));
         }
     } else {
         for (var column = lane; column < p.features; column += p.span) {
-            out[at(p.out, position, column)] = feature(row, column);
+            put(position, column, feature(row, column));
         }
     }
     if lane == 0u {
-        out[at(p.out, position, p.features)] = 1.0;
+        out[at(p.out, position, p.n - 1u)] = 1.0;
     }
 }

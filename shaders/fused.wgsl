@@ -1,4 +1,4 @@
-// A whole evaluation of a binary problem on narrow, dense rows, in one pass.
+// A whole evaluation of a problem with one score on narrow, dense rows, in one pass.
 //
 // Each thread takes `span` rows. It holds one at a time in registers, from its margin until it is
 // added to the thread's sum. A workgroup then writes one partial sum: VECTORS vectors for the
@@ -6,7 +6,7 @@
 //
 // A product finds each row's curvature again. That costs no memory traffic, which keeping it would.
 //
-// Constants: VECTORS, the vectors in a row, at most 15; JOB; LEAST_SQUARES.
+// Constants: VECTORS, the vectors in a row, at most 15; JOB.
 // `mode` is 1 for the Gauss-Newton matrix.
 
 const VALUE = 0u;
@@ -98,16 +98,16 @@ fn main(@builtin(workgroup_id) group: vec3<u32>, @builtin(local_invocation_index
 
         var factor = 1.0;
         if JOB == READ {
-            bias += f32(targets[row]);
+            bias += targets[row];
         } else {
             let weight = weight_of(row);
-            let loss = binary_loss(LEAST_SQUARES != 0u, margin(z0, z1, z2, z3, true), targets[row]);
+            let found = loss(margin(z0, z1, z2, z3, true) + offset_of(row), targets[row]);
             if JOB == PRODUCT {
-                let curvature = select(loss.hessian, loss.gauss_newton, p.mode == 1u);
+                let curvature = select(found.hessian, found.gauss_newton, p.mode == 1u);
                 factor = weight * curvature * margin(z0, z1, z2, z3, false);
             } else {
-                factor = weight * loss.slope;
-                total_loss += weight * loss.value;
+                factor = weight * found.slope;
+                total_loss += weight * found.value;
             }
         }
         if JOB != VALUE {

@@ -1,5 +1,6 @@
 // out = Z B for sparse rows Z, each followed by a 1, and a matrix B of n columns. `span` threads
-// share a row, so that they read neighbouring entries and none loops for long.
+// share a row, so that they read neighbouring entries and none loops for long. `mode` is 1 to square
+// the features.
 
 const THREADS = 256u;
 
@@ -24,7 +25,8 @@ fn main(
         for (var first = structure[row] + lane; first < end; first += 32u * p.span) {
             var part = 0.0;
             for (var entry = first; entry < min(end, first + 32u * p.span); entry += p.span) {
-                part += value(entry) * b[at(p.b, column_of(entry), unit)];
+                let z = value(entry);
+                part += select(z, z * z, p.mode == 1u) * b[at(p.b, column_of(entry), unit)];
             }
             total += part;
         }

@@ -1,6 +1,5 @@
-// The right-hand factor of an explicit Hessian, m x n: each row of `a`, of `k` columns, times each of
-// its coefficients in turn. A binary problem has one, in `b`. With `mode` 1, there is one for each
-// pair of classes: the product of their elements of `b`. `c` lists the pairs.
+// The right-hand factor of a Gram matrix, m x n: each row of `a`, of `k` columns, times each of its
+// coefficients in `b` in turn.
 
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
 
@@ -16,10 +15,5 @@ fn main(
     }
     let row = element / p.n;
     let column = element % p.n;
-    var coefficient = b[at(p.b, row, 0u)];
-    if p.mode == 1u {
-        let pair = 2u * (column / p.k);
-        coefficient = b[at(p.b, row, u32(c[pair]))] * b[at(p.b, row, u32(c[pair + 1u]))];
-    }
-    out[at(p.out, row, column)] = coefficient * a[at(p.a, row, column % p.k)];
+    out[at(p.out, row, column)] = b[at(p.b, row, column / p.k)] * a[at(p.a, row, column % p.k)];
 }

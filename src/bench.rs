@@ -7,7 +7,7 @@ use crate::backend::Conditioning;
 use crate::backend::gpu::{Choice, Gpu};
 use crate::core::Random;
 use crate::data::Layout;
-use crate::problem::Shape;
+use crate::predictor::Shape;
 use crate::{CurvatureKind, Dataset, Labels, Matrix, Problem, Resident, Result, Sample, Storage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,8 +36,9 @@ pub fn with_job<T>(
     time: impl FnOnce(&mut dyn FnMut() -> Result<()>) -> T,
 ) -> Result<T> {
     let (store, data) = (&resident.home.store, resident.data);
-    let shape = Shape::new(problem, data.features().columns(), data.labels().classes().len(), 100)?;
-    let (kernels, mut random) = (store.kernels(shape)?, Random::seed_from_u64(0));
+    let shape =
+        Shape::new(problem, data.features().columns(), data.labels().classes().len(), &[100])?;
+    let (kernels, mut random) = (store.kernels(&shape).losses, Random::seed_from_u64(0));
     let sample = Sample::uniform(data.features().rows(), size, &mut random);
     let (x, mut out) = (shape.random_point(&mut random), vec![0.0; shape.dimension()]);
     let mut curvature = kernels.curvature(&x, &sample, CurvatureKind::Hessian)?;

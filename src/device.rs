@@ -4,8 +4,9 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::backend::Storage;
-use crate::backend::cpu::Cpu;
+use crate::backend::cpu;
 use crate::backend::gpu::{self, Choice, Gpu};
+use crate::core::workers::Workers;
 use crate::{Dataset, Error, Resident, Result};
 
 /// A place to run fits. It is cheap to clone, and serves any number of fits from any threads.
@@ -14,7 +15,7 @@ use crate::{Dataset, Error, Resident, Result};
 #[derive(Clone)]
 pub struct Device {
     pub(crate) kind: Kind,
-    pub(crate) cpu: Cpu,
+    pub(crate) workers: Workers,
     pub(crate) storage: Storage,
 }
 
@@ -52,7 +53,7 @@ pub struct DeviceInfo {
 
 impl Device {
     pub(crate) fn new(kind: Kind) -> Self {
-        Self { kind, cpu: Cpu::default(), storage: Storage::default() }
+        Self { kind, workers: Workers::default(), storage: Storage::default() }
     }
 
     /// A hardware GPU for each problem large enough to gain from it, and the CPU for the others.
@@ -105,7 +106,7 @@ impl Device {
     /// Uses at most `threads` threads on the CPU; 0 means all. Results do not depend on it.
     #[must_use]
     pub fn with_threads(self, threads: usize) -> Self {
-        Self { cpu: Cpu::with_threads(threads), ..self }
+        Self { workers: Workers { threads }, ..self }
     }
 
     /// Stores the features of later uploads in the given precision.
@@ -118,7 +119,7 @@ impl Device {
     /// the device it ran on.
     pub fn info(&self) -> DeviceInfo {
         let (backend, name, software) = match &self.kind {
-            Kind::Auto | Kind::Cpu => (Backend::Cpu, self.cpu.name(), false),
+            Kind::Auto | Kind::Cpu => (Backend::Cpu, cpu::name(self.workers), false),
             Kind::Gpu(gpu) => (Backend::Gpu, gpu.name().into(), gpu.is_software()),
             Kind::Reference => (Backend::Reference, "serial f64".into(), false),
         };

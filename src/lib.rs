@@ -28,18 +28,22 @@
 mod backend;
 #[doc(hidden)]
 pub mod bench;
+mod certificate;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod core;
+mod curvature;
 mod data;
 mod device;
+mod loss;
 mod model;
 #[cfg(feature = "mpi")]
 pub mod mpi;
 mod objective;
 mod optim;
-mod problem;
+mod penalty;
+mod predictor;
 mod resident;
 mod training;
 mod validation;
@@ -53,12 +57,12 @@ pub use backend::Storage;
 pub use data::read::{Column, ReadOptions};
 pub use data::{ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};
 pub use device::{Backend, Device, DeviceInfo};
+pub use loss::Problem;
 pub use model::{Layer, Metrics, Model};
 pub use optim::{
     CurvatureChoice, DerivativeErrors, Iteration, Method, Options, Report, Solution, Status, Work,
     check_derivatives, minimize, minimize_observed,
 };
-pub use problem::Problem;
 pub use resident::Resident;
 pub use training::{Fit, Progress, Training};
 pub use validation::Validation;

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::sync::OnceLock;
 
+use crate::backend::cpu::CpuStore;
 use crate::backend::gpu::{Choice, Gpu};
 use crate::backend::reference::ReferenceStore;
 use crate::backend::{Conditioning, Store};
@@ -22,7 +23,7 @@ pub struct Resident<'a> {
     pub(crate) data: &'a Dataset<'a>,
     pub(crate) ranges: Cow<'a, [ColumnRange]>,
     pub(crate) conditioning: Conditioning,
-    device: Device,
+    pub(crate) device: Device,
     /// On the device that was named; for `auto`, on the CPU.
     pub(crate) home: Place<'a>,
     /// For `auto`: on a hardware GPU once a problem calls for one, or why it could not be.
@@ -76,7 +77,9 @@ impl<'a> Place<'a> {
     fn new(device: &Device, data: &'a Dataset<'a>, conditioning: &Conditioning) -> Result<Self> {
         let storage = device.storage;
         let store: Box<dyn Store> = match &device.kind {
-            Kind::Auto | Kind::Cpu => Box::new(device.cpu.upload(data, conditioning, storage)),
+            Kind::Auto | Kind::Cpu => {
+                Box::new(CpuStore::new(data, conditioning, storage, device.workers))
+            }
             Kind::Gpu(gpu) => Box::new(gpu.upload(data, conditioning, storage)?),
             Kind::Reference => {
                 Box::new(ReferenceStore { data, conditioning: conditioning.clone(), storage })

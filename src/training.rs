@@ -4,14 +4,13 @@ use std::ops::ControlFlow;
 
 use rand::SeedableRng;
 
-use crate::backend::Subset;
 use crate::core::Random;
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::data::find_class;
-use crate::objective::{Definition, Objective, Summary, moments};
+use crate::objective::{Definition, Objective, Site, Summary};
 use crate::optim;
-use crate::problem::Shape;
+use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
     DeviceInfo, FiniteSum, Iteration, Method, Model, Options, Problem, Report, Resident, Result,
@@ -25,7 +24,7 @@ pub struct Training<'a> {
     pub(crate) resident: &'a Resident<'a>,
     problem: Problem,
     hidden: usize,
-    penalty: Option<Penalty>,
+    penalty: Option<Strength>,
     intercept: bool,
     standardize: bool,
     pub(crate) options: Options,
@@ -36,7 +35,7 @@ pub struct Training<'a> {
 }
 
 #[derive(Clone, Copy)]
-enum Penalty {
+enum Strength {
     Lambda(f64),
     C(f64),
 }
@@ -121,12 +120,12 @@ impl<'a> Training<'a> {
     /// The λ of the penalty λ‖x‖². By default, 1/n for logistic and softmax and 0 for the others,
     /// where n is the total weight of the rows.
     pub fn lambda(self, lambda: f64) -> Self {
-        Self { penalty: Some(Penalty::Lambda(lambda)), ..self }
+        Self { penalty: Some(Strength::Lambda(lambda)), ..self }
     }
 
     /// Sets λ = 1/(2Cn) from the C of LIBLINEAR and scikit-learn, which may be infinite.
     pub fn c(self, c: f64) -> Self {
-        Self { penalty: Some(Penalty::C(c)), ..self }
+        Self { penalty: Some(Strength::C(c)), ..self }
     }
 
     /// Whether a linear problem has an unpenalised intercept; it has by default. A network always
@@ -188,9 +187,9 @@ impl<'a> Training<'a> {
         mut job: impl FnMut(&Place<'_>) -> Result<T>,
     ) -> Result<(T, Option<String>)> {
         let shape = self.shape()?;
-        let quick = self.options.method == Method::Astr && shape.problem != Problem::Mlp;
+        let quick = self.options.method == Method::Astr && !shape.problem.is_network();
         let passes = if quick { (5 + shape.dimension() / 30).min(20) } else { 100 };
-        let failure = match self.resident.offloaded(fits as f64 * (passes * shape.units) as f64) {
+        let failure = match self.resident.offloaded(fits as f64 * (passes * shape.units()) as f64) {
             None => None,
             Some(Err(error)) => Some(error.to_string()),
             Some(Ok(gpu)) => match job(gpu) {
@@ -204,7 +203,7 @@ impl<'a> Training<'a> {
     pub(crate) fn shape(&self) -> Result<Shape> {
         let data = self.resident.data;
         let (features, classes) = (data.features().columns(), data.labels().classes().len());
-        Shape::new(self.problem, features, classes, self.hidden)
+        Shape::new(self.problem, features, classes, &[self.hidden])
     }
 
     pub(crate) fn chosen_rows(&self) -> Result<Sample> {
@@ -226,7 +225,7 @@ impl<'a> Training<'a> {
             model,
             notices: self.notice(&objective, &report).into_iter().collect(),
             report,
-            lambda: objective.lambda(),
+            lambda: objective.penalty.lambda,
             device: place.info.clone(),
             round_trips: objective.round_trips(),
         })
@@ -241,56 +240,49 @@ impl<'a> Training<'a> {
         let (data, shape) = (self.resident.data, self.shape()?);
         let model = |x: &[f64]| {
             let classes = data.labels().classes().to_vec();
-            Model::new(shape, classes, data.schema.clone(), objective.to_model(x))
+            Model::new(shape.clone(), classes, data.schema.clone(), objective.to_model(x))
         };
-        let solution = optim::run(objective, start, &self.options, &mut |iteration, x| {
-            observer(&Progress { iteration, x, objective, model: &model })
-        })?;
+        let solution =
+            optim::run(objective, Some(objective), start, &self.options, &mut |iteration, x| {
+                observer(&Progress { iteration, x, objective, model: &model })
+            })?;
         Ok((model(&solution.x), solution))
     }
 
     pub(crate) fn objective<'b>(
-        &self,
+        &'b self,
         place: &'b Place<'_>,
         group: &'b dyn Group,
     ) -> Result<Objective<'b>> {
-        let Resident { data, conditioning, ranges, .. } = self.resident;
-        let (shape, all) = (self.shape()?, data.features().rows());
-        let rows = group.agree(self.chosen_rows())?;
-        let summary = Summary::new(data, &rows, conditioning, group)?;
+        let Resident { data, conditioning, ranges, device, .. } = self.resident;
+        let (shape, rows) = (self.shape()?, group.agree(self.chosen_rows())?);
+        let summary = Summary::new(data, &rows, conditioning, ranges, group)?;
         let weight = summary.total_weight();
         ensure!(summary.rows > 0, "there are no rows to fit");
         ensure!(weight > 1e-15, "the row weights are all zero, or next to it");
         ensure!(
-            summary.class_weights.iter().filter(|&&weight| weight > 0.0).count() >= 2,
+            shape.classes == 0
+                || summary.class_weights.iter().filter(|&&weight| weight > 0.0).count() >= 2,
             "the rows to fit have only one class of nonzero weight; at least 2 are needed"
         );
         let definition = Definition {
             shape,
             lambda: self.lambda_for(weight)?,
-            intercept: self.intercept || self.problem == Problem::Mlp,
+            intercept: self.intercept || self.problem.is_network(),
             starts_warm: self.starts_warm,
-            moments: (self.standardize)
-                .then(|| moments(data, &rows, conditioning, weight, group))
-                .transpose()?,
+            standardize: self.standardize,
         };
-        let kernels = |shape| {
-            let whole = group.agree(place.store.kernels(shape))?;
-            group.join(if rows.len() < all {
-                Box::new(Subset { whole, rows: rows.clone() })
-            } else {
-                whole
-            })
-        };
-        Objective::new(kernels, definition, summary, conditioning, ranges)
+        let site =
+            Site { data, conditioning, store: &*place.store, group, workers: device.workers };
+        Objective::new(site, rows, summary, definition)
     }
 
     fn lambda_for(&self, total_weight: f64) -> Result<f64> {
         let lambda = match self.penalty {
             None if self.problem.is_convex() => 1.0 / total_weight,
             None => 0.0,
-            Some(Penalty::Lambda(lambda)) => lambda,
-            Some(Penalty::C(c)) => {
+            Some(Strength::Lambda(lambda)) => lambda,
+            Some(Strength::C(c)) => {
                 ensure!(c > 0.0, "C must be above 0, not {c}");
                 0.5 / (c * total_weight)
             }
@@ -299,15 +291,24 @@ impl<'a> Training<'a> {
     }
 
     pub(crate) fn start_point(&self, objective: &Objective<'_>) -> Result<Vec<f64>> {
-        let shape = self.shape()?;
-        let Some(model) = self.start else {
-            return Ok(match self.problem {
-                Problem::Mlp => shape.random_point(&mut Random::seed_from_u64(self.options.seed)),
-                _ => vec![0.0; shape.dimension()],
-            });
+        let shape = &objective.shape;
+        let mut x = match self.start {
+            Some(model) => {
+                self.check_start(model).map(|()| objective.point_of(model.parameters().to_vec()))?
+            }
+            None if self.problem.is_network() => {
+                shape.random_point(&mut Random::seed_from_u64(self.options.seed))
+            }
+            None => vec![0.0; shape.dimension()],
         };
+        objective.settle_absent(&mut x);
+        Ok(x)
+    }
+
+    fn check_start(&self, model: &Model) -> Result<()> {
+        let shape = self.shape()?;
         ensure!(
-            model.shape() == shape,
+            *model.shape() == shape,
             "the starting model is {}, but this fit is {shape}",
             model.shape()
         );
@@ -317,11 +318,11 @@ impl<'a> Training<'a> {
             "the starting model has the classes {:?}, but the data have {classes:?}",
             model.classes()
         );
-        Ok(objective.point_of(model.parameters().to_vec()))
+        Ok(())
     }
 
     fn notice(&self, objective: &Objective<'_>, report: &Report) -> Option<String> {
-        let unbounded = objective.lambda() == 0.0 && report.status == Status::PrecisionLimit;
+        let unbounded = objective.penalty.lambda == 0.0 && report.status == Status::PrecisionLimit;
         // A row on the wrong side would add at least ln 2 times its share of the weight.
         let cause = match report.objective * objective.terms() as f64 {
             _ if !unbounded || !self.problem.is_convex() => return None,

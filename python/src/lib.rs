@@ -95,12 +95,8 @@ fn run<T: Send>(
 /// The fit, and the seconds from the checked data to the weights.
 fn solve(data: &Dataset<'_>, settings: Settings, stop: &AtomicBool) -> astr::Result<(Fit, f64)> {
     let started = Instant::now();
-    let problem = match settings.problem.as_str() {
-        "logistic" => Problem::Logistic,
-        "softmax" => Problem::Softmax,
-        "nls" => Problem::Nls,
-        _ => Problem::Mlp,
-    };
+    let problem = *(Problem::ALL.iter().find(|problem| problem.name() == settings.problem))
+        .ok_or_else(|| Error::Invalid(format!("there is no problem {:?}", settings.problem)))?;
     let model = |layers: Layers| {
         let layers =
             Vec::from_iter(layers.into_iter().map(|(weights, biases)| Layer::new(weights, biases)));

@@ -19,7 +19,8 @@ struct Params {
     chunk_start: u32,
     chunk_rows: u32,
     features: u32,
-    weighted: u32,
+    // Bit 0 is set if the rows have weights, and bit 1 if they have offsets.
+    extras: u32,
     // The rest means what each kernel says.
     mode: u32,
     m: u32,
@@ -35,8 +36,8 @@ struct Params {
 @group(0) @binding(1) var<storage, read> list: array<u32>;
 // Of a sparse chunk: the offset of each row and of the end, then the column of each entry.
 @group(0) @binding(3) var<storage, read> structure: array<u32>;
-// The label of each row, then, if `weighted`, the bits of its weight.
-@group(0) @binding(4) var<storage, read> targets: array<u32>;
+// The target of each row, then any weights, then any offsets.
+@group(0) @binding(4) var<storage, read> targets: array<f32>;
 @group(0) @binding(5) var<storage, read> a: array<f32>;
 @group(0) @binding(6) var<storage, read> b: array<f32>;
 @group(0) @binding(7) var<storage, read> c: array<f32>;
@@ -58,10 +59,17 @@ fn row_at(position: u32) -> u32 {
 }
 
 fn weight_of(row: u32) -> f32 {
-    if p.weighted != 0u {
-        return bitcast<f32>(targets[p.chunk_rows + row]);
+    if (p.extras & 1u) != 0u {
+        return targets[p.chunk_rows + row];
     }
     return 1.0;
+}
+
+fn offset_of(row: u32) -> f32 {
+    if (p.extras & 2u) != 0u {
+        return targets[(1u + (p.extras & 1u)) * p.chunk_rows + row];
+    }
+    return 0.0;
 }
 
 // Where the first of a dense row's `vectors` is; the others follow at intervals of TILE.

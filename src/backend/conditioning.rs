@@ -2,8 +2,19 @@
 
 use half::f16;
 
-use super::Storage;
 use crate::data::{ColumnRange, Matrix, Row};
+
+/// How a device stores features.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Storage {
+    /// Single precision, as they are given.
+    #[default]
+    F32,
+    /// Half precision, after scaling each column into its range: half the memory and traffic.
+    /// The features are rounded to 11 significant bits, and the fit is to the rounded data.
+    F16,
+}
 
 /// Devices hold (z − shift) · scale in place of each feature z. Neither operation rounds: a scale
 /// is a power of two, and a column is shifted only if it lies within a factor of two of its shift

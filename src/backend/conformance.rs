@@ -6,13 +6,13 @@ use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng};
 
 use super::reference::ReferenceStore;
-use super::{Conditioning, Storage, Store};
+use super::{Conditioning, Storage, Store, Weighted};
 use crate::core::Random;
-use crate::problem::{Problem, Shape};
-use crate::{CurvatureKind, Dataset, Labels, Matrix, Sample};
+use crate::data::Targets;
+use crate::loss::Takes;
+use crate::predictor::Shape;
+use crate::{CurvatureKind, Dataset, Labels, Matrix, Problem, Sample};
 
-pub const PROBLEMS: [Problem; 4] =
-    [Problem::Logistic, Problem::Nls, Problem::Softmax, Problem::Mlp];
 pub const KINDS: [CurvatureKind; 2] = [CurvatureKind::Hessian, CurvatureKind::GaussNewton];
 pub const WIDTHS: [usize; 7] = [1, 3, 8, 28, 54, 123, 785];
 
@@ -30,9 +30,12 @@ pub struct Case {
     pub features: usize,
     /// Of a problem that is not binary.
     pub classes: usize,
+    /// The units of a network's first hidden layer, and its number of hidden layers.
     pub hidden: usize,
+    pub depth: usize,
     /// The share of entries stored in sparse rows; `None` for dense ones.
     pub density: Option<f64>,
+    /// Whether the rows have weights, and then for every other seed offsets too.
     pub weighted: bool,
     pub storage: Storage,
     /// The typical size of a margin.
@@ -48,6 +51,7 @@ impl Case {
             features,
             classes: 5,
             hidden: 11,
+            depth: 1,
             density: None,
             weighted: false,
             storage: Storage::F32,
@@ -59,11 +63,19 @@ impl Case {
     /// Any problem, layout and width, with up to `rows` rows.
     pub fn any(rows: usize) -> impl Strategy<Value = Self> {
         let width = select(&WIDTHS).prop_union(select(Vec::from_iter(1..70)));
-        let sizes = (select(&PROBLEMS), 1..=rows, width, 2..12usize, 1..20usize);
+        let sizes = (select(Problem::ALL), 1..=rows, width, 2..12usize, 1..20usize);
         let rest = (proptest::option::of(0.05..1.0), any::<bool>(), any::<u32>());
         (sizes, rest).prop_map(|((problem, rows, features, classes, hidden), rest)| {
             let (density, weighted, seed) = (rest.0, rest.1, rest.2.into());
-            Self { classes, hidden, density, weighted, seed, ..Self::new(problem, rows, features) }
+            Self {
+                classes,
+                hidden,
+                depth: 1 + seed as usize % 3,
+                density,
+                weighted,
+                seed,
+                ..Self::new(problem, rows, features)
+            }
         })
     }
 
@@ -74,6 +86,7 @@ impl Case {
             cases.extend(WIDTHS.map(|width| Self { density, ..Self::new(problem, 150, width) }));
             let base = Self { density, ..Self::new(problem, 1301, 28) };
             cases.push(Self { weighted: true, classes: 19, hidden: 37, rows: 130, ..base });
+            cases.push(Self { weighted: true, depth: 3, rows: 130, seed: 2, ..base });
             cases.push(Self { storage: Storage::F16, features: 27, ..base });
             cases.push(Self { margin: 100.0, ..base });
             cases.push(Self { rows: 1, classes: 2, hidden: 1, ..base });
@@ -82,8 +95,13 @@ impl Case {
     }
 
     pub fn shape(&self) -> Shape {
-        let classes = if self.problem.is_binary() { 2 } else { self.classes };
-        Shape::new(self.problem, self.features, classes, self.hidden).unwrap()
+        let classes = match self.problem.loss().facts().takes {
+            Takes::TwoClasses => 2,
+            Takes::Classes => self.classes,
+            Takes::Reals => 0,
+        };
+        let hidden = Vec::from_iter((0..self.depth).map(|depth| self.hidden + 3 * depth));
+        Shape::new(self.problem, self.features, classes, &hidden).unwrap()
     }
 
     /// Uniform features in [-1, 1]. Every seventh row is empty.
@@ -106,13 +124,20 @@ impl Case {
             Some(_) => Matrix::sparse(offsets, indices, values, self.features),
             None => Matrix::dense(values, self.features),
         };
-        let classes = self.shape().classes as u32;
+        let classes = self.shape().classes.max(2) as u32;
         let labels = (0..self.rows).map(|_| random.random_range(0..classes)).collect();
         let labels = Labels::from_indices(labels, (0..classes).map(|k| k.to_string()).collect());
-        let data = Dataset::new(features.unwrap(), labels.unwrap()).unwrap();
+        let mut data = Dataset::new(features.unwrap(), labels.unwrap()).unwrap();
+        let mut reals = |range: std::ops::Range<f64>| {
+            Vec::from_iter((0..self.rows).map(|_| random.random_range(range.clone())))
+        };
+        if self.shape().classes == 0 {
+            data.targets = Targets::Reals(reals(0.1..2.0));
+        }
         if !self.weighted {
             return data;
         }
+        data.offsets = self.seed.is_multiple_of(2).then(|| reals(-1.0..1.0));
         let weights = (0..self.rows).map(|_| random.random_range(0..8) as f32 / 2.0).collect();
         data.with_weights(weights).unwrap()
     }
@@ -141,11 +166,12 @@ impl Case {
     /// Checks each kernel of `store`, which holds `data`, on all rows, a third of them and one.
     pub fn check(&self, data: &Dataset<'_>, store: &dyn Store) {
         let (shape, reference) = (self.shape(), self.reference(data));
-        let (ours, theirs) = (store.kernels(shape).unwrap(), reference.kernels(shape).unwrap());
+        let both = [store.kernels(&shape), reference.kernels(&shape)];
+        let [ours, theirs] = both.each_ref().map(|kernels| &kernels.losses);
         let mut random = Random::seed_from_u64(self.seed + 1);
         let x = self.point(data, self.margin, &mut random);
         // Rounding a margin moves each result in proportion to the margin's size.
-        let tolerance = 100.0 * ours.epsilon().max(1e-14) * self.margin.max(1.0);
+        let tolerance = 100.0 * both[0].epsilon.max(1e-14) * self.margin.max(1.0);
         let dimension = shape.dimension();
         for size in [self.rows, self.rows.div_ceil(3), 1] {
             let sample = Sample::uniform(self.rows, size, &mut random);
@@ -174,19 +200,48 @@ impl Case {
                     // Other work between two products must not disturb what they share.
                     ours.gradient(&vector, &Sample::from_indices(vec![0]), &mut a).unwrap();
                 }
-                if self.problem != Problem::Mlp
-                    && dimension <= if shape.units == 1 { 800 } else { 300 }
-                {
-                    let [a, b] =
-                        [&ours, &theirs].map(|k| k.hessian(&x, &sample, kind, super::Budget::ALL));
-                    agree("hessian", &a.unwrap(), &b.unwrap());
-                }
             }
-            let [a, b] = [&ours, &theirs].map(|kernels| match self.problem {
-                Problem::Mlp => kernels.hidden_layer(&x, &sample).unwrap(),
-                _ => kernels.diagonal(&x, &sample).unwrap(),
+
+            let products = both.each_ref().map(|kernels| &kernels.products);
+            let [a, b] =
+                products.map(|kernels| kernels.times(&x[..shape.first_layer()], &sample).unwrap());
+            // A score's error is in proportion to its terms, however they cancel.
+            agree(
+                "first layer",
+                &[&a[..], &[self.margin]].concat(),
+                &[&b[..], &[self.margin]].concat(),
+            );
+            if self.problem.is_network() {
+                continue;
+            }
+            let scales = Vec::from_iter(x[..shape.stride()].iter().map(|x| x * x));
+            // The first survey follows a gradient at its own point, which a backend may remember.
+            ours.gradient(&x, &sample, &mut x.clone()).unwrap();
+            let [_, rows] = KINDS.map(|kind| {
+                let [a, b] = [ours, theirs].map(|k| k.survey(&x, &sample, kind, &scales).unwrap());
+                agree("curvatures", &a.curvatures, &b.curvatures);
+                agree("lengths", &a.lengths, &b.lengths);
+                let coefficients = b.curvatures.iter().map(|a| a / size as f64).collect();
+                Weighted { rows: sample.clone(), per_row: shape.units(), coefficients }
             });
-            agree("diagonal or hidden layer", &a, &b);
+            for squared in [false, true] {
+                let [a, b] = products.map(|kernels| kernels.add_rows(&rows, squared).unwrap());
+                agree("sum of rows", &a, &b);
+            }
+            let vector = self.point(data, 1.0, &mut random);
+            let [a, b] = products.map(|kernels| {
+                let mut product = vec![f64::NAN; dimension];
+                kernels.hessian(&rows).unwrap().multiply(&vector, &mut product).unwrap();
+                product
+            });
+            agree("product with given curvatures", &a, &b);
+            let affordable = if shape.units() == 1 { 800 } else { 300 };
+            for step in [1, 3, usize::MAX].map(|step| step.max(self.features.div_ceil(affordable)))
+            {
+                let columns = Vec::from_iter((0..self.features as u32).rev().step_by(step).rev());
+                let [a, b] = products.map(|kernels| kernels.gram(&rows, &columns).unwrap());
+                agree("Gram matrix", &a, &b);
+            }
         }
     }
 }

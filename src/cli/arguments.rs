@@ -46,10 +46,19 @@ macro_rules! choices {
     };
 }
 
-choices!(Problem { Logistic => "logistic", Nls => "nls", Softmax => "softmax", Mlp => "mlp" });
 choices!(Storage { F32 => "f32", F16 => "f16" });
 choices!(Method { Astr => "astr", AstrPaper => "astr-paper", TrustRegion => "tr", Sgd => "sgd", Svrg => "svrg" });
 choices!(crate::CurvatureChoice { Auto => "auto", Hessian => "hessian", GaussNewton => "gauss-newton", None => "none" });
+
+impl ValueEnum for Problem {
+    fn value_variants<'a>() -> &'a [Self] {
+        Self::ALL
+    }
+
+    fn to_possible_value(&self) -> Option<clap::builder::PossibleValue> {
+        Some(self.name().into())
+    }
+}
 
 pub fn name_of(choice: &impl ValueEnum) -> String {
     choice.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()

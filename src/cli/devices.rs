@@ -6,11 +6,12 @@ use clap::Args;
 use rand::SeedableRng;
 
 use super::console;
-use crate::backend::{Budget, Kernels};
+use crate::backend::{Kernels, Weighted};
 use crate::bench::{Job, random_dense, with_job};
 use crate::core::Random;
 use crate::core::ensure;
-use crate::problem::Shape;
+use crate::loss::Takes;
+use crate::predictor::Shape;
 use crate::{
     CurvatureKind, Dataset, Device, Problem, Resident, Result, Sample, Storage, Synthetic,
 };
@@ -64,18 +65,23 @@ fn check(gpu: &Device) -> Result<()> {
 
 /// The results of each kernel.
 fn results(
-    kernels: &dyn Kernels,
-    shape: Shape,
+    Kernels { losses, products, .. }: &Kernels<'_>,
+    shape: &Shape,
     x: &[f64],
     sample: &Sample,
 ) -> Result<[Vec<f64>; 4]> {
     let (mut gradient, mut product) = (x.to_vec(), x.to_vec());
-    let values = vec![kernels.value(x, sample)?, kernels.gradient(x, sample, &mut gradient)?];
-    kernels.curvature(x, sample, CurvatureKind::Hessian)?.multiply(x, &mut product)?;
-    let explicit = match shape.problem {
-        Problem::Mlp => kernels.hidden_layer(x, sample)?,
-        _ if shape.features > 100 => kernels.diagonal(x, sample)?,
-        _ => kernels.hessian(x, sample, CurvatureKind::Hessian, Budget::ALL)?,
+    let values = vec![losses.value(x, sample)?, losses.gradient(x, sample, &mut gradient)?];
+    losses.curvature(x, sample, CurvatureKind::Hessian)?.multiply(x, &mut product)?;
+    let explicit = if shape.problem.is_network() {
+        products.times(&x[..shape.first_layer()], sample)?
+    } else {
+        let coefficients = losses.survey(x, sample, CurvatureKind::Hessian, &[])?.curvatures;
+        let rows = Weighted { rows: sample.clone(), per_row: shape.units(), coefficients };
+        match shape.features {
+            ..=100 => products.gram(&rows, &Vec::from_iter(0..shape.features as u32))?,
+            _ => products.add_rows(&rows, true)?,
+        }
     };
     Ok([values, gradient, product, explicit])
 }
@@ -92,21 +98,22 @@ fn check_kernels(gpu: &Device) -> Result<bool> {
         ("sparse", Dataset::synthetic(Synthetic::Text, Some(3000))?),
     ];
     for (name, data) in &sets {
-        for (storage, problems) in [
-            (Storage::F32, &[Problem::Logistic, Problem::Nls, Problem::Softmax, Problem::Mlp][..]),
-            (Storage::F16, &[Problem::Logistic]),
-        ] {
+        for (storage, problems) in
+            [(Storage::F32, Problem::ALL), (Storage::F16, &[Problem::Logistic])]
+        {
             let [ours, theirs] = [gpu.clone(), Device::reference()]
                 .map(|device| device.with_storage(storage).upload(data));
             let (ours, theirs, rows) = (ours?, theirs?, data.features().rows());
-            for &problem in problems {
-                let shape = Shape::new(problem, data.features().columns(), 2, 10)?;
+            for &problem in
+                problems.iter().filter(|problem| problem.loss().facts().takes != Takes::Reals)
+            {
+                let shape = Shape::new(problem, data.features().columns(), 2, &[10])?;
                 let mut x = shape.random_point(&mut random);
                 (0..shape.features).for_each(|j| x[j] /= f64::from(ours.conditioning.column(j).1));
                 let mut errors = [0f64; 4];
                 for sample in [Sample::all(rows), Sample::uniform(rows, rows / 3, &mut random)] {
                     let [a, b] = [&ours, &theirs].map(|resident| {
-                        results(&*resident.home.store.kernels(shape)?, shape, &x, &sample)
+                        results(&resident.home.store.kernels(&shape), &shape, &x, &sample)
                     });
                     for (error, (a, b)) in errors.iter_mut().zip(a?.iter().zip(&b?)) {
                         let scale = b.iter().fold(0f64, |scale, b| scale.max(b.abs()));

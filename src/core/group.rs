@@ -1,10 +1,14 @@
 //! The processes that share a fit.
 
-use crate::backend::Kernels;
 use crate::{Error, Result};
 
 /// Each call is collective: all processes make it, and all get the same result.
 pub(crate) trait Group {
+    /// The position of this process among them. This call is not collective, nor is the next.
+    fn rank(&self) -> usize;
+
+    fn count(&self) -> usize;
+
     /// Replaces each element by its sum over the processes.
     fn sum(&self, values: &mut [f64]) -> Result<()>;
 
@@ -13,9 +17,6 @@ pub(crate) trait Group {
 
     /// Fails on all processes if any has a `failure`.
     fn check(&self, failure: Option<Error>) -> Result<()>;
-
-    /// Joins this process's terms with those of the others.
-    fn join<'a>(&'a self, local: Box<dyn Kernels + 'a>) -> Result<Box<dyn Kernels + 'a>>;
 }
 
 impl dyn Group + '_ {
@@ -32,6 +33,14 @@ impl dyn Group + '_ {
 pub(crate) struct Alone;
 
 impl Group for Alone {
+    fn rank(&self) -> usize {
+        0
+    }
+
+    fn count(&self) -> usize {
+        1
+    }
+
     fn sum(&self, _: &mut [f64]) -> Result<()> {
         Ok(())
     }
@@ -42,9 +51,5 @@ impl Group for Alone {
 
     fn check(&self, failure: Option<Error>) -> Result<()> {
         failure.map_or(Ok(()), Err)
-    }
-
-    fn join<'a>(&'a self, local: Box<dyn Kernels + 'a>) -> Result<Box<dyn Kernels + 'a>> {
-        Ok(local)
     }
 }

@@ -3,9 +3,15 @@
 pub(crate) mod atomic;
 pub(crate) mod error;
 pub(crate) mod group;
+pub(crate) mod lanes;
+pub(crate) mod real;
 pub(crate) mod sample;
+pub(crate) mod shard;
+pub(crate) mod special;
 pub(crate) mod sum;
+pub(crate) mod tuning;
 pub(crate) mod vector;
+pub(crate) mod workers;
 
 pub(crate) use error::ensure;
 pub(crate) use sample::{Random, scramble};

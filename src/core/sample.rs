@@ -32,7 +32,7 @@ impl Sample {
         Self::from_ascending(indices)
     }
 
-    fn from_ascending(indices: Vec<u32>) -> Self {
+    pub(crate) fn from_ascending(indices: Vec<u32>) -> Self {
         Self { len: indices.len(), indices: Some(Arc::new(indices.into())), strata: None }
     }
 
@@ -121,7 +121,6 @@ impl Sample {
     }
 
     /// The terms that fall in `share`, counted from its start.
-    #[cfg(any(feature = "mpi", test))]
     pub(crate) fn within(&self, share: Range<usize>) -> Self {
         let listed;
         let indices = if let Some(strata) = self.strata {
@@ -195,7 +194,6 @@ impl Strata {
         list
     }
 
-    #[cfg(any(feature = "mpi", test))]
     fn covering(&self, terms: &Range<usize>) -> Range<usize> {
         let stratum = |term: usize| (((term as u64) << 32) / self.width) as usize;
         stratum(terms.start)..(stratum(terms.end) + 2).min(self.count)

@@ -1,6 +1,7 @@
 //! What the methods minimise.
 
 use super::sample::Sample;
+use super::vector::is_finite;
 use crate::Result;
 
 /// A function F(x) = (1/n) Σ fᵢ(x) whose mean over any sample of terms can be evaluated.
@@ -56,4 +57,24 @@ pub enum CurvatureKind {
     Hessian,
     /// The generalised Gauss-Newton matrix, which is positive semidefinite.
     GaussNewton,
+}
+
+/// A point with its value and gradient on one sample.
+#[derive(Clone, Debug)]
+pub(crate) struct Point {
+    pub x: Vec<f64>,
+    pub sample: Sample,
+    pub value: f64,
+    /// Empty if only the value was evaluated.
+    pub gradient: Vec<f64>,
+}
+
+impl Point {
+    pub fn has_gradient(&self) -> bool {
+        !self.gradient.is_empty()
+    }
+
+    pub fn is_finite(&self) -> bool {
+        self.value.is_finite() && is_finite(&self.gradient)
+    }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Labels, Matrix, find_class, limits};
+use super::{Labels, Matrix, Targets, find_class, limits};
 use crate::core::ensure;
 use crate::{Error, Result, Sample};
 
@@ -10,8 +10,10 @@ use crate::{Error, Result, Sample};
 #[derive(Clone, Debug)]
 pub struct Dataset<'a> {
     features: Matrix<'a>,
-    labels: Labels,
+    pub(crate) targets: Targets,
     weights: Option<Vec<f32>>,
+    /// For each row, a number that is added to its score.
+    pub(crate) offsets: Option<Vec<f64>>,
     pub(crate) schema: Schema,
 }
 
@@ -60,7 +62,8 @@ impl<'a> Dataset<'a> {
             labels.indices().len(),
             features.rows()
         );
-        Ok(Self { features, labels, weights: None, schema: Schema::default() })
+        let (targets, schema) = (Targets::Classes(labels), Schema::default());
+        Ok(Self { features, targets, weights: None, offsets: None, schema })
     }
 
     /// Weights the rows: a weight of 2 counts as the row given twice. Any earlier weights are
@@ -100,7 +103,7 @@ impl<'a> Dataset<'a> {
         weights: &ClassWeights,
         totals: &[f64],
     ) -> Result<Self> {
-        let classes = self.labels.classes();
+        let classes = self.labels().classes();
         let mut factors = vec![1.0; classes.len()];
         match weights {
             ClassWeights::Balanced => {
@@ -128,14 +131,17 @@ impl<'a> Dataset<'a> {
             }
         }
         let weights =
-            self.labels.indices().iter().map(|&class| factors[class as usize] as f32).collect();
+            self.labels().indices().iter().map(|&class| factors[class as usize] as f32).collect();
         self.with_weights(weights)
     }
 
-    /// The total weight of each class among some rows.
+    /// The total weight of each class among some rows. Real targets count as one class.
     pub(crate) fn class_totals(&self, rows: &Sample) -> Vec<f64> {
-        let labels = self.labels.indices();
-        let mut totals = vec![0.0; self.labels.classes().len()];
+        let labels = self.labels().indices();
+        let mut totals = vec![0.0; self.labels().classes().len()];
+        if let Targets::Reals(_) = self.targets {
+            return vec![rows.iter().map(|row| self.weight(row)).sum()];
+        }
         if totals.len() == 2 && self.weights.is_none() && rows.len() == labels.len() {
             // This sum vectorises; the general loop would take a tenth of a narrow problem's solve.
             let positives = f64::from(labels.iter().sum::<u32>());
@@ -160,12 +166,24 @@ impl<'a> Dataset<'a> {
 
     /// The labels.
     pub fn labels(&self) -> &Labels {
-        &self.labels
+        self.targets.labels()
     }
 
     /// The row weights, if there are any.
     pub fn weights(&self) -> Option<&[f32]> {
         self.weights.as_deref()
+    }
+
+    /// The target of one row, as a loss takes it.
+    pub(crate) fn target(&self, row: usize) -> f64 {
+        match &self.targets {
+            Targets::Classes(labels) => labels.indices()[row].into(),
+            Targets::Reals(reals) => reals[row],
+        }
+    }
+
+    pub(crate) fn offset(&self, row: usize) -> f64 {
+        self.offsets.as_ref().map_or(0.0, |offsets| offsets[row])
     }
 
     /// The weight of one row.

@@ -14,6 +14,25 @@ pub struct Labels {
     classes: Vec<String>,
 }
 
+/// What the rows are fitted to.
+#[derive(Clone, Debug)]
+pub(crate) enum Targets {
+    Classes(Labels),
+    #[cfg_attr(not(test), expect(dead_code, reason = "no built-in loss takes reals"))]
+    Reals(Vec<f64>),
+}
+
+impl Targets {
+    /// Reals have no labels and no classes.
+    pub fn labels(&self) -> &Labels {
+        static NONE: Labels = Labels { indices: Vec::new(), classes: Vec::new() };
+        match self {
+            Self::Classes(labels) => labels,
+            Self::Reals(_) => &NONE,
+        }
+    }
+}
+
 impl Labels {
     /// Labels given as positions in `classes`, whose order is kept.
     ///

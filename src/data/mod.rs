@@ -18,7 +18,7 @@ pub(crate) use buffer::Buffer;
 pub(crate) use dataset::Schema;
 pub use dataset::{ClassWeights, Dataset};
 pub use labels::Labels;
-pub(crate) use labels::find_class;
+pub(crate) use labels::{Targets, find_class};
 pub use matrix::Matrix;
 pub(crate) use matrix::{Layout, Row};
 pub(crate) use ranges::ColumnRange;

@@ -9,7 +9,7 @@ use crate::{Error, Problem, Result};
 
 /// The labels as LIBLINEAR writes them, if it can hold such a model.
 pub(crate) fn liblinear_labels(problem: Problem, classes: &[String]) -> Result<Vec<i32>> {
-    ensure!(problem != Problem::Mlp, "LIBLINEAR's format holds linear models only");
+    ensure!(!problem.is_network(), "LIBLINEAR's format holds linear models only");
     let whole = |class: &String| {
         let number = class.parse::<f64>().ok().filter(|&number| f64::from(number as i32) == number);
         number.map(|number| number as i32).ok_or_else(|| {

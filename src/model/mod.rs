@@ -16,10 +16,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
+use crate::core::special::{sigmoid, softmax};
 use crate::core::vector::{dot, is_finite};
 use crate::data::{Row, Schema};
-use crate::problem::Shape;
-use crate::problem::loss::{sigmoid, softmax};
+use crate::predictor::{LayerShape, Shape};
 use crate::{Error, Matrix, Problem, Result, Sample};
 
 /// A fitted classifier, in the units of the input features. It predicts in `f64` on the CPU.
@@ -77,17 +77,19 @@ impl Model {
     /// If the layers do not suit the problem and the classes, or a parameter is not finite.
     pub fn from_layers(problem: Problem, classes: Vec<String>, layers: &[Layer]) -> Result<Self> {
         let first = layers.first().map_or(&[][..], |layer| &layer.weights);
-        let shape =
-            Shape::new(problem, first.first().map_or(0, Vec::len), classes.len(), first.len())?;
-        let sizes = [(shape.units, shape.features), (shape.classes, shape.units)];
-        let fits = |(layer, (units, inputs)): (&Layer, (usize, usize))| {
-            layer.weights.len() == units
-                && layer.biases.len() == units
-                && layer.weights.iter().all(|unit| unit.len() == inputs)
+        let hidden =
+            Vec::from_iter(layers.iter().rev().skip(1).rev().map(|layer| layer.weights.len()));
+        let shape = Shape::new(problem, first.first().map_or(0, Vec::len), classes.len(), &hidden)?;
+        let fits = |(layer, shape): (&Layer, &LayerShape)| {
+            layer.weights.len() == shape.units
+                && layer.biases.len() == shape.units
+                && layer.weights.iter().all(|unit| unit.len() == shape.inputs)
         };
-        let count = if problem == Problem::Mlp { 2 } else { 1 };
+        // The model file holds one hidden layer.
         ensure!(
-            shape.features > 0 && layers.len() == count && layers.iter().zip(sizes).all(fits),
+            shape.features > 0
+                && layers.len() == shape.layers.len().min(2)
+                && layers.iter().zip(&shape.layers).all(fits),
             "the weights do not have the shape of {shape}"
         );
         let units = layers.iter().flat_map(|layer| layer.weights.iter().zip(&layer.biases));
@@ -140,16 +142,13 @@ impl Model {
     /// The parameters. A linear model has one layer: of one unit if its problem is binary, which
     /// scores the last class, and else of one unit per class. A network has two.
     pub fn layers(&self) -> Vec<Layer> {
-        let (first, output) = self.parameters.split_at(self.shape.first_layer());
-        let layer = |(parameters, inputs): (&[f64], usize)| {
-            let (weights, biases) = parameters
-                .chunks(inputs + 1)
-                .map(|unit| (unit[..inputs].to_vec(), unit[inputs]))
-                .unzip();
+        let layer = |layer: &LayerShape| {
+            let units = self.parameters[layer.range()].chunks(layer.stride());
+            let (weights, biases) =
+                units.map(|unit| (unit[..layer.inputs].to_vec(), unit[layer.inputs])).unzip();
             Layer { weights, biases }
         };
-        let layers = [(first, self.shape.features), (output, self.shape.units)];
-        layers.into_iter().filter(|(parameters, _)| !parameters.is_empty()).map(layer).collect()
+        self.shape.layers.iter().map(layer).collect()
     }
 
     /// The scores, row by row: one per row for a binary problem, and else one per class.
@@ -180,8 +179,8 @@ impl Model {
             .collect())
     }
 
-    pub(crate) fn shape(&self) -> Shape {
-        self.shape
+    pub(crate) fn shape(&self) -> &Shape {
+        &self.shape
     }
 
     #[cfg(feature = "io")]
@@ -195,20 +194,20 @@ impl Model {
 
     /// Scores per row.
     pub(crate) fn outputs(&self) -> usize {
-        if self.shape.problem.is_binary() { 1 } else { self.shape.classes }
+        self.shape.outputs()
     }
 
     pub(crate) fn scores_of(&self, features: &Matrix<'_>, rows: &Sample) -> Result<Vec<f64>> {
-        let (columns, shape) = (features.columns(), self.shape);
+        let (columns, shape) = (features.columns(), &self.shape);
         ensure!(
             columns == shape.features,
             "the data have {columns} features, but the model has {}",
             shape.features
         );
-        let (first, output) = self.parameters.split_at(shape.first_layer());
+        let first = &self.parameters[..shape.first_layer()];
         let (mut scores, indices) = (vec![0.0; rows.len() * self.outputs()], rows.indices());
         let each_row = scores.par_chunks_mut(self.outputs()).enumerate().with_min_len(256);
-        each_row.for_each_init(Vec::new, |hidden, (at, scores)| {
+        each_row.for_each_init(<[Vec<f64>; 2]>::default, |[inputs, outputs], (at, scores)| {
             let Row { indices: columns, values } =
                 features.row(indices.map_or(at, |rows| rows[at] as usize));
             let margins = first.chunks(shape.stride()).map(|unit| {
@@ -218,15 +217,18 @@ impl Model {
                 unit[shape.features]
                     + columns.map_or_else(|| dot(&unit[..shape.features], values), sparse)
             });
-            if output.is_empty() {
-                return scores.iter_mut().zip(margins).for_each(|(score, margin)| *score = margin);
+            outputs.clear();
+            outputs.extend(margins);
+            for layer in &shape.layers[1..] {
+                inputs.clear();
+                inputs.extend(outputs.drain(..).map(sigmoid).chain([1.0]));
+                outputs.extend(
+                    self.parameters[layer.range()]
+                        .chunks(inputs.len())
+                        .map(|unit| dot(unit, inputs)),
+                );
             }
-            hidden.clear();
-            hidden.extend(margins.map(sigmoid).chain([1.0]));
-            scores
-                .iter_mut()
-                .zip(output.chunks(hidden.len()))
-                .for_each(|(score, unit)| *score = dot(unit, hidden));
+            scores.copy_from_slice(outputs);
         });
         Ok(scores)
     }
@@ -240,7 +242,10 @@ impl Model {
         for (out, scores) in
             probabilities.chunks_mut(self.shape.classes).zip(scores.chunks(self.outputs()))
         {
-            self.normalise(scores, 0, out);
+            match self.foreign {
+                None => self.shape.problem.loss().predict(scores, out),
+                Some(_) => _ = self.normalise(scores, 0, out),
+            }
         }
         Ok(probabilities)
     }

@@ -34,7 +34,6 @@ use rsmpi::traits::{Communicator, CommunicatorCollectives};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::backend::Kernels;
 use crate::core::ensure;
 use crate::core::group::Group;
 use crate::data::ColumnRange;
@@ -143,6 +142,11 @@ impl Ranks {
     /// # Errors
     /// If their dimensions differ.
     pub fn join<'a>(&'a self, local: impl FiniteSum + 'a) -> Result<Distributed<'a>> {
+        let dimensions = self.gather(&local.dimension())?;
+        ensure!(
+            dimensions.iter().all(|&dimension| dimension == dimensions[0]),
+            "the ranks differ in their number of parameters"
+        );
         Distributed::new(self, Box::new(local) as Box<dyn FiniteSum>)
     }
 
@@ -183,6 +187,14 @@ impl Ranks {
 }
 
 impl Group for Ranks {
+    fn rank(&self) -> usize {
+        self.rank()
+    }
+
+    fn count(&self) -> usize {
+        self.count()
+    }
+
     fn sum(&self, values: &mut [f64]) -> Result<()> {
         self.reduce(values, SystemOperation::sum());
         Ok(())
@@ -203,11 +215,5 @@ impl Group for Ranks {
             (Some((rank, message)), _) => Err(Error::Remote(format!("{message} (on rank {rank})"))),
             (None, _) => Ok(()),
         }
-    }
-
-    fn join<'a>(&'a self, local: Box<dyn Kernels + 'a>) -> Result<Box<dyn Kernels + 'a>> {
-        let joined = Distributed::new(self, local)?;
-        joined.agree_on_epsilon();
-        Ok(Box::new(joined))
     }
 }

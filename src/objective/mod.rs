@@ -1,55 +1,70 @@
-//! The objective of a built-in problem: a backend's losses, weighted and penalised, in the units
-//! that the method works in. It is the same code for every backend.
+//! The objective of a built-in problem: a backend's losses, weighted, summed over the ranks and
+//! penalised, in the coordinates that the method works in. It is the same code for every backend.
 
-mod bounds;
-mod centred;
-mod hessian;
-mod kronecker;
+mod coordinates;
+mod rows;
+mod squares;
 mod summary;
-mod units;
+#[cfg(test)]
+mod tests;
 
-use std::cell::{OnceCell, RefCell};
-use std::rc::Rc;
+use std::cell::{Cell, RefCell};
 
-pub(crate) use summary::{Summary, moments};
-use units::Units;
+pub(crate) use coordinates::Coordinates;
+pub(crate) use rows::Rows;
+pub(crate) use summary::Summary;
 
-use crate::backend::{Conditioning, Kernels};
-use crate::core::vector::{add_scaled, dot};
-use crate::data::ColumnRange;
-use crate::optim::metric::Metric;
-use crate::optim::structure::{Family, HessianCosts, HessianRequest, Structured};
-use crate::problem::{Problem, Shape};
-use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
+use crate::backend::{Conditioning, Kernels, Store};
+use crate::core::group::Group;
+use crate::core::shard::Shard;
+use crate::core::tuning;
+use crate::core::workers::Workers;
+use crate::loss::Takes;
+use crate::penalty::Penalty;
+use crate::predictor::Shape;
+use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample};
+
+/// This process's training rows, and where they are worked on.
+#[derive(Clone, Copy)]
+pub(crate) struct Site<'a> {
+    pub data: &'a Dataset<'a>,
+    pub conditioning: &'a Conditioning,
+    pub store: &'a dyn Store,
+    pub group: &'a dyn Group,
+    /// For what the host computes.
+    pub workers: Workers,
+}
 
 /// What defines the objective, apart from the data.
 pub(crate) struct Definition {
     pub shape: Shape,
     pub lambda: f64,
     pub intercept: bool,
+    pub standardize: bool,
     pub starts_warm: bool,
-    /// The mean and deviation of each column, if the features are standardised.
-    pub moments: Option<Vec<(f64, f64)>>,
 }
 
 pub(crate) struct Objective<'a> {
-    kernels: Box<dyn Kernels + 'a>,
-    /// For a problem of several units, logistic regression on the same rows.
-    linear: Option<Box<dyn Kernels + 'a>>,
-    shape: Shape,
-    lambda: f64,
-    intercept: bool,
-    starts_warm: bool,
-    summary: Summary,
+    pub site: Site<'a>,
+    pub shard: Shard<'a>,
+    pub shape: Shape,
+    pub penalty: Penalty,
+    pub summary: Summary,
+    pub to_device: Coordinates,
+    /// Whether the start is the result of an earlier fit.
+    pub starts_warm: bool,
+    to_model: Coordinates,
+    fast: Kernels<'a>,
+    precise: Option<Kernels<'a>>,
+    refined: Cell<bool>,
+    /// Of the coarsest arithmetic in use, as some ranks may have a GPU and others not.
+    epsilon: Cell<f64>,
     /// Turns the kernels' means over rows into means over weight.
     normaliser: f64,
-    to_model: Units,
-    to_device: Units,
-    /// The largest absolute value of each column, on the device.
-    magnitudes: Vec<f32>,
-    /// The typical length of a row, in the method's units.
-    row_norm: f64,
-    feature_factor: OnceCell<Rc<kronecker::Inverse>>,
+    /// Rows visited for anything but values, gradients and products.
+    visited: Cell<f64>,
+    /// The last sample whose rows were measured, with their lengths.
+    lengths: RefCell<(Sample, std::rc::Rc<[f64]>)>,
     scratch: RefCell<Vec<f64>>,
     /// `Some` along a path of λ, where each fit begins with the pass that the last one ended with.
     last_pass: Option<RefCell<Pass>>,
@@ -64,57 +79,64 @@ struct Pass {
 }
 
 impl<'a> Objective<'a> {
-    /// `kernels` gives those of any problem on the training rows.
     pub fn new(
-        kernels: impl Fn(Shape) -> Result<Box<dyn Kernels + 'a>>,
-        definition: Definition,
+        site: Site<'a>,
+        rows: Sample,
         summary: Summary,
-        conditioning: &Conditioning,
-        ranges: &[ColumnRange],
+        definition: Definition,
     ) -> Result<Self> {
-        let Definition { shape, lambda, intercept, starts_warm, moments } = definition;
+        let Definition { shape, lambda, intercept, standardize, starts_warm } = definition;
+        let moments = standardize
+            .then(|| summary.moments(site.data, &rows, site.conditioning, site.group))
+            .transpose()?;
         // The method sees feature j as (z − centre) / spread. An unpenalised intercept absorbs any
         // centre, so there the device's shift is kept.
-        let free_bias = intercept && shape.problem != Problem::Mlp;
+        let is_linear = !shape.problem.is_network();
         let column = |j: usize| {
-            let (shift, scale) = conditioning.column(j);
+            let (shift, scale) = site.conditioning.column(j);
             let (shift, scale) = (f64::from(shift), f64::from(scale));
             let (centre, spread) = match moments.as_ref().map(|moments| moments[j]) {
                 Some((mean, deviation)) => (mean, if deviation > 0.0 { deviation } else { 1.0 }),
-                None => (if free_bias { shift } else { 0.0 }, 1.0),
+                None => (if is_linear { shift } else { 0.0 }, 1.0),
             };
             (if intercept { centre } else { 0.0 }, spread, shift, scale)
         };
-        let to_model = Units::new(shape, intercept, |j| {
-            let (centre, spread, ..) = column(j);
-            (1.0 / spread, -centre / spread)
-        });
-        let to_device = Units::new(shape, intercept, |j| {
-            let (centre, spread, shift, scale) = column(j);
-            (1.0 / (spread * scale), (shift - centre) / spread)
-        });
-        let magnitudes = conditioning.magnitudes(ranges);
-        let square = |j: usize| {
-            let ((gain, offset), squares) = (to_device.column(j), &summary.squares);
-            gain * gain * squares.mean_square(j) + offset * (2.0 * gain * squares.mean(j) + offset)
-        };
-        Ok(Self {
-            kernels: kernels(shape)?,
-            linear: (!shape.problem.is_binary()).then(|| kernels(shape.logistic())).transpose()?,
-            starts_warm,
-            shape,
-            lambda,
-            intercept,
+        let centred = is_linear && shape.problem.loss().facts().takes == Takes::Classes;
+        let identity = Coordinates::identity(shape.features, shape.units(), intercept, centred);
+        let (mut to_model, mut to_device) = (identity.clone(), identity);
+        if standardize || !site.conditioning.is_identity() {
+            to_model = to_model.with(shape.features, |j| {
+                let (centre, spread, ..) = column(j);
+                (1.0 / spread, -centre / spread)
+            });
+            to_device = to_device.with(shape.features, |j| {
+                let (centre, spread, shift, scale) = column(j);
+                (1.0 / (spread * scale), (shift - centre) / spread)
+            });
+        }
+        let objective = Self {
+            site,
+            shard: Shard::new(site.group, rows)?,
+            penalty: match is_linear {
+                true => Penalty::on_weights(lambda, shape.stride()),
+                false => Penalty::on_all(lambda, shape.dimension()),
+            },
             normaliser: summary.rows as f64 / summary.total_weight(),
-            row_norm: (0..shape.features).map(square).sum::<f64>().max(0.0).sqrt(),
             summary,
-            to_model,
             to_device,
-            magnitudes,
-            feature_factor: OnceCell::new(),
+            starts_warm,
+            to_model,
+            fast: site.store.kernels(&shape),
+            precise: site.store.precise_kernels(&shape),
+            shape,
+            refined: Cell::new(false),
+            epsilon: Cell::default(),
+            visited: Cell::default(),
+            lengths: (Sample::all(0), [].into()).into(),
             scratch: RefCell::default(),
             last_pass: None,
-        })
+        };
+        objective.agree_on_epsilon().map(|()| objective)
     }
 
     /// The parameters of the model at `x`, in the units of the input features.
@@ -126,66 +148,122 @@ impl<'a> Objective<'a> {
 
     /// The point that stands for a model's parameters.
     pub fn point_of(&self, mut parameters: Vec<f64>) -> Vec<f64> {
-        self.to_model.invert(&mut parameters);
+        self.to_model.unpush(&mut parameters);
+        self.to_model.project(&mut parameters);
         parameters
     }
 
-    pub fn lambda(&self) -> f64 {
-        self.lambda
+    /// Whether a unit scores a class that has no weight among the rows, and a free intercept. F then
+    /// falls for ever as that intercept does, so there is nothing to fit.
+    pub fn is_absent(&self, unit: usize) -> bool {
+        self.to_device.centred
+            && self.to_device.intercept
+            && self.summary.class_weights[unit] == 0.0
+    }
+
+    /// Moves the units of absent classes to where they no longer matter.
+    pub fn settle_absent(&self, x: &mut [f64]) {
+        let units = x.chunks_mut(self.shape.stride()).take(self.shape.units()).enumerate();
+        for (_, unit) in units.filter(|&(unit, _)| self.is_absent(unit)) {
+            unit.fill(0.0);
+            unit[self.shape.features] = tuning::ABSENT_SCORE;
+        }
     }
 
     /// Moves along a path of λ.
     pub fn set_lambda(&mut self, lambda: f64) {
         self.starts_warm |= self.last_pass.is_some();
         self.last_pass.get_or_insert_default();
-        (self.lambda, self.feature_factor) = (lambda, OnceCell::new());
+        self.penalty.lambda = lambda;
+    }
+
+    /// F(x), if it is known without a pass: at zero, a row's loss depends on its class alone.
+    pub fn known_value(&self, x: &[f64]) -> Option<f64> {
+        let (loss, weights) = (self.shape.problem.loss(), &self.summary.class_weights);
+        let of_class = |(class, weight): (usize, &f64)| {
+            let [mut scores, mut curvatures] = [(); 2].map(|()| vec![0.0; self.shape.outputs()]);
+            weight * loss.row(&mut scores, class as f64, CurvatureKind::Hessian, &mut curvatures)
+        };
+        let known =
+            self.shape.classes > 0 && !self.summary.has_offsets && x.iter().all(|&x| x == 0.0);
+        known.then(|| {
+            weights.iter().enumerate().map(of_class).sum::<f64>() / self.summary.total_weight()
+        })
+    }
+
+    /// A typical curvature of a row's loss at the start, from which the method's damping is scaled.
+    pub fn nominal_curvature(&self) -> f64 {
+        self.shape.problem.loss().facts().curvature_bound.unwrap_or(1.0)
     }
 
     pub fn round_trips(&self) -> u64 {
-        self.kernels.round_trips() + self.linear.as_ref().map_or(0, |linear| linear.round_trips())
+        self.fast.losses.round_trips()
     }
 
-    /// Calls `task` with `x` in the device's units.
+    /// Rows visited so far to form matrices and bounds.
+    pub fn visited(&self) -> f64 {
+        self.visited.get()
+    }
+
+    /// The machine epsilon of the arithmetic in use.
+    pub fn epsilon(&self) -> f64 {
+        self.epsilon.get()
+    }
+
+    /// Switches to more precise arithmetic, if there is any left, and says whether it did.
+    pub fn refine(&self) -> Result<bool> {
+        let before = self.epsilon();
+        self.last_pass.as_ref().map(RefCell::take);
+        self.refined.set(true);
+        self.agree_on_epsilon().map(|()| self.epsilon() < before)
+    }
+
+    fn agree_on_epsilon(&self) -> Result<()> {
+        let mut epsilon = [self.kernels().epsilon];
+        self.site.group.max(&mut epsilon).map(|()| self.epsilon.set(epsilon[0]))
+    }
+
+    fn kernels(&self) -> &Kernels<'a> {
+        self.precise.as_ref().filter(|_| self.refined.get()).unwrap_or(&self.fast)
+    }
+
+    /// Calls `task` with `x` in the device's coordinates.
     fn on_device<T>(&self, x: &[f64], task: impl FnOnce(&[f64]) -> T) -> T {
+        if self.to_device.keeps(x) {
+            return task(x);
+        }
         let mut mapped = self.scratch.borrow_mut();
         x.clone_into(&mut mapped);
         self.to_device.push(&mut mapped);
         task(&mapped)
     }
 
-    /// Calls `task` with the part of `x` that is penalised, and zeros for the rest.
-    fn on_penalised<T>(&self, x: &[f64], task: impl FnOnce(&[f64]) -> T) -> T {
-        let mut part = self.scratch.borrow_mut();
-        x.clone_into(&mut part);
-        self.to_device.project(&mut part);
-        if self.shape.problem != Problem::Mlp {
-            part[self.shape.features..]
-                .iter_mut()
-                .step_by(self.shape.stride())
-                .for_each(|b| *b = 0.0);
+    /// Turns a derivative of the kernels along `x` into that of the objective.
+    fn finish(&self, x: &[f64], factor: f64, derivative: &mut [f64]) {
+        self.to_device.pull(derivative);
+        if factor != 1.0 {
+            derivative.iter_mut().for_each(|element| *element *= factor);
         }
-        task(&part)
+        self.penalty.add_gradient(x, derivative);
     }
 
-    /// Turns a derivative of the kernels along `x` into that of the objective, and returns λ‖x‖².
-    fn finish_derivative(&self, x: &[f64], derivative: &mut [f64]) -> f64 {
-        self.to_device.pull(derivative);
-        if self.normaliser != 1.0 {
-            derivative.iter_mut().for_each(|element| *element *= self.normaliser);
-        }
-        if self.lambda == 0.0 {
-            return 0.0;
-        }
-        self.on_penalised(x, |part| {
-            add_scaled(derivative, 2.0 * self.lambda, part);
-            self.lambda * dot(part, part)
+    /// Turns a matrix of the kernels into that of the objective.
+    fn finish_matrix<'b>(
+        &'b self,
+        mut matrix: Box<dyn Curvature + 'b>,
+        factor: f64,
+    ) -> Box<dyn Curvature + 'b> {
+        Box::new(move |vector: &[f64], product: &mut [f64]| {
+            self.on_device(vector, |vector| matrix.multiply(vector, product))?;
+            self.finish(vector, factor, product);
+            Ok(())
         })
     }
 }
 
 impl FiniteSum for Objective<'_> {
     fn terms(&self) -> usize {
-        self.summary.rows
+        self.shard.terms
     }
 
     fn dimension(&self) -> usize {
@@ -193,8 +271,10 @@ impl FiniteSum for Objective<'_> {
     }
 
     fn value(&self, x: &[f64], sample: &Sample) -> Result<f64> {
-        let loss = self.on_device(x, |x| self.kernels.value(x, sample))?;
-        Ok(self.normaliser * loss + self.lambda * self.on_penalised(x, |part| dot(part, part)))
+        let local = |part: &Sample, _: &mut [f64]| {
+            self.on_device(x, |x| self.kernels().losses.value(x, part))
+        };
+        Ok(self.normaliser * self.shard.mean(x, sample, &mut [], local)? + self.penalty.value(x))
     }
 
     fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
@@ -205,14 +285,17 @@ impl FiniteSum for Objective<'_> {
                 last.loss
             }
             last => {
-                let loss = self.on_device(x, |x| self.kernels.gradient(x, sample, gradient))?;
+                let loss = self.shard.mean(x, sample, gradient, |part, out| {
+                    self.on_device(x, |x| self.kernels().losses.gradient(x, part, out))
+                })?;
                 if let Some(mut last) = last {
                     *last = Pass { x: x.into(), loss, gradient: gradient.into() };
                 }
                 loss
             }
         };
-        Ok(self.normaliser * loss + self.finish_derivative(x, gradient))
+        self.finish(x, self.normaliser, gradient);
+        Ok(self.normaliser * loss + self.penalty.value(x))
     }
 
     fn curvature(
@@ -221,84 +304,12 @@ impl FiniteSum for Objective<'_> {
         sample: &Sample,
         kind: CurvatureKind,
     ) -> Result<Box<dyn Curvature + '_>> {
-        let mut matrix = self.on_device(x, |x| self.kernels.curvature(x, sample, kind))?;
-        Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
-            self.on_device(vector, |vector| matrix.multiply(vector, product))?;
-            self.finish_derivative(vector, product);
-            Ok(())
-        }))
+        let local =
+            |part: &Sample| self.on_device(x, |x| self.kernels().losses.curvature(x, part, kind));
+        Ok(self.finish_matrix(self.shard.matrix(sample, local)?, self.normaliser))
     }
 
     fn agree_to_stop(&self, wish: bool) -> Result<bool> {
-        self.kernels.agree_to_stop(wish)
-    }
-}
-
-impl Structured for Objective<'_> {
-    fn family(&self) -> Family {
-        match self.shape.problem {
-            Problem::Mlp => Family::Network,
-            problem if problem.is_convex() => Family::Convex,
-            _ => Family::Nonconvex,
-        }
-    }
-
-    fn hessian_costs(&self) -> Option<HessianCosts> {
-        hessian::costs(self)
-    }
-
-    fn hessian(&self, x: &[f64], sample: &Sample, request: HessianRequest) -> Result<Vec<f64>> {
-        hessian::explicit(self, x, sample, request)
-    }
-
-    fn penalty_curvature(&self) -> Vec<f64> {
-        let mut diagonal = vec![2.0 * self.lambda; self.dimension()];
-        if self.shape.problem != Problem::Mlp {
-            diagonal[self.shape.features..]
-                .iter_mut()
-                .step_by(self.shape.stride())
-                .for_each(|b| *b = 0.0);
-        }
-        diagonal
-    }
-
-    fn preconditioner(&self, x: &[f64], sample: &Sample) -> Result<Box<dyn Metric>> {
-        Ok(match self.shape.problem {
-            Problem::Mlp => Box::new(kronecker::factors(self, x, sample)?),
-            _ => Box::new(centred::Centred::new(self, x, sample)?),
-        })
-    }
-
-    fn known_value(&self, x: &[f64]) -> Option<f64> {
-        // At zero, every class is equally likely in every row.
-        x.iter().all(|&x| x == 0.0).then(|| match self.shape.problem {
-            Problem::Nls => 0.25,
-            _ => (self.shape.classes as f64).ln(),
-        })
-    }
-
-    fn starts_warm(&self) -> bool {
-        self.starts_warm
-    }
-
-    fn gap_bound(&self, value: f64, gradient: &[f64]) -> f64 {
-        bounds::gap(self, value, gradient)
-    }
-
-    fn reach(&self, step: &[f64]) -> f64 {
-        bounds::reach(self, step)
-    }
-
-    fn has_vanished(&self, value: f64) -> bool {
-        self.lambda == 0.0 && value < 1e-12
-    }
-
-    fn epsilon(&self) -> f64 {
-        self.kernels.epsilon()
-    }
-
-    fn refine(&self) -> bool {
-        self.last_pass.as_ref().map(RefCell::take);
-        self.kernels.refine()
+        self.shard.any(wish)
     }
 }

@@ -1,16 +1,16 @@
 //! Algorithms 1, 2 and 3 of Mohr and Stein (2019). A [`Policy`] makes the choices they leave open.
 
 use super::convergence::{Judge, Verdict};
-use super::meter::{Meter, Point};
+use super::meter::Meter;
 use super::monitor::Monitor;
 use super::policy::{Plan, Policy};
-use super::subproblem::{Model, Proposal};
-use super::{Solution, Status};
+use super::report::Solution;
+use super::report::Status;
+use super::subproblem::{Quadratic, Step};
 use crate::Result;
+use crate::core::sum::Point;
+use crate::core::tuning;
 use crate::core::vector::{dot, plus_scaled};
-
-/// η₁: a step is accepted if it gains this share of the prediction.
-const ACCEPT: f64 = 0.01;
 
 /// Algorithm 1: accepts or rejects the candidates of the inner iterations, and adapts the sample.
 pub(super) fn outer_iterations(
@@ -97,20 +97,12 @@ fn inner_iterations(
     Ok(Inner { candidate: point, mean_gain: total_gain / steps.max(1) as f64, steps })
 }
 
-/// An accepted trust-region step.
-pub(super) struct Step {
-    pub point: Point,
-    pub proposal: Proposal,
-    pub gain: f64,
-    pub rejections: usize,
-}
-
 /// Algorithm 3: shrinks the radius until the sampled function gains a share of what the model
 /// predicts. `None` if rounding errors, or a limit on work, leave no such step.
 fn trust_region_step(
     meter: &Meter<'_>,
     policy: &dyn Policy,
-    mut model: Model<'_>,
+    mut model: Quadratic<'_>,
     from: &Point,
     radius: &mut f64,
 ) -> Result<Option<Step>> {
@@ -126,13 +118,13 @@ fn trust_region_step(
         let point = meter.evaluate(x, from.sample.clone(), with_gradient)?;
         let gain = gain(from, &point, &proposal.step, resolution);
         let ratio = gain / proposal.predicted;
-        if ratio >= ACCEPT {
+        if ratio >= tuning::ACCEPT {
             *radius = rules.radius_after_success(*radius, &proposal, ratio);
             return Ok(Some(Step { point, proposal, gain, rejections }));
         }
         let slope = -dot(&from.gradient, &proposal.step);
         *radius = rules.shrink(slope, gain) * proposal.length;
-        let lost_in_noise = proposal.predicted < meter.sum.epsilon() * resolution;
+        let lost_in_noise = proposal.predicted < meter.epsilon() * resolution;
         if lost_in_noise || meter.is_exhausted()? {
             break;
         }

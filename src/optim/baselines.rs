@@ -3,11 +3,15 @@
 use rand::SeedableRng;
 
 use super::convergence::{Judge, Verdict};
-use super::meter::{Meter, Point};
+use super::meter::Meter;
 use super::monitor::Monitor;
 use super::policy::Plan;
-use super::{Random, Sample, Solution, Status};
+use super::report::Solution;
+use super::report::Status;
 use crate::Result;
+use crate::Sample;
+use crate::core::Random;
+use crate::core::sum::Point;
 use crate::core::vector::{add_scaled, is_finite};
 
 /// Terms between looks at the clock, which would otherwise weigh on steps of one term.

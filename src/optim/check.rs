@@ -2,8 +2,12 @@
 
 use rand::{RngExt, SeedableRng};
 
-use super::{CurvatureKind, FiniteSum, Random, Sample};
+use crate::CurvatureKind;
+use crate::FiniteSum;
 use crate::Result;
+use crate::Sample;
+use crate::core::Random;
+use crate::core::ensure;
 use crate::core::vector::{dot, norm, plus_scaled, scaled};
 
 /// The worst relative errors over a few random directions. Right derivatives in `f64` give errors
@@ -32,7 +36,7 @@ impl DerivativeErrors {
 /// # Errors
 /// If `x` does not fit the sum, or an evaluation fails.
 pub fn check_derivatives(sum: &dyn FiniteSum, x: &[f64]) -> Result<DerivativeErrors> {
-    super::check_start(sum, x)?;
+    check_start(sum, x)?;
     let mut random = Random::seed_from_u64(0);
     let mut errors = DerivativeErrors::default();
     let vector = || vec![0.0; x.len()];
@@ -80,4 +84,15 @@ fn relative(error: f64, scale: f64) -> f64 {
         ratio if ratio.is_nan() => f64::INFINITY,
         ratio => ratio,
     }
+}
+
+pub(super) fn check_start(sum: &dyn FiniteSum, start: &[f64]) -> Result<()> {
+    let (terms, dimension) = (sum.terms(), sum.dimension());
+    ensure!(
+        u32::try_from(terms).is_ok_and(|n| n > 0),
+        "a sum needs 1 to 2^32 - 1 terms, not {terms}"
+    );
+    ensure!(dimension > 0, "a sum needs at least one parameter");
+    ensure!(start.len() == dimension, "the point has {} elements, not {dimension}", start.len());
+    Ok(())
 }

@@ -1,37 +1,19 @@
-//! Decides whether a point is converged. The method's own model only says when to look: the verdict
-//! rests on bounds that hold whatever the model missed.
-
-use std::rc::Rc;
+//! Decides when to ask whether a point is converged, and what to do with the answer. On a convex
+//! problem the answer comes from the [certificate](crate::certificate), and else from an
+//! [estimate](super::estimates).
 
 use rand::SeedableRng;
 
-use super::meter::{Meter, Point};
-use super::metric::{Cholesky, Identity, Metric};
-use super::structure::{Family, HessianRequest};
-use super::subproblem::Krylov;
-use super::{CurvatureKind, Random, Sample, Status};
-use crate::Result;
-use crate::core::vector::{dot, scaled};
-
-/// The Newton decrement gᵀH⁻¹g is twice the gap of a quadratic. It bounds the duality gap of our
-/// losses while the probabilities, linearised along the Newton step, stay positive: so if no score
-/// moves by more than ½. Without this condition, one huge value in a row that is nearly saturated
-/// can hide any gap behind its curvature.
-const SAFE_REACH: f64 = 0.25;
-/// See [`decrement_by_factor`].
-const DISCOUNTS: [f64; 6] = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5];
-/// CG proves nothing about its residual. It is charged as if it lay where the preconditioned
-/// Hessian has this eigenvalue.
-const LEAST_EIGENVALUE: f64 = 1e-8;
-/// A nonconvex problem has no bound. A point is stationary if its gap would be within the tolerance
-/// even with this share of the nominal curvature.
-const LEAST_CURVATURE: f64 = 1e-3;
-/// With an expected gap of this share of the tolerance, further steps will not help a proof.
-const OVERDUE: f64 = 1e-4;
-/// Full-batch iterations with gains lost in rounding, after which there is no more to be had.
-const PATIENCE: usize = 8;
-/// Newton's method that takes this many full-batch iterations may be held back by rounding.
-const SUSPICIOUS: usize = 16;
+use super::estimates;
+use super::meter::Meter;
+use super::report::Status;
+use crate::certificate::{self, Evidence};
+use crate::core::sum::Point;
+use crate::core::vector::dot;
+use crate::core::{Random, tuning};
+use crate::curvature::{Costs, Metric};
+use crate::objective::Objective;
+use crate::{Result, Sample};
 
 pub(super) enum Verdict {
     Continue,
@@ -40,24 +22,45 @@ pub(super) enum Verdict {
     Stop(Status),
 }
 
-enum Evidence {
-    /// A bound on F − F\*; infinite if there is none here.
-    Gap(f64),
-    /// The arithmetic cannot tell some direction from a flat one.
-    Unresolved,
+/// What is known of a point before any work is spent on it.
+struct Outlook {
+    /// The greatest gap that meets the tolerance.
+    target: f64,
+    /// The gap by the method's own model, or else the gain of its last step.
+    expected: f64,
+    /// The method's next step, if it knows that at no cost.
+    step: Option<Vec<f64>>,
+    /// Whether to spare no effort, since the method may be held back by rounding.
+    urgent: bool,
+    /// Whether steps have ceased to gain.
+    stalled: bool,
 }
 
-/// How much of the Hessian an attempt at a proof takes, as shares of the terms.
+impl Outlook {
+    /// Whether further steps will not help a proof.
+    fn is_overdue(&self) -> bool {
+        self.expected < tuning::OVERDUE * self.target
+    }
+}
+
+/// The attempts at one kind of proof. After a failure, the next waits for real progress.
 #[derive(Clone, Copy)]
-struct Effort {
-    /// Drawn evenly, and looked at.
-    seen: f64,
-    /// Chosen from those by their curvature, and accumulated.
-    kept: f64,
+struct Attempts {
+    count: usize,
+    /// The gap that was expected at the last.
+    last: f64,
 }
 
-impl Effort {
-    const FULL: Self = Self { seen: 1.0, kept: 1.0 };
+impl Attempts {
+    const NONE: Self = Self { count: 0, last: f64::INFINITY };
+
+    fn is_due(&self, expected: f64, target: f64) -> bool {
+        expected <= target.min(self.last / 4.0)
+    }
+
+    fn record(&mut self, expected: f64) {
+        *self = Self { count: self.count + 1, last: expected };
+    }
 }
 
 pub(super) struct Judge {
@@ -65,12 +68,13 @@ pub(super) struct Judge {
     negligible: f64,
     last_gain: f64,
     least_gain: f64,
+    /// Counts the iterations whose gains were lost in rounding.
     idle: usize,
     iterations: usize,
-    /// The expected gap at the last costly attempt; the next waits for real progress.
-    attempted_at: f64,
-    attempts: usize,
-    /// The passes of both kinds that had been made when an attempt was first put off.
+    /// With a step on the intercepts alone, and all others.
+    cheap: Attempts,
+    costly: Attempts,
+    /// The passes of both kinds that had been made when a costly attempt was first put off.
     waiting_since: Option<f64>,
     /// The nominal curvature of a nonconvex problem.
     nominal: Option<Box<dyn Metric>>,
@@ -85,8 +89,8 @@ impl Judge {
             least_gain: f64::INFINITY,
             idle: 0,
             iterations: 0,
-            attempted_at: f64::INFINITY,
-            attempts: 0,
+            cheap: Attempts::NONE,
+            costly: Attempts::NONE,
             waiting_since: None,
             nominal: None,
             random: Random::seed_from_u64(start.value.to_bits()),
@@ -98,10 +102,11 @@ impl Judge {
         self.last_gain = gain;
         self.iterations += 1;
         if gain <= 0.0 {
-            self.idle += PATIENCE / 2;
+            self.idle += tuning::PATIENCE / 2;
         } else if gain > 1e-3 * meter.resolution(value) {
             (self.idle, self.least_gain) = (0, f64::INFINITY);
         } else if gain < 0.7 * self.least_gain {
+            // Tiny gains that keep shrinking are those of a method that still converges.
             (self.idle, self.least_gain) = (0, gain);
         } else {
             self.idle += 1;
@@ -109,46 +114,44 @@ impl Judge {
     }
 
     /// Judges a point that holds its full gradient, and lowers `gap` to any better bound on the
-    /// relative gap. `newton_step` is the method's next step, if it knows that at no cost.
+    /// relative gap. `step` is the method's next step, if it knows that at no cost.
     pub fn assess(
         &mut self,
         meter: &Meter<'_>,
         point: &Point,
-        newton_step: Option<Vec<f64>>,
+        step: Option<Vec<f64>>,
         gap: &mut Option<f64>,
     ) -> Result<Verdict> {
-        if meter.sum.has_vanished(point.value) {
+        let unpenalised = meter.objective.is_some_and(|objective| objective.penalty.lambda == 0.0);
+        if unpenalised && point.value < tuning::VANISHED {
             return Ok(Verdict::Stop(Status::PrecisionLimit));
         }
-        if self.accepts(meter, point, self.free_bound(meter, point), gap) {
+        if self.accepts(meter, point, &free_evidence(meter, point), gap) {
             return Ok(Verdict::Stop(Status::Converged));
         }
-        let stalled = self.idle >= PATIENCE || !point.is_finite();
-        let target = meter.options.tolerance * self.scale(meter, point.value);
-        let expected = newton_step.as_ref().map_or(self.last_gain, |p| -dot(p, &point.gradient));
-        let mut unresolved = false;
-        let suspicious = newton_step.is_some() && self.iterations == SUSPICIOUS;
-        let near = expected <= target.min(self.attempted_at / 4.0);
-        let effort = match stalled || suspicious {
-            true => Some(Effort::FULL),
-            false => {
-                near.then(|| self.plan(meter, point, newton_step, expected / target)).flatten()
-            }
+        let stalled = self.idle >= tuning::PATIENCE || !point.is_finite();
+        let outlook = Outlook {
+            target: meter.options.tolerance * self.scale(meter, point.value),
+            expected: step.as_ref().map_or(self.last_gain, |step| -dot(step, &point.gradient)),
+            urgent: stalled || step.is_some() && self.iterations == tuning::SUSPICIOUS,
+            stalled,
+            step,
         };
-        if let Some(effort) = effort {
-            self.attempts += 1;
-            (self.attempted_at, self.waiting_since) = (expected, None);
-            match self.examine(meter, point, effort)? {
-                Evidence::Gap(bound) if self.accepts(meter, point, bound, gap) => {
+        let mut unresolved = false;
+        for examine in [Self::examine_cheaply, Self::examine] {
+            match examine(self, meter, point, &outlook)? {
+                Some(evidence) if self.accepts(meter, point, &evidence, gap) => {
                     return Ok(Verdict::Stop(Status::Converged));
                 }
-                // Only the allowance for rounding can have failed a bound this small.
-                Evidence::Gap(bound) => unresolved = bound < target / 2.0,
+                Some(Evidence::Gap { rounding, .. }) => {
+                    unresolved = rounding > outlook.target / 2.0
+                }
                 // Until the method has settled, a discounted bound may yet succeed.
-                Evidence::Unresolved => unresolved = suspicious || expected < OVERDUE * target,
+                Some(Evidence::Unresolved) => unresolved = outlook.urgent || outlook.is_overdue(),
+                None => unresolved = false,
             }
         }
-        Ok(if (stalled || unresolved) && meter.sum.refine() {
+        Ok(if (stalled || unresolved) && meter.objective.map_or(Ok(false), Objective::refine)? {
             *self = Self { negligible: self.negligible, ..Self::new(point) };
             Verdict::Refined
         } else if stalled {
@@ -167,175 +170,164 @@ impl Judge {
         gap: &mut Option<f64>,
     ) -> Status {
         let converged = point.has_gradient()
-            && self.accepts(meter, point, self.free_bound(meter, point), gap)
+            && self.accepts(meter, point, &free_evidence(meter, point), gap)
             && status != Status::Interrupted;
         if converged { Status::Converged } else { status }
     }
 
-    fn free_bound(&self, meter: &Meter<'_>, point: &Point) -> f64 {
-        if point.gradient.iter().all(|&g| g == 0.0) {
-            return 0.0;
-        }
-        meter.sum.gap_bound(point.value, &point.gradient)
-    }
-
+    /// What the gap is relative to.
     fn scale(&self, meter: &Meter<'_>, value: f64) -> f64 {
-        match meter.sum.family() {
-            Family::Unknown => value.abs().max(self.negligible).max(f64::MIN_POSITIVE),
-            _ => value,
+        match meter.objective {
+            None => value.abs().max(self.negligible).max(f64::MIN_POSITIVE),
+            Some(_) => value,
         }
     }
 
     /// Records a bound on F − F\*, and says whether it meets the tolerance.
-    fn accepts(&self, meter: &Meter<'_>, point: &Point, bound: f64, gap: &mut Option<f64>) -> bool {
-        // The gradient is itself rounded, and the gap is quadratic in it.
-        let rounding = 1e3 * meter.sum.epsilon().powi(2);
-        let relative = bound / (self.scale(meter, point.value) - bound) + rounding;
+    fn accepts(
+        &self,
+        meter: &Meter<'_>,
+        point: &Point,
+        evidence: &Evidence,
+        gap: &mut Option<f64>,
+    ) -> bool {
+        let Evidence::Gap { bound, .. } = *evidence else { return false };
+        // No gradient is more exact than this, and the gap is quadratic in it.
+        let least = 1e3 * meter.epsilon().powi(2);
+        let relative = bound / (self.scale(meter, point.value) - bound) + least;
         if (0.0..gap.unwrap_or(1.0)).contains(&relative) {
             *gap = Some(relative);
         }
         (0.0..=meter.options.tolerance).contains(&relative)
     }
 
-    /// How to examine the point, or `None` if another step is the cheaper way to a proof.
-    /// `closeness` is the expected gap over the tolerated one.
-    fn plan(
+    /// The certificate with a step on the intercepts alone, if that looks likely to succeed.
+    fn examine_cheaply(
         &mut self,
         meter: &Meter<'_>,
         point: &Point,
-        newton_step: Option<Vec<f64>>,
-        closeness: f64,
-    ) -> Option<Effort> {
-        let (sum, terms) = (meter.sum, meter.sum.terms() as f64);
-        let overdue = closeness < OVERDUE;
-        match (sum.family(), sum.hessian_costs(), newton_step) {
-            (Family::Convex, Some(costs), Some(step)) => {
-                // A share f of the terms shows a share f of the curvature.
-                let least = 50.0 * sum.dimension() as f64 / terms;
-                let share = (2.0 * closeness).max(least).min(1.0);
-                // An even draw overstates the step, so the method's own must vouch for its reach.
-                let tame = sum.reach(&step) <= SAFE_REACH;
-                let effort = match self.attempts {
-                    0 if tame => Effort { seen: share, kept: share },
-                    // A draw misses rare features.
-                    0..=2 => Effort {
-                        seen: 1.0,
-                        kept: share.clamp(1.0 / 32.0, 0.25).max(least.min(1.0)),
-                    },
-                    _ => Effort::FULL,
-                };
-                let passes = 2.0 * (effort.seen - effort.kept)
-                    + effort.kept * costs.per_term
-                    + costs.factorisation / terms;
-                // Each further pass lowers the free bound about tenfold.
-                let free = self.free_bound(meter, point) / (meter.options.tolerance * point.value);
-                let worthwhile =
-                    passes <= free.log10().min(1.0 - closeness.log10() / 2.0) || overdue;
-                // Waiting for a cheaper proof must not cost more than this one.
-                let spent = meter.work().passes + 2.0 * meter.work().hessian_passes;
-                let waited = spent - *self.waiting_since.get_or_insert(spent);
-                (tame && worthwhile || waited >= passes).then_some(effort)
-            }
-            (Family::Convex, None, _) => overdue.then_some(Effort::FULL),
-            _ => Some(Effort::FULL),
+        outlook: &Outlook,
+    ) -> Result<Option<Evidence>> {
+        let Some(objective) = meter.convex().filter(|objective| objective.to_device.intercept)
+        else {
+            return Ok(None);
+        };
+        let expected = certificate::forecast(objective, point.value, &point.gradient);
+        if !self.cheap.is_due(expected, outlook.target) {
+            return Ok(None);
         }
+        let rows = tuning::INTERCEPT_ROWS << (3 * self.cheap.count.min(8));
+        let sample = Sample::stratified(meter.sum.terms(), rows, &mut self.random);
+        self.cheap.record(expected);
+        certificate::with_step(objective, point, &[], (&sample, rows), outlook.target).map(Some)
     }
 
-    fn examine(&mut self, meter: &Meter<'_>, point: &Point, effort: Effort) -> Result<Evidence> {
-        match meter.sum.family() {
-            Family::Convex if meter.sum.hessian_costs().is_some() => {
-                let terms = meter.sum.terms();
-                let [seen, kept] =
-                    [effort.seen, effort.kept].map(|share| (share * terms as f64).ceil() as usize);
-                decrement_by_factor(
-                    meter,
-                    point,
-                    &Sample::stratified(terms, seen, &mut self.random),
-                    kept,
-                )
+    /// The best evidence there is, unless another step is the cheaper way to a proof.
+    fn examine(
+        &mut self,
+        meter: &Meter<'_>,
+        point: &Point,
+        outlook: &Outlook,
+    ) -> Result<Option<Evidence>> {
+        if !outlook.urgent && !self.costly.is_due(outlook.expected, outlook.target) {
+            return Ok(None);
+        }
+        let evidence = match (meter.objective, meter.convex()) {
+            (_, Some(objective)) => self.certify(meter, objective, point, outlook)?,
+            (None, _) => Some(estimates::by_cg(meter, point)?),
+            // This test costs nothing more, so it need not wait for progress.
+            (Some(objective), None) => {
+                return estimates::stationarity(objective, point, &mut self.nominal).map(Some);
             }
-            Family::Convex | Family::Unknown => decrement_by_cg(meter, point),
-            Family::Nonconvex | Family::Network => {
-                let nominal = match self.nominal.take() {
-                    Some(nominal) => nominal,
-                    None => nominal_curvature(meter)?,
-                };
-                let decrement = dot(&point.gradient, &nominal.solved(&point.gradient));
-                self.nominal = Some(nominal);
-                // This test costs nothing more, so it need not wait for progress.
-                self.attempted_at = f64::INFINITY;
-                Ok(Evidence::Gap(decrement / LEAST_CURVATURE))
+        };
+        if evidence.is_some() {
+            self.costly.record(outlook.expected);
+            self.waiting_since = None;
+        }
+        Ok(evidence)
+    }
+
+    fn certify(
+        &mut self,
+        meter: &Meter<'_>,
+        objective: &Objective<'_>,
+        point: &Point,
+        outlook: &Outlook,
+    ) -> Result<Option<Evidence>> {
+        let (columns, terms) = (certificate::block_columns(objective), meter.sum.terms());
+        if columns.len() < objective.shape.features {
+            let rest = certificate::forecast_outside(objective, &columns, &point.gradient);
+            if rest > outlook.target {
+                // With so weak a penalty, no certificate of an affordable size is in sight.
+                let hopeless = outlook.is_overdue() && rest * tuning::OVERDUE > outlook.target;
+                return (hopeless || outlook.stalled)
+                    .then(|| estimates::by_cg(meter, point))
+                    .transpose();
             }
         }
+        let Some(shares) = self.plan(meter, objective, point, outlook, columns.len()) else {
+            return Ok(None);
+        };
+        let [seen, used] = shares.map(|share| (share * terms as f64).ceil() as usize);
+        let sample = Sample::stratified(terms, seen, &mut self.random);
+        let evidence =
+            certificate::with_step(objective, point, &columns, (&sample, used), outlook.target)?;
+        let failed = !matches!(evidence, Evidence::Gap { bound, .. } if bound <= outlook.target);
+        if failed && outlook.stalled && columns.len() < objective.shape.features {
+            return estimates::by_cg(meter, point).map(Some);
+        }
+        Ok(Some(evidence))
+    }
+
+    /// The shares of the rows that a certificate on so many columns should look at and use, or
+    /// `None` if it should wait.
+    fn plan(
+        &mut self,
+        meter: &Meter<'_>,
+        objective: &Objective<'_>,
+        point: &Point,
+        outlook: &Outlook,
+        columns: usize,
+    ) -> Option<[f64; 2]> {
+        if outlook.urgent {
+            return Some([1.0; 2]);
+        }
+        let (terms, closeness) = (meter.sum.terms() as f64, outlook.expected / outlook.target);
+        // A share f of the rows shows a share f of the curvature, and so f times too large a gap.
+        let order = objective.shape.units() * (columns + 1);
+        let least = (tuning::CERTIFIED_ROWS * order as f64 / terms).min(1.0);
+        let share = (2.0 * closeness).clamp(least, 1.0);
+        // While the method's own step moves some score far, the certificate's will too.
+        let tame = outlook
+            .step
+            .as_ref()
+            .is_none_or(|step| certificate::reach(objective, step) <= tuning::TAME_REACH);
+        let [seen, used] = match self.costly.count {
+            0 if tame => [share; 2],
+            // An even draw misses rare features, so the rows are chosen from all.
+            0..=2 => [1.0, share.clamp(1.0 / 32.0, 0.25).max(least)],
+            _ => [1.0; 2],
+        };
+        let costs = Costs::of_hessian(objective, columns);
+        let passes = 2.0 * (seen - used) + used * costs.per_row + costs.factorisation / terms;
+        // Each further pass lowers the cheap bound about tenfold, and the expected gap a hundredfold.
+        let cheap = certificate::forecast(objective, point.value, &point.gradient) / outlook.target;
+        let worthwhile = passes <= cheap.log10().min(1.0 - closeness.log10() / 2.0);
+        let worthwhile = worthwhile || outlook.is_overdue() && outlook.step.is_some();
+        // Waiting for a cheaper proof must not cost more than this one.
+        let spent = meter.work().passes + meter.work().hessian_passes;
+        let waited = spent - *self.waiting_since.get_or_insert(spent);
+        (tame && worthwhile || waited >= passes).then_some([seen, used])
     }
 }
 
-/// The curvature at zero, which carries the scales of the features.
-fn nominal_curvature(meter: &Meter<'_>) -> Result<Box<dyn Metric>> {
-    let (zero, all) = (vec![0.0; meter.sum.dimension()], meter.all());
-    Ok(match meter.sum.hessian_costs() {
-        _ if meter.sum.family() == Family::Network => Box::new(Identity),
-        Some(_) => Box::new(meter.factor(&zero, &all, all.len(), 0.0)?),
-        None => meter.preconditioner(&zero, &all)?,
-    })
-}
-
-/// Bounds the decrement by a matrix that lies below the Hessian.
-///
-/// Any discount on the losses' curvature leaves such a matrix, and discounts their rounding errors
-/// and the step's reach alike. That lets the penalty speak for the directions that are dependent or
-/// nearly separated.
-fn decrement_by_factor(
-    meter: &Meter<'_>,
-    point: &Point,
-    sample: &Sample,
-    budget: usize,
-) -> Result<Evidence> {
-    let (whole, penalty) = (meter.is_all(sample), meter.sum.penalty_curvature());
-    let hessian = meter.hessian(&point.x, sample, HessianRequest::LowerBound { budget })?;
-    let mut evidence = if whole { Evidence::Unresolved } else { Evidence::Gap(f64::INFINITY) };
-    for discount in DISCOUNTS {
-        let mut matrix = scaled(discount, &hessian);
-        let diagonal = matrix.iter_mut().step_by(point.x.len() + 1);
-        diagonal.zip(&penalty).for_each(|(element, penalty)| *element += penalty);
-        let Some(factor) = Cholesky::new(matrix) else { continue };
-        let step = factor.solved(&point.gradient);
-        let decrement = dot(&step, &point.gradient);
-        let hopeless = decrement > meter.options.tolerance * point.value;
-        let safe = !whole || discount * meter.sum.reach(&step) <= SAFE_REACH;
-        if discount == 1.0 || safe && !hopeless {
-            evidence = Evidence::Gap(if safe { decrement } else { f64::INFINITY });
+/// What a point shows by its value and gradient alone.
+fn free_evidence(meter: &Meter<'_>, point: &Point) -> Evidence {
+    match meter.convex() {
+        _ if point.gradient.iter().all(|&g| g == 0.0) => Evidence::exact(0.0),
+        Some(objective) if objective.penalty.lambda > 0.0 => {
+            certificate::without_step(objective, point)
         }
-        if safe || hopeless {
-            break;
-        }
+        _ => Evidence::NONE,
     }
-    Ok(evidence)
-}
-
-/// Finds the decrement by CG with exact products.
-fn decrement_by_cg(meter: &Meter<'_>, point: &Point) -> Result<Evidence> {
-    let metric: Rc<dyn Metric> = meter.preconditioner(&point.x, &point.sample)?.into();
-    let first = dot(&point.gradient, &metric.solved(&point.gradient));
-    let tolerated = meter.options.tolerance * point.value.abs();
-    // A preconditioner has the size of the Hessian. Without one, the first step shows that size.
-    let scaled = meter.sum.family() != Family::Unknown;
-    let charge = |reduction: f64, predicted: f64| {
-        reduction * reduction * if scaled { first } else { 2.0 * predicted } / LEAST_EIGENVALUE
-    };
-    let mut krylov = Krylov {
-        matrix: meter.curvature(&point.x, &point.sample, CurvatureKind::Hessian)?,
-        metric,
-        max_steps: (10 * point.x.len()).clamp(50, 2000),
-        enough: Box::new(|cg| {
-            let settled = charge(cg.reduction, cg.predicted) <= cg.predicted.max(tolerated / 4.0);
-            Ok(settled || meter.is_exhausted()?)
-        }),
-    };
-    let newton = krylov.solve(&point.gradient, 1e100)?;
-    if newton.on_boundary || meter.sum.reach(&newton.step) > SAFE_REACH {
-        return Ok(Evidence::Gap(f64::INFINITY));
-    }
-    let reduction = (newton.residual / first).sqrt();
-    Ok(Evidence::Gap(2.0 * newton.predicted + charge(reduction, newton.predicted)))
 }

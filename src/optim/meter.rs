@@ -3,43 +3,48 @@
 use std::cell::Cell;
 use std::time::Instant;
 
-use super::metric::{Cholesky, Metric};
-use super::structure::{Family, HessianRequest, Structured};
-use super::{Curvature, CurvatureKind, Options, Sample, Work};
+use super::options::Options;
+use super::report::Work;
+use crate::core::sum::Point;
 use crate::core::vector::is_finite;
-use crate::{Error, Result};
-
-/// A point with its value and gradient on one sample.
-#[derive(Clone, Debug)]
-pub(crate) struct Point {
-    pub x: Vec<f64>,
-    pub sample: Sample,
-    pub value: f64,
-    /// Empty if only the value was evaluated.
-    pub gradient: Vec<f64>,
-}
-
-impl Point {
-    pub fn has_gradient(&self) -> bool {
-        !self.gradient.is_empty()
-    }
-
-    pub fn is_finite(&self) -> bool {
-        self.value.is_finite() && is_finite(&self.gradient)
-    }
-}
+use crate::objective::Objective;
+use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
 pub(crate) struct Meter<'a> {
-    pub sum: &'a dyn Structured,
+    pub sum: &'a dyn FiniteSum,
+    /// The same sum if it is a built-in problem, of which the default method can ask much more.
+    pub objective: Option<&'a Objective<'a>>,
     pub options: &'a Options,
     work: Cell<Work>,
+    /// The rows that the objective had visited for its matrices before this run.
+    visited_before: f64,
     /// Moved forward by the time that is off the clock.
     started: Cell<Instant>,
 }
 
 impl<'a> Meter<'a> {
-    pub fn new(sum: &'a dyn Structured, options: &'a Options) -> Self {
-        Self { sum, options, work: Cell::default(), started: Cell::new(Instant::now()) }
+    pub fn new(
+        sum: &'a dyn FiniteSum,
+        objective: Option<&'a Objective<'a>>,
+        options: &'a Options,
+    ) -> Self {
+        let (work, visited_before) = (Cell::default(), objective.map_or(0.0, Objective::visited));
+        Self { sum, objective, options, work, visited_before, started: Cell::new(Instant::now()) }
+    }
+
+    /// The objective, if it is a convex one.
+    pub fn convex(&self) -> Option<&'a Objective<'a>> {
+        self.objective.filter(|objective| objective.shape.problem.is_convex())
+    }
+
+    /// The machine epsilon of the arithmetic in use.
+    pub fn epsilon(&self) -> f64 {
+        self.objective.map_or(f64::EPSILON, Objective::epsilon)
+    }
+
+    pub fn work(&self) -> Work {
+        let visited = self.objective.map_or(0.0, Objective::visited) - self.visited_before;
+        Work { hessian_passes: visited / self.sum.terms() as f64, ..self.work.get() }
     }
 
     pub fn all(&self) -> Sample {
@@ -48,10 +53,6 @@ impl<'a> Meter<'a> {
 
     pub fn is_all(&self, sample: &Sample) -> bool {
         sample.len() == self.sum.terms()
-    }
-
-    pub fn work(&self) -> Work {
-        self.work.get()
     }
 
     pub fn seconds(&self) -> f64 {
@@ -80,28 +81,19 @@ impl<'a> Meter<'a> {
 
     /// The least difference that two values near `value` show reliably.
     pub fn resolution(&self, value: f64) -> f64 {
-        (4.0 * self.sum.epsilon()).max(1e-13) * value.abs()
+        (4.0 * self.epsilon()).max(1e-13) * value.abs()
     }
 
-    fn share(&self, terms: usize) -> f64 {
-        terms as f64 / self.sum.terms() as f64
-    }
-
-    fn count(&self, terms: usize, evaluations: f64) {
-        let mut work = self.work();
-        work.passes += self.share(terms);
-        work.gradient_evaluations += evaluations * self.share(terms);
-        self.work.set(work);
-    }
-
-    fn count_hessian(&self, sample: &Sample) {
-        let mut work = self.work();
-        work.hessian_passes += self.share(sample.len());
+    /// Counts a visit to so many terms, each worth so many of the paper's gradient evaluations.
+    pub fn count(&self, terms: f64, evaluations: f64) {
+        let (mut work, share) = (self.work.get(), terms / self.sum.terms() as f64);
+        work.passes += share;
+        work.gradient_evaluations += evaluations * share;
         self.work.set(work);
     }
 
     pub fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
-        self.count(sample.len(), 1.0);
+        self.count(sample.len() as f64, 1.0);
         self.sum.gradient(x, sample, gradient)
     }
 
@@ -112,7 +104,7 @@ impl<'a> Meter<'a> {
         } else if with_gradient {
             self.gradient(&x, &sample, &mut gradient)?
         } else {
-            self.count(sample.len(), 0.5);
+            self.count(sample.len() as f64, 0.5);
             self.sum.value(&x, &sample)?
         };
         Ok(Point { x, sample, value, gradient })
@@ -132,43 +124,18 @@ impl<'a> Meter<'a> {
         sample: &Sample,
         kind: CurvatureKind,
     ) -> Result<Box<dyn Curvature + '_>> {
-        let (mut matrix, terms) = (self.sum.curvature(x, sample, kind)?, sample.len());
-        Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
+        Ok(self.counted(self.sum.curvature(x, sample, kind)?, sample.len() as f64))
+    }
+
+    /// A matrix each of whose products visits so many terms.
+    pub fn counted<'b>(
+        &'b self,
+        mut matrix: Box<dyn Curvature + 'b>,
+        terms: f64,
+    ) -> Box<dyn Curvature + 'b> {
+        Box::new(move |vector: &[f64], product: &mut [f64]| {
             self.count(terms, 1.0);
             matrix.multiply(vector, product)
-        }))
-    }
-
-    pub fn hessian(&self, x: &[f64], sample: &Sample, request: HessianRequest) -> Result<Vec<f64>> {
-        self.count_hessian(sample);
-        self.sum.hessian(x, sample, request)
-    }
-
-    /// The factored Gauss-Newton matrix; see [`HessianRequest::Estimate`].
-    pub fn factor(
-        &self,
-        x: &[f64],
-        sample: &Sample,
-        budget: usize,
-        damping: f64,
-    ) -> Result<Cholesky> {
-        let request =
-            HessianRequest::Estimate { kind: CurvatureKind::GaussNewton, budget, damping };
-        Cholesky::of_semidefinite(&self.hessian(x, sample, request)?).ok_or_else(|| {
-            Error::Invalid(
-                "the Hessian is not finite: the features or weights are too large".into(),
-            )
         })
-    }
-
-    pub fn preconditioner(&self, x: &[f64], sample: &Sample) -> Result<Box<dyn Metric>> {
-        let visits = match self.sum.family() {
-            Family::Unknown => 0,
-            Family::Network => 1,
-            // One for the diagonal, and one for the means.
-            Family::Convex | Family::Nonconvex => 2,
-        };
-        (0..visits).for_each(|_| self.count_hessian(sample));
-        self.sum.preconditioner(x, sample)
     }
 }

@@ -1,16 +1,15 @@
-//! The methods. They know the finite-sum trait, and nothing of devices, threads or files.
+//! The methods. They run on any finite sum, and ask more of a built-in objective.
 
 mod astr;
 mod baselines;
 mod check;
 mod convergence;
+mod estimates;
 mod meter;
-pub(crate) mod metric;
 mod monitor;
 mod options;
 mod policy;
 mod report;
-pub(crate) mod structure;
 mod subproblem;
 #[cfg(test)]
 mod tests;
@@ -21,9 +20,8 @@ pub use check::{DerivativeErrors, check_derivatives};
 pub use options::{CurvatureChoice, Method, Options};
 pub use report::{Iteration, Report, Solution, Status, Work};
 
-use crate::core::Random;
-use crate::core::ensure;
-use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
+use crate::objective::Objective;
+use crate::{FiniteSum, Result};
 
 /// Minimises a caller's own finite sum from `start`.
 ///
@@ -44,32 +42,24 @@ pub fn minimize_observed(
     options: &Options,
     mut observer: impl FnMut(&Iteration, &[f64]) -> ControlFlow<()>,
 ) -> Result<Solution> {
-    run(&structure::Opaque(sum), start, options, &mut observer)
+    run(sum, None, start, options, &mut observer)
 }
 
+/// `objective` is `sum` again, if that is a built-in one.
 pub(crate) fn run(
-    sum: &dyn structure::Structured,
+    sum: &dyn FiniteSum,
+    objective: Option<&Objective<'_>>,
     start: Vec<f64>,
     options: &Options,
     observer: monitor::Observer<'_>,
 ) -> Result<Solution> {
     options.validate()?;
-    check_start(sum, &start)?;
-    let (meter, monitor) = (meter::Meter::new(sum, options), monitor::Monitor::new(observer));
+    check::check_start(sum, &start)?;
+    let (meter, monitor) =
+        (meter::Meter::new(sum, objective, options), monitor::Monitor::new(observer));
     match options.method {
         Method::Sgd => baselines::sgd(&meter, monitor, start),
         Method::Svrg => baselines::svrg(&meter, monitor, start),
         _ => astr::outer_iterations(&meter, &mut *policy::select(&meter), monitor, start),
     }
-}
-
-fn check_start(sum: &dyn FiniteSum, start: &[f64]) -> Result<()> {
-    let (terms, dimension) = (sum.terms(), sum.dimension());
-    ensure!(
-        u32::try_from(terms).is_ok_and(|n| n > 0),
-        "a sum needs 1 to 2^32 - 1 terms, not {terms}"
-    );
-    ensure!(dimension > 0, "a sum needs at least one parameter");
-    ensure!(start.len() == dimension, "the point has {} elements, not {dimension}", start.len());
-    Ok(())
 }

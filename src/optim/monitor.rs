@@ -2,11 +2,15 @@
 
 use std::ops::ControlFlow;
 
-use super::meter::{Meter, Point};
+use super::meter::Meter;
 use super::policy::Plan;
-use super::{Iteration, Report, Solution, Status};
+use super::report::Iteration;
+use super::report::Report;
+use super::report::Solution;
+use super::report::Status;
 use crate::Result;
 use crate::core::ensure;
+use crate::core::sum::Point;
 
 /// Sees each iteration with its point, and may stop the run.
 pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Iteration, &[f64]) -> ControlFlow<()>;
@@ -26,7 +30,7 @@ impl<'a> Monitor<'a> {
     /// The start with its value over all terms, and its gradient if the first step needs that.
     pub fn start(&self, meter: &Meter<'_>, x: Vec<f64>, first_sample: usize) -> Result<Point> {
         let full_batch = first_sample == meter.sum.terms();
-        let point = match meter.sum.known_value(&x) {
+        let point = match meter.objective.and_then(|objective| objective.known_value(&x)) {
             Some(value) if !full_batch => Point { x, sample: meter.all(), value, gradient: vec![] },
             _ => meter.evaluate(x, meter.all(), full_batch)?,
         };

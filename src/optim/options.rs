@@ -1,6 +1,6 @@
 //! The choice of method, and when it stops.
 
-use super::CurvatureKind;
+use crate::CurvatureKind;
 use crate::Result;
 use crate::core::ensure;
 

@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 
-use super::Curvature;
-use super::metric::Metric;
+use crate::Curvature;
 use crate::Result;
+use crate::core::sum::Point;
 use crate::core::vector::{add_scaled, dot, scaled};
+use crate::curvature::Metric;
 
 /// An approximate solution of the subproblem.
 #[derive(Clone, Debug)]
@@ -20,8 +21,16 @@ pub(crate) struct Proposal {
     pub residual: f64,
 }
 
+/// An accepted trust-region step.
+pub(crate) struct Step {
+    pub point: Point,
+    pub proposal: Proposal,
+    pub gain: f64,
+    pub rejections: usize,
+}
+
 /// The quadratic part of a model, with the way to minimise it.
-pub(crate) enum Model<'a> {
+pub(crate) enum Quadratic<'a> {
     /// A is the metric itself, so every solution is a multiple of this step, −A⁻¹g.
     Newton(Vec<f64>),
     /// A is known by its products.
@@ -36,17 +45,17 @@ pub(crate) struct Krylov<'a> {
 }
 
 /// Whether CG should stop, asked after each step.
-type StopRule<'a> = Box<dyn FnMut(&Progress<'_>) -> Result<bool> + 'a>;
+type StopRule<'a> = Box<dyn FnMut(&CgState<'_>) -> Result<bool> + 'a>;
 
 /// The state of CG after a step.
-pub(crate) struct Progress<'a> {
+pub(crate) struct CgState<'a> {
     pub residual: &'a [f64],
     /// The residual's length over the gradient's, both in the norm of M⁻¹.
     pub reduction: f64,
     pub predicted: f64,
 }
 
-impl Model<'_> {
+impl Quadratic<'_> {
     pub fn solve(&mut self, gradient: &[f64], radius: f64) -> Result<Proposal> {
         match self {
             Self::Newton(step) => {
@@ -110,7 +119,7 @@ impl Krylov<'_> {
             self.metric.solve(&mut solved);
             let previous = std::mem::replace(&mut rr, dot(&residual, &solved));
             let reduction = (rr / initial).sqrt();
-            if (self.enough)(&Progress { residual: &residual, reduction, predicted })? {
+            if (self.enough)(&CgState { residual: &residual, reduction, predicted })? {
                 break;
             }
             let beta = rr / previous;

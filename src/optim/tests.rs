@@ -5,10 +5,12 @@ use std::rc::Rc;
 
 use rand::{RngExt, SeedableRng};
 
-use super::metric::{Cholesky, Identity, Metric};
-use super::subproblem::{Krylov, Model, Proposal, explicit};
+use super::subproblem::{Krylov, Proposal, Quadratic, explicit};
 use super::*;
 use crate::core::vector::{dot, norm, plus_scaled, scaled};
+use crate::core::{Random, vector};
+use crate::curvature::{Cholesky, Identity, Metric};
+use crate::{Curvature, CurvatureKind, Sample};
 
 /// A random symmetric matrix, with `shift` added to its diagonal, and a random gradient.
 fn quadratic(order: usize, shift: f64, seed: u64) -> (Vec<f64>, Vec<f64>) {
@@ -28,7 +30,7 @@ fn times(matrix: &[f64], vector: &[f64]) -> Vec<f64> {
 /// Runs CG, and counts its products and its completed steps.
 fn cg(matrix: &[f64], metric: Rc<dyn Metric>, g: &[f64], radius: f64) -> (Proposal, usize, usize) {
     let (products, steps, mut inner) = (Cell::new(0), Cell::new(0), explicit(matrix.to_vec()));
-    let mut model = Model::Krylov(Krylov {
+    let mut model = Quadratic::Krylov(Krylov {
         matrix: Box::new(|vector: &[f64], product: &mut [f64]| {
             products.update(|count| count + 1);
             inner.multiply(vector, product)
@@ -83,7 +85,7 @@ fn a_newton_model_is_cg_preconditioned_by_its_own_matrix() {
     let (matrix, g) = quadratic(6, 5.0, 0);
     let factor = Rc::new(Cholesky::new(matrix.clone()).unwrap());
     for radius in [0.01, 100.0] {
-        let direct = Model::Newton(scaled(-1.0, &factor.solved(&g))).solve(&g, radius).unwrap();
+        let direct = Quadratic::Newton(scaled(-1.0, &factor.solved(&g))).solve(&g, radius).unwrap();
         let (iterative, products, _) = cg(&matrix, factor.clone(), &g, radius);
         assert!(norm(&plus_scaled(&direct.step, -1.0, &iterative.step)) < 1e-12);
         assert!((direct.predicted - iterative.predicted).abs() < 1e-12);

@@ -2,12 +2,16 @@
 
 use std::ops::ControlFlow;
 
-use astr::{ClassWeights, Dataset, Device, Method, Problem, Sample, Status, Storage, Synthetic};
+use astr::{
+    Backend, ClassWeights, Dataset, Device, Method, Problem, Sample, Status, Storage, Synthetic,
+};
 
 use crate::support::{Rows, assert_gap, objective, on_each_device, options};
 
 on_each_device!(
     every_method_solves_every_problem,
+    the_objective_never_rises,
+    a_class_without_weight_is_left_out,
     whole_weights_equal_repeated_rows,
     some_rows_equal_a_data_set_of_them,
     standardising_equals_a_fit_to_standardised_columns,
@@ -62,13 +66,42 @@ fn every_method_solves_every_problem(device: &Device) {
             } else {
                 assert_eq!(report.status, Status::Converged, "{problem} {method:?}");
                 assert_gap(report.objective, best);
-                assert!(
-                    report
-                        .trace
-                        .is_sorted_by(|earlier, later| later.objective <= earlier.objective)
-                );
             }
         }
+    }
+}
+
+/// F is found anew in f64 from each iterate's model, and not taken from the method's own account.
+fn the_objective_never_rises(device: &Device) {
+    for (rows, features, classes) in [(6000, 5, 2), (6000, 4, 3), (150, 1300, 2), (150, 500, 3)] {
+        let data = Rows::random(rows, features, classes).dense();
+        let resident = device.upload(&data).unwrap();
+        for method in [Method::Astr, Method::AstrPaper, Method::TrustRegion] {
+            let (training, mut values) = (resident.training().lambda(1e-3), Vec::new());
+            let fit = training.options(options(|options| options.method = method)).fit_observed(
+                |progress| {
+                    values.push(objective(&progress.model(), &data, 1e-3));
+                    ControlFlow::Continue(())
+                },
+            );
+            // Only a rise that the device's arithmetic cannot see is allowed.
+            let rounding =
+                if fit.unwrap().device.backend == Backend::Reference { 1e-13 } else { 1e-7 };
+            let falls = values.is_sorted_by(|earlier, later| *later <= earlier * (1.0 + rounding));
+            assert!(values.len() > 2 && falls, "{method:?} on {features} features: {values:?}");
+        }
+    }
+}
+
+fn a_class_without_weight_is_left_out(device: &Device) {
+    for (rows, features) in [(900, 4), (90, 1000)] {
+        let all = Rows::random(rows, features, 4);
+        let weights = all.0.iter().map(|(_, label)| f32::from(*label != 1)).collect();
+        let rest = Rows(all.0.iter().filter(|(_, label)| *label != 1).cloned().collect());
+        assert_gap(
+            value(device, &all.dense().with_weights(weights).unwrap()),
+            value(device, &rest.dense()),
+        );
     }
 }
 

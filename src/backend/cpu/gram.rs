@@ -1,300 +1,313 @@
 //! Weighted sums of the outer products z zᵀ of rows, from which explicit Hessians are made.
 
-use faer::{MatMut, MatRef};
+use std::ops::Range;
 
-use super::CpuStore;
-use super::lanes::{LANES, Lanes};
-use super::real::Real;
-use super::table::{Element, Sparse, Table, by_layout};
-use super::vector_products::BLOCK;
-use super::workers::{Rows, Workers, clear, reuse};
-use crate::Sample;
-use crate::backend::Budget;
-use crate::core::scramble;
+use faer::{Accum, MatMut, MatRef};
+
+use super::rows::Rows;
+use super::store::CpuStore;
+use super::table::{Element, Table, by_layout};
+use crate::backend::{Weighted, triangle};
+use crate::core::lanes::{LANES, Lanes};
+use crate::core::real::Real;
 use crate::core::vector::add_scaled;
+use crate::core::workers::Workers;
 
-/// Rows multiplied at a time. Their sums are short enough for single precision.
-const BATCH: usize = 256;
-/// Rows from which the rate of thinning is estimated.
-const PILOT: usize = 1024;
+/// Rows multiplied at a time, for a small matrix and for a large one. Their sums are short enough
+/// for single precision.
+const BATCH: (usize, usize) = (256, 1024);
+/// Above this order, threads share the matrix and not the rows, so that there is one copy of it.
+const LARGE: usize = 256;
+/// One scattered update costs as much as this many in a matrix product.
+const SCATTERED: usize = 20;
 
-/// Writes the coefficients of a block of rows, row by row, with `S` as its own memory.
-type Fill<'a, T, S> = &'a (dyn Fn(Rows<'_>, &mut S, &mut [T]) + Sync);
-
-/// What to weight the rows by. Each of a row's coefficients goes to a sum of its own.
-pub(super) struct Coefficients<'a, T, S> {
-    pub per_row: usize,
-    pub fill: Fill<'a, T, S>,
-}
-
-/// Where row `i` of a lower triangle starts, when it is held row by row.
-#[inline(always)]
-pub(super) fn row_start(i: usize) -> usize {
-    i * (i + 1) / 2
-}
-
-pub(super) struct Scratch<T>(Vec<Part<T>>);
-
-impl<T> Default for Scratch<T> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
-#[repr(align(128))]
-struct Part<T> {
-    /// For each element of the lower triangle, a sum for each coefficient.
-    sums: Vec<f64>,
-    /// The rows that wait to be added, and their coefficients.
-    waiting: Vec<u32>,
-    coefficients: Vec<T>,
-    buffers: [Vec<T>; 4],
-}
-
-impl<T> Default for Part<T> {
-    fn default() -> Self {
-        Self { sums: vec![], waiting: vec![], coefficients: vec![], buffers: Default::default() }
-    }
-}
-
-/// The mean of c z zᵀ over the sample, where z ends with a 1, laid out as [`Part::sums`].
-///
-/// If `budget` is below the sample's size, each row is kept with a probability proportional to its
-/// coefficients times its length in standardised columns. That approximates its leverage, so rows
-/// that are hard to classify, or have a rare feature, are all kept.
-pub(super) fn accumulate<'s, L: Lanes, S: Default>(
+/// See [`Products::gram`](crate::backend::Products::gram).
+pub(super) fn sums<L: Lanes>(
     l: L,
     store: &CpuStore<'_>,
-    sample: &Sample,
-    budget: Budget,
-    coefficients: &Coefficients<'_, L::Real, S>,
-    scratch: &'s mut Scratch<L::Real>,
-) -> &'s [f64] {
-    let (order, per_row) = (store.data.features().columns() + 1, coefficients.per_row);
-    let thinning =
-        (budget.rows < sample.len()).then(|| Thinning::new(l, store, sample, budget, coefficients));
-    let (_, square) = store.squares().row_length();
-    // One scattered update costs as much as this many in a matrix product.
-    let scatter = store.data.features().is_sparse()
-        && square * 20.0 < (order * order) as f64 * (per_row as f64).min(4.0);
-    let outer_work = if scatter { 2 * square as usize } else { order * order / 12 } * per_row;
-    let row_work = store.row_work + outer_work * budget.rows.min(sample.len()) / sample.len();
-    let part_len = Workers::part_len(sample.len(), row_work, 4 * row_start(order) * per_row);
-    let ranges = Rows::of(sample).chunks(part_len);
-    let parts = reuse(&mut scratch.0, ranges.len());
+    rows: &Weighted,
+    columns: &[u32],
+) -> Vec<f64> {
+    let (order, per_row, all) = (columns.len() + 1, rows.per_row, Rows::of(&rows.rows));
+    let gram = Gram { l, columns: Columns::new(store, columns), order, weighted: rows };
+    let square = gram.columns.mean_square_length(all);
+    let scatter =
+        store.data.features().is_sparse() && square * SCATTERED < order * order * per_row.min(4);
+    let len = triangle(order) * per_row;
+    let outer_work = if scatter { 2 * square } else { order * order / 12 } * per_row;
+    let part_len = match !scatter && order > LARGE {
+        true => all.len,
+        false => Workers::part_len(all.len, store.row_work + outer_work, len),
+    };
+    let part = |rows: Rows<'_>| {
+        let mut sums = vec![0.0; len];
+        match order {
+            _ if scatter => l.enable(
+                #[inline(always)]
+                || gram.scatter(rows, &mut sums),
+            ),
+            ..=LARGE if per_row >= LANES => gram.by_entries(rows, &mut sums),
+            ..=LARGE => gram.by_panels(rows, &mut sums, Workers { threads: 1 }),
+            _ => gram.by_panels(rows, &mut sums, store.workers),
+        }
+        sums
+    };
+    let add = |mut total: Vec<f64>, sums: Vec<f64>| {
+        add_scaled(&mut total, 1.0, &sums);
+        total
+    };
+    store
+        .workers
+        .map(all.chunks(part_len).collect(), part)
+        .into_iter()
+        .reduce(add)
+        .unwrap_or_default()
+}
 
-    store.workers.for_each(ranges.zip(parts.iter_mut()), |(rows, part)| {
-        clear(&mut part.sums, row_start(order) * per_row);
-        let mut own = S::default();
-        for block in rows.chunks(store.table.block_len()) {
-            let [found, ..] = &mut part.buffers;
-            found.resize(block.len * per_row, L::Real::ZERO);
-            (coefficients.fill)(block, &mut own, found);
-            if let Some(thinning) = &thinning {
-                thinning.keep(l, &store.table, block, found, &mut part.waiting, &mut part.coefficients);
-            } else {
-                part.waiting.extend((0..block.len).map(|at| block.get(at) as u32));
-                part.coefficients.extend_from_slice(found);
+/// Some columns of a table, and the constant 1 after them.
+struct Columns<'a> {
+    table: &'a Table<'a>,
+    listed: &'a [u32],
+    /// For each column of a sparse table, its position in `listed`; empty if all are listed.
+    slots: Vec<u32>,
+}
+
+impl<'a> Columns<'a> {
+    fn new(store: &'a CpuStore<'_>, listed: &'a [u32]) -> Self {
+        let (matrix, mut slots) = (store.data.features(), Vec::new());
+        if listed.len() < matrix.columns() && matrix.is_sparse() {
+            slots.resize(matrix.columns(), u32::MAX);
+            (0..).zip(listed).for_each(|(slot, &column)| slots[column as usize] = slot);
+        }
+        Self { table: &store.table, listed, slots }
+    }
+
+    /// The nonzero entries of a sparse row, by position among these columns.
+    #[inline(always)]
+    fn entries(&self, row: usize, entries: &mut Vec<(usize, f64)>) {
+        entries.clear();
+        by_layout!(self.table, _dense => (), sparse => {
+            let (indices, values) = sparse.row(row);
+            entries.resize(indices.len(), (0, 0.0));
+            let mut kept = 0;
+            for (&column, value) in indices.iter().zip(values) {
+                let slot = self.slots.get(column as usize).copied().unwrap_or(column);
+                entries[kept] = (slot as usize, value.widen().into());
+                kept += usize::from(slot != u32::MAX);
             }
-            if part.waiting.len() >= BATCH || block.start + block.len == rows.start + rows.len {
-                l.enable(
+            entries.truncate(kept);
+        });
+        entries.push((self.listed.len(), 1.0));
+    }
+
+    /// An estimate from a few of the rows.
+    fn mean_square_length(&self, rows: Rows<'_>) -> usize {
+        let (count, mut entries) = (rows.len.min(128), Vec::new());
+        let square = |at: usize| {
+            self.entries(rows.get(at * rows.len / count), &mut entries);
+            entries.len().pow(2)
+        };
+        (0..count).map(square).sum::<usize>() / count
+    }
+
+    #[inline(always)]
+    fn copy<T: Real>(&self, row: usize, entries: &mut Vec<(usize, f64)>, out: &mut [T]) {
+        by_layout!(self.table,
+            dense => if self.listed.len() == dense.columns {
+                self.table.copy_row(row, &mut out[..dense.columns]);
+            } else {
+                let values = &dense.values[row * dense.columns..];
+                out.iter_mut().zip(self.listed).for_each(|(out, &j)| *out = values[j as usize].widen().into());
+            },
+            _sparse => {
+                out.fill(T::ZERO);
+                self.entries(row, entries);
+                entries.iter().for_each(|&(slot, value)| out[slot] = T::round_from(value));
+            },
+        );
+        out[self.listed.len()] = T::ONE;
+    }
+}
+
+struct Gram<'a, L> {
+    l: L,
+    columns: Columns<'a>,
+    order: usize,
+    weighted: &'a Weighted,
+}
+
+impl<L: Lanes> Gram<'_, L> {
+    fn coefficients(&self, rows: Rows<'_>) -> &[f64] {
+        let per_row = self.weighted.per_row;
+        &self.weighted.coefficients[rows.start * per_row..][..rows.len * per_row]
+    }
+
+    /// By a matrix product for each coefficient, in horizontal panels of equal area.
+    fn by_panels(&self, rows: Rows<'_>, sums: &mut [f64], workers: Workers) {
+        let (order, per_row, stride) =
+            (self.order, self.weighted.per_row, self.order.next_multiple_of(LANES));
+        let (batch, count) = if order > LARGE {
+            (BATCH.1, (order / LARGE).next_power_of_two().max(2))
+        } else {
+            (BATCH.0, 1)
+        };
+        let border =
+            |at: usize| (order * order * at / count).isqrt().next_multiple_of(16).min(order);
+        let mut panels =
+            Vec::from_iter((0..count).map(|at| (border(at)..border(at + 1), Vec::new())));
+        let [mut plain, mut scaled] =
+            [(); 2].map(|()| vec![L::Real::ZERO; rows.len.min(batch) * stride]);
+        for (rows, which) in
+            rows.chunks(batch).flat_map(|rows| (0..per_row).map(move |which| (rows, which)))
+        {
+            let [plain, scaled] =
+                [&mut plain, &mut scaled].map(|buffer| &mut buffer[..rows.len * stride]);
+            let blocks = rows.chunks_with(64, plain).zip(scaled.chunks_mut(64 * stride));
+            workers.for_each(blocks, |((rows, plain), scaled)| {
+                self.l.enable(
                     #[inline(always)]
-                    || match scatter {
-                        true => by_layout!(&store.table, _dense => (), sparse => part.scatter(sparse, per_row)),
-                        false => part.multiply(&store.table, order, per_row),
+                    || self.gather(rows, which, [plain, scaled]),
+                );
+            });
+            let [a, b] = [&*scaled, &*plain]
+                .map(|rows| MatRef::from_row_major_slice(rows, rows.len() / stride, stride));
+            let mut rest = &mut *sums;
+            let tasks = panels.iter_mut().map(|(range, product)| {
+                let len = (triangle(range.end) - triangle(range.start)) * per_row;
+                (range.clone(), product, rest.split_off_mut(..len).unwrap_or_default())
+            });
+            workers.for_each(tasks, |(range, product, sums)| {
+                self.panel([a, b], range, product, &mut sums[which..]);
+            });
+        }
+    }
+
+    /// Copies some rows, as they are and times one of their coefficients.
+    #[inline(always)]
+    fn gather(&self, rows: Rows<'_>, which: usize, [plain, scaled]: [&mut [L::Real]; 2]) {
+        let (stride, mut entries) = (plain.len() / rows.len, Vec::new());
+        let factors = self.coefficients(rows)[which..].iter().step_by(self.weighted.per_row);
+        for (at, ((plain, scaled), &factor)) in
+            plain.chunks_mut(stride).zip(scaled.chunks_mut(stride)).zip(factors).enumerate()
+        {
+            if which == 0 {
+                self.columns.table.prefetch_row(self.l, rows.slice(at, 1));
+                self.columns.copy(rows.get(at), &mut entries, plain);
+            }
+            let factor = L::Real::round_from(factor);
+            scaled.iter_mut().zip(plain).for_each(|(out, z)| *out = factor * *z);
+        }
+    }
+
+    /// Adds some rows of the triangle of aᵀ b to every `per_row`th of `sums`.
+    fn panel(
+        &self,
+        [a, b]: [MatRef<'_, L::Real>; 2],
+        range: Range<usize>,
+        product: &mut Vec<L::Real>,
+        sums: &mut [f64],
+    ) {
+        let (Range { start, end }, per_row) = (range, self.weighted.per_row);
+        product.resize((end - start) * end, L::Real::ZERO);
+        let (left, corner) =
+            MatMut::from_row_major_slice_mut(product, end - start, end).split_at_col_mut(start);
+        let a = a.subcols(start, end - start).transpose();
+        L::Real::multiply(left, Accum::Replace, a, b.subcols(0, start));
+        L::Real::multiply_lower(corner, a, b.subcols(start, end - start));
+        for (i, row) in (start..end).zip(product.chunks(end)) {
+            let sums = &mut sums[(triangle(i) - triangle(start)) * per_row..];
+            let add = |(sum, &element): (&mut f64, &L::Real)| *sum += element.into();
+            match per_row {
+                1 => sums.iter_mut().zip(&row[..=i]).for_each(add),
+                _ => sums.iter_mut().step_by(per_row).zip(&row[..=i]).for_each(add),
+            }
+        }
+    }
+
+    /// For many coefficients: the products zᵢ zⱼ of the rows, times the matrix of the coefficients.
+    fn by_entries(&self, rows: Rows<'_>, sums: &mut [f64]) {
+        /// Elements of the triangle at a time, whose products stay in the second-level cache.
+        const ELEMENTS: usize = 192;
+        let (order, per_row, zero) = (self.order, self.weighted.per_row, L::Real::ZERO);
+        let pairs = Vec::from_iter((0..order).flat_map(|i| (0..=i).map(move |j| (i, j))));
+        let (mut row, mut entries, mut factors) = (vec![zero; order], Vec::new(), Vec::new());
+        let (mut columns, mut products) =
+            (vec![zero; order * BATCH.0], vec![zero; ELEMENTS * BATCH.0]);
+        let mut result = vec![zero; ELEMENTS * per_row];
+        for rows in rows.chunks(BATCH.0) {
+            for at in 0..rows.len {
+                self.columns.copy(rows.get(at), &mut entries, &mut row);
+                row.iter().enumerate().for_each(|(j, &z)| columns[j * rows.len + at] = z);
+            }
+            factors.clear();
+            factors.extend(self.coefficients(rows).iter().map(|&c| L::Real::round_from(c)));
+            for (pairs, sums) in pairs.chunks(ELEMENTS).zip(sums.chunks_mut(ELEMENTS * per_row)) {
+                let column = |j: usize| &columns[j * rows.len..][..rows.len];
+                self.l.enable(
+                    #[inline(always)]
+                    || {
+                        for (&(i, j), out) in pairs.iter().zip(products.chunks_mut(rows.len)) {
+                            let terms = out.iter_mut().zip(column(i)).zip(column(j));
+                            terms.for_each(|((out, &a), &b)| *out = a * b);
+                        }
                     },
                 );
-                part.waiting.clear();
-                part.coefficients.clear();
-            }
-        }
-    });
-    let (first, others) = parts.split_at_mut(1);
-    let total = &mut first[0].sums;
-    others.iter().for_each(|part| add_scaled(total, 1.0, &part.sums));
-    total.iter_mut().for_each(|sum| *sum *= 1.0 / sample.len() as f64);
-    total
-}
-
-impl<T: Real> Part<T> {
-    /// Adds the waiting rows by a matrix product for each coefficient.
-    #[inline(always)]
-    fn multiply(&mut self, table: &Table<'_>, order: usize, per_row: usize) {
-        let [.., rows, scaled, product] = &mut self.buffers;
-        let (count, stride) = (self.waiting.len(), order.next_multiple_of(LANES));
-        rows.resize(count * stride, T::ZERO);
-        scaled.resize(count * stride, T::ZERO);
-        product.resize(order * stride, T::ZERO);
-        for (out, &row) in rows.chunks_exact_mut(stride).zip(&self.waiting) {
-            table.copy_row(row as usize, &mut out[..order - 1]);
-            out[order - 1] = T::ONE;
-        }
-        for which in 0..if count > 0 { per_row } else { 0 } {
-            let factors = self.coefficients[which..].iter().step_by(per_row);
-            for ((out, row), &factor) in
-                scaled.chunks_exact_mut(stride).zip(rows.chunks_exact(stride)).zip(factors)
-            {
-                out.iter_mut().zip(row).for_each(|(out, &z)| *out = factor * z);
-            }
-            let [a, b] = [&*scaled, &*rows]
-                .map(|m| MatRef::from_row_major_slice(m, count, stride).subcols(0, order));
-            let out =
-                MatMut::from_row_major_slice_mut(product, order, stride).subcols_mut(0, order);
-            T::multiply_lower(out, a.transpose(), b);
-            for (i, row) in product.chunks_exact(stride).enumerate() {
-                let sums = &mut self.sums[row_start(i) * per_row..][..(i + 1) * per_row];
-                if per_row == 1 {
-                    sums.iter_mut().zip(row).for_each(|(sum, &element)| *sum += element.into());
-                } else {
-                    let sums = sums[which..].iter_mut().step_by(per_row);
-                    sums.zip(row).for_each(|(sum, &element)| *sum += element.into());
-                }
+                L::Real::multiply(
+                    MatMut::from_row_major_slice_mut(
+                        &mut result[..sums.len()],
+                        pairs.len(),
+                        per_row,
+                    ),
+                    Accum::Replace,
+                    MatRef::from_row_major_slice(
+                        &products[..pairs.len() * rows.len],
+                        pairs.len(),
+                        rows.len,
+                    ),
+                    MatRef::from_row_major_slice(&factors, rows.len, per_row),
+                );
+                sums.iter_mut().zip(&result).for_each(|(sum, &element)| *sum += element.into());
             }
         }
     }
 
-    /// Adds the waiting rows entry by entry.
+    /// For sparse rows: entry by entry.
     #[inline(always)]
-    fn scatter<E: Element>(&mut self, table: &Sparse<'_, E>, per_row: usize) {
-        let (mut entries, mut wide) = (Vec::new(), vec![0.0; per_row]);
-        for (&row, coefficients) in self.waiting.iter().zip(self.coefficients.chunks_exact(per_row))
-        {
-            let (indices, values) = table.row(row as usize);
-            entries.clear();
-            entries.extend(
-                indices.iter().zip(values).map(|(&j, z)| (j as usize, f64::from(z.widen()))),
-            );
-            entries.push((table.columns, 1.0));
+    fn scatter(&self, rows: Rows<'_>, sums: &mut [f64]) {
+        let (per_row, mut entries) = (self.weighted.per_row, Vec::new());
+        for (at, coefficients) in self.coefficients(rows).chunks(per_row).enumerate() {
+            self.columns.table.prefetch_row(self.l, rows.slice(at, 1));
+            self.columns.entries(rows.get(at), &mut entries);
             if per_row == 1 {
-                add_outer_product(&mut self.sums, &entries, coefficients[0].into());
+                add_outer_product(sums, &entries, coefficients[0]);
                 continue;
             }
-            wide.iter_mut().zip(coefficients).for_each(|(wide, &c)| *wide = c.into());
             for (at, &(i, a)) in entries.iter().enumerate() {
                 for &(j, b) in &entries[..=at] {
-                    let sums = &mut self.sums[(row_start(i) + j) * per_row..];
-                    sums.iter_mut().zip(&wide).for_each(|(sum, c)| *sum += a * b * c);
+                    add_scaled(&mut sums[(triangle(i) + j) * per_row..], a * b, coefficients);
                 }
             }
         }
     }
 }
 
-/// triangle += c z zᵀ, for the ascending entries of z. Two rows of the triangle at a time halve the
+/// sums += c z zᵀ, for the ascending entries of z. Two rows of the triangle at a time halve the
 /// loads and the mispredicted ends of loops.
 #[inline(always)]
-fn add_outer_product(triangle: &mut [f64], entries: &[(usize, f64)], c: f64) {
+fn add_outer_product(sums: &mut [f64], entries: &[(usize, f64)], c: f64) {
     let odd = entries.len() % 2;
     if let [(i, a)] = entries[..odd] {
-        triangle[row_start(i) + i] += c * a * a;
+        sums[triangle(i) + i] += c * a * a;
     }
     for at in (odd..entries.len()).step_by(2) {
         let ((i, a), (k, b)) = (entries[at], entries[at + 1]);
-        let (before, lower) = triangle.split_at_mut(row_start(k));
-        let (upper, ca, cb) = (&mut before[row_start(i)..][..=i], c * a, c * b);
+        let (before, lower) = sums.split_at_mut(triangle(k));
+        let (upper, ca, cb) = (&mut before[triangle(i)..][..=i], c * a, c * b);
         lower[k] += cb * b;
         let lower = &mut lower[..=i];
         for &(j, z) in &entries[..=at] {
             upper[j] += ca * z;
             lower[j] += cb * z;
-        }
-    }
-}
-
-/// Importance sampling of rows.
-struct Thinning<T> {
-    /// The inverse mean square of each column, padded to whole lanes.
-    scales: Vec<T>,
-    /// Probability per unit of importance.
-    rate: f64,
-    unbiased: bool,
-    seed: u64,
-}
-
-impl<T: Real> Thinning<T> {
-    fn new<L: Lanes<Real = T>, S: Default>(
-        l: L,
-        store: &CpuStore<'_>,
-        sample: &Sample,
-        budget: Budget,
-        coefficients: &Coefficients<'_, T, S>,
-    ) -> Self {
-        let scale = |(column, &magnitude): (usize, &f32)| {
-            let unseen = f64::from(magnitude).powi(2) / 4096.0;
-            let square = Some(store.squares().mean_square(column)).filter(|&square| square > 0.0);
-            T::round_from(1.0 / square.unwrap_or(unseen).max(1e-6 * unseen).max(1e-30))
-        };
-        let mut scales: Vec<T> = store
-            .conditioning
-            .magnitudes(store.data.features().ranges())
-            .iter()
-            .enumerate()
-            .map(scale)
-            .collect();
-        scales.resize(scales.len().next_multiple_of(LANES), T::ZERO);
-        let mut thinning = Self { scales, rate: 0.0, unbiased: budget.unbiased, seed: 0 };
-
-        let (all, count) = (Rows::of(sample), PILOT.min(sample.len()));
-        let pilot: Vec<u32> = (0..count).map(|at| all.get(at * all.len / count) as u32).collect();
-        let (mut importances, mut own, mut found) = (Vec::new(), S::default(), Vec::new());
-        for block in Rows::listed(&pilot).chunks(store.table.block_len()) {
-            found.resize(block.len * coefficients.per_row, T::ZERO);
-            (coefficients.fill)(block, &mut own, &mut found);
-            importances.extend_from_slice(
-                &thinning.importances(l, &store.table, block, &found)[..block.len],
-            );
-        }
-        // Probabilities stop at 1, so the rate that spends the budget is found by iteration.
-        let total: f64 = importances.iter().sum();
-        let wanted = (count * budget.rows) as f64 / sample.len() as f64;
-        thinning.rate = (wanted / total).min(1e200);
-        for _ in 0..6 {
-            let kept: f64 = importances.iter().map(|i| (thinning.rate * i).min(1.0)).sum();
-            thinning.rate *= (wanted / kept).min(2.0);
-        }
-        // The importances differ from point to point, which makes them a seed.
-        Self { seed: total.to_bits(), ..thinning }
-    }
-
-    fn importances<L: Lanes<Real = T>>(
-        &self,
-        l: L,
-        table: &Table<'_>,
-        rows: Rows<'_>,
-        found: &[T],
-    ) -> [f64; BLOCK] {
-        let (mut lengths, mut importances) = ([T::ZERO; BLOCK], [0.0; BLOCK]);
-        table.times::<L, true>(l, rows, &self.scales, &mut lengths);
-        for ((out, found), length) in
-            importances.iter_mut().zip(found.chunks_exact(found.len() / rows.len)).zip(lengths)
-        {
-            *out = (1.0 + length.into()) * found.iter().map(|&c| c.into().abs()).sum::<f64>();
-        }
-        importances
-    }
-
-    /// Appends the rows that are kept, with their coefficients.
-    fn keep<L: Lanes<Real = T>>(
-        &self,
-        l: L,
-        table: &Table<'_>,
-        rows: Rows<'_>,
-        found: &[T],
-        kept: &mut Vec<u32>,
-        coefficients: &mut Vec<T>,
-    ) {
-        let importances = self.importances(l, table, rows, found);
-        // Systematic sampling: one random offset, and a row wherever the running sum passes 1.
-        let mut sum = (scramble(self.seed, rows.start as u64) >> 11) as f64 / (1u64 << 53) as f64;
-        for (at, found) in found.chunks_exact(found.len() / rows.len).enumerate() {
-            let probability = (self.rate * importances[at]).min(1.0);
-            sum += probability;
-            if sum >= 1.0 {
-                sum -= 1.0;
-                kept.push(rows.get(at) as u32);
-                let share = if self.unbiased { probability } else { 1.0 };
-                coefficients.extend(found.iter().map(|&c| T::round_from(c.into() / share)));
-            }
         }
     }
 }

@@ -2,55 +2,100 @@
 //!
 //! Activations are held row by row, each row padded to whole lanes.
 
+use std::ops::Range;
+
 use faer::{Accum, MatMut, MatRef};
 
-use super::lanes::{LANES, Lanes};
-use super::real::Real;
+use super::rows::Rows;
 use super::table::{Element, Sparse, Table, by_layout};
-use super::workers::{Rows, clear};
+use crate::core::lanes::{LANES, Lanes};
+use crate::core::real::Real;
+use crate::core::vector::add_scaled;
+use crate::core::workers::Workers;
+use crate::predictor::LayerShape;
 
-/// The size of a layer. It is stored input by input with the biases last, so that one feature's
-/// weights fill whole vectors: the transpose of the layout of [`Shape`](crate::problem::Shape).
+/// Elements of a layer that are transposed at a time, in the second-level cache.
+const SPAN: usize = 1 << 14;
+
+/// A layer as the kernels hold it: input by input with the biases last, so that one feature's
+/// weights fill whole vectors. That is the transpose of its layout in a point.
 #[derive(Clone, Copy)]
 pub(super) struct Layer {
     pub inputs: usize,
     pub units: usize,
+    pub shape: LayerShape,
+    /// Where it starts among the layers held in this form.
+    start: usize,
+    /// The widths of the layers before it, together.
+    pub level: usize,
 }
 
 impl Layer {
+    pub fn stack(shapes: &[LayerShape]) -> Vec<Self> {
+        let (mut start, mut level) = (0, 0);
+        let next = |&shape: &LayerShape| {
+            let layer = Self { inputs: shape.inputs, units: shape.units, shape, start, level };
+            (start, level) = (layer.range().end, level + layer.width());
+            layer
+        };
+        shapes.iter().map(next).collect()
+    }
+
     /// The length of a row of activations.
     pub fn width(self) -> usize {
         self.units.next_multiple_of(LANES)
     }
 
-    pub fn len(self) -> usize {
-        (self.inputs + 1) * self.width()
+    pub fn range(self) -> Range<usize> {
+        self.start..self.start + (self.inputs + 1) * self.width()
     }
 
-    /// Visits each pair of a position in a point and in a layer, in an order that is kind to caches.
-    #[inline(always)]
-    pub fn transpose(self, mut visit: impl FnMut(usize, usize)) {
-        let (stride, width) = (self.inputs + 1, self.width());
-        for first in (0..stride).step_by(32) {
-            for unit in 0..self.units {
-                (first..stride.min(first + 32))
-                    .for_each(|j| visit(unit * stride + j, j * width + unit));
+    /// Copies this layer from a point to `layers`.
+    pub fn load<T: Real>(self, x: &[f64], layers: &mut [T], workers: Workers) {
+        let (width, inputs) = (self.width(), SPAN.div_ceil(self.width()));
+        workers.for_each(
+            layers[self.range()].chunks_mut(inputs * width).enumerate(),
+            |(span, out)| {
+                for (k, unit) in x[self.shape.range()].chunks(self.inputs + 1).enumerate() {
+                    let pairs = out.chunks_exact_mut(width).zip(&unit[span * inputs..]);
+                    pairs.for_each(|(out, &x)| out[k] = T::round_from(x));
+                }
+            },
+        );
+    }
+
+    /// The reverse, for `factor` times the sum of some layers. Each comes in two terms, of which the
+    /// second may be empty.
+    pub fn unload<T: Real>(
+        self,
+        terms: &[(&[T], &[f64])],
+        factor: f64,
+        x: &mut [f64],
+        workers: Workers,
+    ) {
+        let (width, inputs) = (self.width(), SPAN.div_ceil(self.width()));
+        let units = x[self.shape.range()].chunks_mut(self.inputs + 1);
+        let mut units = Vec::from_iter(units.map(|unit| unit.chunks_mut(inputs)));
+        let spans = self.range().step_by(inputs * width);
+        let spans =
+            spans.map(|start| (start, Vec::from_iter(units.iter_mut().flat_map(Iterator::next))));
+        workers.for_each(spans, |(start, units)| {
+            let mut sums = vec![0.0; units[0].len() * width];
+            for (short, long) in terms {
+                sums.iter_mut().zip(&short[start..]).for_each(|(sum, &term)| *sum += term.into());
+                add_scaled(&mut sums, 1.0, long.get(start..).unwrap_or_default());
             }
-        }
+            for (k, unit) in units.into_iter().enumerate() {
+                unit.iter_mut()
+                    .zip(sums.chunks_exact(width))
+                    .for_each(|(x, sums)| *x = factor * sums[k]);
+            }
+        });
     }
 
-    pub fn load<T: Real>(self, x: &[f64], layer: &mut Vec<T>) {
-        layer.resize(self.len(), T::ZERO);
-        self.transpose(|from, to| layer[to] = T::round_from(x[from]));
-    }
-
-    /// The weights, without the biases.
-    pub fn weights<T>(self, layer: &[T]) -> MatRef<'_, T> {
-        MatRef::from_row_major_slice(
-            &layer[..self.inputs * self.width()],
-            self.inputs,
-            self.width(),
-        )
+    /// Its weights among `layers`, without the biases.
+    pub fn weights<T>(self, layers: &[T]) -> MatRef<'_, T> {
+        self.view(&layers[self.start..][..self.inputs * self.width()])
     }
 
     /// Activations as a matrix.
@@ -67,40 +112,47 @@ impl Layer {
     pub fn forward<L: Lanes>(
         self,
         l: L,
-        input: &Input<'_, L::Real>,
-        layer: &[L::Real],
+        input: Input<'_, L::Real>,
+        layers: &[L::Real],
         out: &mut [L::Real],
     ) {
-        let biases = &layer[self.inputs * self.width()..];
+        let (weights, biases) = layers[self.range()].split_at(self.inputs * self.width());
         out.chunks_exact_mut(self.width()).for_each(|row| row.copy_from_slice(biases));
-        match *input {
+        match input {
             Input::Dense(z) => {
-                L::Real::multiply(self.view_mut(out), Accum::Add, z, self.weights(layer))
+                L::Real::multiply(self.view_mut(out), Accum::Add, z, self.view(weights))
             }
             Input::Sparse(table, rows) => by_layout!(table,
                 _dense => (),
-                sparse => l.enable(#[inline(always)] || sparse.forward(l, rows, layer, out)),
+                sparse => l.enable(#[inline(always)] || sparse.forward(l, rows, weights, out)),
             ),
         }
     }
 
-    /// W += Zᵀ δ, with each feature squared if `squared`; the caller squares a dense input.
+    /// W += Zᵀ δ, with each feature squared if `squared`.
     pub fn add_weights<L: Lanes>(
         self,
         l: L,
-        input: &Input<'_, L::Real>,
+        input: Input<'_, L::Real>,
         squared: bool,
         delta: &[L::Real],
-        layer: &mut [L::Real],
+        layers: &mut [L::Real],
     ) {
-        let weights = &mut layer[..self.inputs * self.width()];
-        match *input {
-            Input::Dense(z) => L::Real::multiply(
-                self.view_mut(weights),
-                Accum::Add,
-                z.transpose(),
-                self.view(delta),
-            ),
+        let weights = &mut layers[self.start..][..self.inputs * self.width()];
+        match input {
+            Input::Dense(z) => {
+                let squares = squared.then(|| {
+                    Vec::from_iter(z.row_iter().flat_map(|row| row.iter().map(|&z| z * z)))
+                });
+                let view = |squares| MatRef::from_row_major_slice(squares, z.nrows(), z.ncols());
+                let z = squares.as_deref().map_or(z, view);
+                L::Real::multiply(
+                    self.view_mut(weights),
+                    Accum::Add,
+                    z.transpose(),
+                    self.view(delta),
+                );
+            }
             Input::Sparse(table, rows) => by_layout!(table,
                 _dense => (),
                 sparse => l.enable(#[inline(always)] || sparse.backward(l, rows, squared, delta, weights)),
@@ -109,15 +161,28 @@ impl Layer {
     }
 
     /// b += Σ δ.
-    pub fn add_biases<T: Real>(self, delta: &[T], layer: &mut [T]) {
-        let biases = &mut layer[self.inputs * self.width()..];
+    pub fn add_biases<T: Real>(self, delta: &[T], layers: &mut [T]) {
+        let biases = &mut layers[self.start + self.inputs * self.width()..];
         for row in delta.chunks_exact(self.width()) {
             biases.iter_mut().zip(row).for_each(|(bias, &delta)| *bias += delta);
         }
     }
+
+    /// Adds a block's gradient, given the derivatives δ with respect to the layer's outputs.
+    pub fn add<L: Lanes>(
+        self,
+        l: L,
+        input: Input<'_, L::Real>,
+        delta: &[L::Real],
+        layers: &mut [L::Real],
+    ) {
+        self.add_weights(l, input, false, delta, layers);
+        self.add_biases(delta, layers);
+    }
 }
 
 /// The inputs of a layer for a block of rows.
+#[derive(Clone, Copy)]
 pub(super) enum Input<'a, T> {
     Dense(MatRef<'a, T>),
     Sparse(&'a Table<'a>, Rows<'a>),
@@ -125,23 +190,18 @@ pub(super) enum Input<'a, T> {
 
 impl<'a, T: Real> Input<'a, T> {
     /// Dense rows are used in place if they can be, and else copied to `buffer`.
-    pub fn of(table: &'a Table<'a>, rows: Rows<'a>, squared: bool, buffer: &'a mut Vec<T>) -> Self {
+    pub fn of(table: &'a Table<'a>, rows: Rows<'a>, buffer: &'a mut Vec<T>) -> Self {
         let columns =
             by_layout!(table, dense => dense.columns, _sparse => return Self::Sparse(table, rows));
-        if let (Table::Dense(dense), Some(range), false) = (table, rows.range(), squared)
+        if let (Table::Dense(dense), Some(range)) = (table, rows.range())
             && let Some(values) =
                 T::borrow(&dense.values[range.start * columns..range.end * columns])
         {
             return Self::Dense(MatRef::from_row_major_slice(values, rows.len, columns));
         }
-        if buffer.len() != rows.len * columns {
-            clear(buffer, rows.len * columns);
-        }
+        buffer.resize(rows.len * columns, T::ZERO);
         for (at, out) in buffer.chunks_exact_mut(columns).enumerate() {
             table.copy_row(rows.get(at), out);
-        }
-        if squared {
-            buffer.iter_mut().for_each(|z| *z *= *z);
         }
         Self::Dense(MatRef::from_row_major_slice(buffer, rows.len, columns))
     }

@@ -1,271 +1,213 @@
-//! The passes of softmax regression and of the network through one block of rows. Softmax
-//! regression is the network without its hidden layer.
+//! The passes through the layers, for one block of rows. Softmax regression has one layer.
+//!
+//! The passes work on *levels*: a buffer with the activations of each layer for all the block's
+//! rows, layer after layer.
 
 use faer::Accum;
 
-use super::CpuStore;
-use super::lanes::{LANES, Lanes};
 use super::layer::{Input, Layer};
-use super::real::Real;
-use super::workers::Rows;
+use super::rows::Rows;
+use super::store::CpuStore;
 use crate::CurvatureKind;
-use crate::problem::{Problem, Shape};
+use crate::core::lanes::{LANES, Lanes};
+use crate::core::real::Real;
+use crate::loss::{Block, Loss};
 
 /// The most rows in a block: enough for a matrix product to run at full speed.
 pub(super) const BLOCK: usize = 256;
 
-/// Parameters or their derivatives. `output` is empty without a hidden layer.
-pub(super) struct Layers<T> {
-    pub first: Vec<T>,
-    pub output: Vec<T>,
-}
-
-/// What the forward pass finds for a block. `hidden` is empty without a hidden layer.
-pub(super) struct Activations<T> {
-    pub hidden: Vec<T>,
-    pub probabilities: Vec<T>,
-    /// The weighted derivative of the loss with respect to the scores.
-    pub delta: Vec<T>,
-    pub weights: Vec<f32>,
-}
-
-impl<T> Default for Layers<T> {
-    fn default() -> Self {
-        Self { first: vec![], output: vec![] }
-    }
-}
-
-impl<T> Default for Activations<T> {
-    fn default() -> Self {
-        Self { hidden: vec![], probabilities: vec![], delta: vec![], weights: vec![] }
-    }
-}
-
-#[derive(Clone, Copy)]
 pub(super) struct Propagation<'a, L> {
     pub l: L,
     pub store: &'a CpuStore<'a>,
-    pub first: Layer,
-    pub output: Option<Layer>,
+    pub loss: Loss,
+    pub layers: Vec<Layer>,
 }
 
-fn sized<T: Real>(buffer: &mut Vec<T>, rows: usize, layer: Layer) -> &mut [T] {
-    buffer.resize(rows * layer.width(), T::ZERO);
-    buffer
-}
-
-impl<'a, L: Lanes> Propagation<'a, L> {
-    pub fn new(l: L, store: &'a CpuStore<'a>, shape: Shape) -> Self {
-        let output = Layer { inputs: shape.units, units: shape.classes };
-        let first = Layer { inputs: shape.features, units: shape.units };
-        Self { l, store, first, output: (shape.problem == Problem::Mlp).then_some(output) }
-    }
-
+impl<L: Lanes> Propagation<'_, L> {
     /// The layer that gives the scores.
-    pub fn last(self) -> Layer {
-        self.output.unwrap_or(self.first)
+    pub fn last(&self) -> Layer {
+        self.layers[self.layers.len() - 1]
     }
 
-    pub fn load(self, x: &[f64], layers: &mut Layers<L::Real>) {
-        let (first, rest) = x.split_at(self.first.units * (self.first.inputs + 1));
-        self.first.load(first, &mut layers.first);
-        self.output.inspect(|output| output.load(rest, &mut layers.output));
+    /// The elements that levels hold for each row.
+    pub fn row_len(&self) -> usize {
+        self.last().level + self.last().width()
     }
 
-    fn as_input(self, hidden: &[L::Real]) -> Input<'_, L::Real> {
-        Input::Dense(self.first.view(hidden).subcols(0, self.first.units))
+    fn level<'b>(&self, levels: &'b [L::Real], depth: usize) -> &'b [L::Real] {
+        let (rows, layer) = (levels.len() / self.row_len(), self.layers[depth]);
+        &levels[rows * layer.level..][..rows * layer.width()]
     }
 
-    /// Returns the sum of the weighted losses.
+    /// The level below `depth`, which is empty for the first layer, and that at `depth`.
+    fn split<'b>(&self, levels: &'b mut [L::Real], depth: usize) -> [&'b mut [L::Real]; 2] {
+        let (rows, layer) = (levels.len() / self.row_len(), self.layers[depth]);
+        let below = depth.checked_sub(1).map_or(0, |below| self.layers[below].level);
+        let (lower, upper) = levels.split_at_mut(rows * layer.level);
+        [&mut lower[rows * below..], &mut upper[..rows * layer.width()]]
+    }
+
+    /// The level below `depth` as that layer's input.
+    fn hidden<'b>(&self, level: &'b [L::Real], depth: usize) -> Input<'b, L::Real> {
+        let below = self.layers[depth - 1];
+        Input::Dense(below.view(level).subcols(0, below.units))
+    }
+
+    /// Fills `found` with the hidden activations and, on top, the weighted slopes. Returns the sum of
+    /// the weighted losses. It also fills `curvatures`, unless that is empty.
     pub fn forward(
-        self,
+        &self,
         rows: Rows<'_>,
-        input: &Input<'_, L::Real>,
-        x: &Layers<L::Real>,
-        found: &mut Activations<L::Real>,
+        input: Input<'_, L::Real>,
+        x: &[L::Real],
+        found: &mut [L::Real],
+        (curvatures, kind): (&mut [L::Real], CurvatureKind),
     ) -> f64 {
-        let (l, scores) = (self.l, sized(&mut found.probabilities, rows.len, self.last()));
-        if let Some(output) = self.output {
-            let hidden = sized(&mut found.hidden, rows.len, self.first);
-            self.first.forward(l, input, &x.first, hidden);
+        let (l, top) = (self.l, self.layers.len() - 1);
+        self.layers[0].forward(l, input, x, self.split(found, 0)[1]);
+        for depth in 1..=top {
+            let [below, level] = self.split(found, depth);
             l.enable(
                 #[inline(always)]
                 || {
-                    for h in hidden.as_chunks_mut().0 {
+                    for h in below.as_chunks_mut().0 {
                         *h = l.store(l.sigmoids(l.load(h))[0]);
                     }
                 },
             );
-            output.forward(l, &self.as_input(hidden), &x.output, scores);
-        } else {
-            self.first.forward(l, input, &x.first, scores);
+            self.layers[depth].forward(l, self.hidden(below, depth), x, level);
         }
-        l.enable(
-            #[inline(always)]
-            || self.softmax(rows, found),
-        )
+        let ([_, scores], last) = (self.split(found, top), self.last());
+        let [mut targets, mut weights] = [[L::Real::ZERO; BLOCK]; 2];
+        self.store.targets(l, rows, [&mut targets, &mut weights, scores], last.width());
+        let curvatures = (!curvatures.is_empty()).then_some((curvatures, kind));
+        let block =
+            Block { units: last.units, scores, curvatures, targets: &targets, weights: &weights };
+        self.loss.block(l, block, || ())
     }
 
-    /// Turns scores into probabilities and `delta`, and returns the sum of the weighted losses.
-    #[inline(always)]
-    fn softmax(self, rows: Rows<'_>, found: &mut Activations<L::Real>) -> f64 {
-        let (l, last, zero) = (self.l, self.last(), L::Real::ZERO);
-        let (mut labels, mut tops, mut others) = ([0; BLOCK], [0; BLOCK], [zero; BLOCK]);
-        found.weights.clear();
-        found.weights.resize(rows.len.next_multiple_of(LANES), 0.0);
-        self.store.targets(l, rows, &mut labels, &mut found.weights);
-        let (scores, weights) = (&mut found.probabilities, &found.weights);
-        let mut loss = 0.0;
-        for (at, row) in scores.chunks_exact_mut(last.width()).enumerate() {
-            let (row, padding) = row.split_at_mut(last.units);
-            let (mut top, mut highest) = (0, row[0]);
-            for (k, &score) in row.iter().enumerate() {
-                (top, highest) = if score > highest { (k, score) } else { (top, highest) };
-            }
-            row.iter_mut().for_each(|score| *score = highest - *score);
-            padding.fill(f32::MAX.into());
-            tops[at] = top;
-            loss += f64::from(weights[at]) * row[labels[at] as usize].into();
-        }
-        for scores in scores.as_chunks_mut().0 {
-            *scores = l.store(l.decay(l.load(scores)));
-        }
-        let deltas = sized(&mut found.delta, rows.len, last).chunks_exact_mut(last.width());
-        for (at, (row, delta)) in scores.chunks_exact_mut(last.width()).zip(deltas).enumerate() {
-            // The top class is kept out of the sum, so that a tiny loss is not lost beside its 1.
-            let (top, label, weight) = (tops[at], labels[at] as usize, L::Real::from(weights[at]));
-            row[top] = zero;
-            others[at] = row.iter().fold(zero, |sum, &p| sum + p);
-            let inverse = L::Real::ONE / (L::Real::ONE + others[at]);
-            for (p, delta) in row.iter_mut().zip(delta.iter_mut()) {
-                *p *= inverse;
-                *delta = weight * *p;
-            }
-            (row[top], delta[top]) = (inverse, weight * inverse);
-            delta[label] =
-                if label == top { -weight * others[at] * inverse } else { delta[label] - weight };
-        }
-        for (others, weights) in others.as_chunks().0.iter().zip(weights.as_chunks().0) {
-            let terms = l.store(l.mul(l.load_f32(weights), l.ln_1p(l.load(others))));
-            loss += terms.into_iter().map(Into::into).sum::<f64>();
-        }
-        loss
-    }
-
-    fn add(
-        self,
-        layer: Layer,
-        input: &Input<'_, L::Real>,
+    /// out = δ Wᵀ, or out += δ Wᵀ, for the layer at `depth`.
+    fn through(
+        &self,
+        depth: usize,
         delta: &[L::Real],
-        sums: &mut [L::Real],
-    ) {
-        layer.add_weights(self.l, input, false, delta, sums);
-        layer.add_biases(delta, sums);
-    }
-
-    /// out = δ Wᵀ, or out += δ Wᵀ, for the output layer W.
-    fn through_output(
-        self,
-        delta: &[L::Real],
-        layer: &[L::Real],
-        accumulate: Accum,
+        x: &[L::Real],
+        add: Accum,
         out: &mut [L::Real],
     ) {
-        let (output, out) =
-            (self.last(), self.first.view_mut(out).subcols_mut(0, self.first.units));
-        L::Real::multiply(out, accumulate, output.view(delta), output.weights(layer).transpose());
+        let (layer, below) = (self.layers[depth], self.layers[depth - 1]);
+        let out = below.view_mut(out).subcols_mut(0, below.units);
+        L::Real::multiply(out, add, layer.view(delta), layer.weights(x).transpose());
     }
 
     /// Multiplies by the slope of the sigmoid.
-    fn times_slope(self, values: &mut [L::Real], hidden: &[L::Real]) {
+    fn times_slope(&self, values: &mut [L::Real], hidden: &[L::Real]) {
         self.l.enable(
             #[inline(always)]
             || values.iter_mut().zip(hidden).for_each(|(v, &h)| *v *= h * (L::Real::ONE - h)),
         );
     }
 
-    /// Adds the block's gradient to `sums`.
+    /// Adds the block's gradient to `sums`. It uses up `found`.
     pub fn backward(
-        self,
-        input: &Input<'_, L::Real>,
-        x: &Layers<L::Real>,
-        found: &Activations<L::Real>,
-        back: &mut Vec<L::Real>,
-        sums: &mut Layers<L::Real>,
+        &self,
+        input: Input<'_, L::Real>,
+        x: &[L::Real],
+        [found, back]: [&mut [L::Real]; 2],
+        sums: &mut [L::Real],
     ) {
-        let Some(output) = self.output else {
-            return self.add(self.first, input, &found.delta, &mut sums.first);
-        };
-        self.add(output, &self.as_input(&found.hidden), &found.delta, &mut sums.output);
-        back.resize(found.hidden.len(), L::Real::ZERO);
-        self.through_output(&found.delta, &x.output, Accum::Replace, back);
-        self.times_slope(back, &found.hidden);
-        self.add(self.first, input, back, &mut sums.first);
+        for depth in (1..self.layers.len()).rev() {
+            let ([hidden, delta], [back, _]) = (self.split(found, depth), self.split(back, depth));
+            self.layers[depth].add(self.l, self.hidden(hidden, depth), delta, sums);
+            self.through(depth, delta, x, Accum::Replace, back);
+            self.times_slope(back, hidden);
+            hidden.copy_from_slice(back);
+        }
+        self.layers[0].add(self.l, input, self.level(found, 0), sums);
     }
 
-    /// Turns a change in the scores into the change in `delta`.
-    fn delta_change(self, change: &mut [L::Real], found: &Activations<L::Real>) {
-        let width = self.last().width();
-        let rows = change.chunks_exact_mut(width).zip(found.probabilities.chunks_exact(width));
-        for ((change, p), &weight) in rows.zip(&found.weights) {
-            let mean =
-                change.iter().zip(p).fold(L::Real::ZERO, |mean, (&change, &p)| mean + p * change);
-            let weight = L::Real::from(weight);
-            change
-                .iter_mut()
-                .zip(p)
-                .for_each(|(change, &p)| *change = weight * p * (*change - mean));
-        }
+    /// Turns a change in the scores into the change in the slopes: a ∘ (change − its mean under a).
+    pub fn bend(&self, change: &mut [L::Real], curvatures: &[L::Real]) {
+        let (l, vectors, zero) = (self.l, self.last().width() / LANES, self.l.constant(0.0));
+        let groups = change.as_chunks_mut::<LANES>().0.chunks_mut(LANES * vectors);
+        l.enable(
+            #[inline(always)]
+            || {
+                for (change, a) in groups.zip(curvatures.as_chunks().0.chunks(LANES * vectors)) {
+                    // The second round takes off the first one's rounding error, which would swamp
+                    // the small curvature of a row whose top class is nearly certain.
+                    for _ in 0..2 {
+                        let (mut totals, mut moments) = ([zero; LANES], [zero; LANES]);
+                        for (at, (change, a)) in
+                            change.chunks(vectors).zip(a.chunks(vectors)).enumerate()
+                        {
+                            for (change, a) in change.iter().zip(a) {
+                                totals[at] = l.add(totals[at], l.load(a));
+                                moments[at] = l.mul_add(l.load(a), l.load(change), moments[at]);
+                            }
+                        }
+                        let total = l.max(l.sums(totals), l.constant(f32::MIN_POSITIVE));
+                        let means = l.store(l.div(l.sums(moments), total));
+                        for (change, mean) in change.chunks_mut(vectors).zip(means) {
+                            for change in change {
+                                *change = l.store(l.sub(l.load(change), l.splat(mean)));
+                            }
+                        }
+                    }
+                    for (change, a) in change.iter_mut().zip(a) {
+                        *change = l.store(l.mul(l.load(change), l.load(a)));
+                    }
+                }
+            },
+        );
     }
 
     /// Adds the block's product with `vector` to `sums`, by Pearlmutter's method: `d_name` is the
-    /// derivative of `name` along the vector.
+    /// derivative of `name` along the vector. A single layer needs neither `x` nor `found`.
     pub fn product(
-        self,
-        input: &Input<'_, L::Real>,
-        [x, vector]: [&Layers<L::Real>; 2],
-        kind: CurvatureKind,
-        found: &Activations<L::Real>,
-        [d_first, d_scores, d_back, back]: &mut [Vec<L::Real>; 4],
-        sums: &mut Layers<L::Real>,
+        &self,
+        input: Input<'_, L::Real>,
+        [x, vector]: [&[L::Real]; 2],
+        (found, curvatures, kind): (&[L::Real], &[L::Real], CurvatureKind),
+        [d_found, d_back, back]: [&mut [L::Real]; 3],
+        sums: &mut [L::Real],
     ) {
-        let (l, rows) = (self.l, found.delta.len() / self.last().width());
-        self.first.forward(l, input, &vector.first, sized(d_first, rows, self.first));
-        let Some(output) = self.output else {
-            self.delta_change(d_first, found);
-            return self.add(self.first, input, d_first, &mut sums.first);
-        };
-        let (h, d_h) = (&found.hidden, d_first);
-        self.times_slope(d_h, h);
-        output.forward(l, &self.as_input(h), &vector.output, sized(d_scores, rows, output));
-        let by_inputs = self.first.view(d_h).subcols(0, output.inputs);
-        L::Real::multiply(
-            output.view_mut(d_scores),
-            Accum::Add,
-            by_inputs,
-            output.weights(&x.output),
-        );
-        self.delta_change(d_scores, found);
-        self.add(output, &self.as_input(h), d_scores, &mut sums.output);
-        self.through_output(d_scores, &x.output, Accum::Replace, sized(d_back, rows, self.first));
+        let (l, top) = (self.l, self.layers.len() - 1);
+        self.layers[0].forward(l, input, vector, self.split(d_found, 0)[1]);
+        for (depth, layer) in self.layers.iter().enumerate().skip(1) {
+            let (h, [d_h, d_level]) = (self.level(found, depth - 1), self.split(d_found, depth));
+            self.times_slope(d_h, h);
+            layer.forward(l, self.hidden(h, depth), vector, d_level);
+            let by_inputs = self.layers[depth - 1].view(d_h).subcols(0, layer.inputs);
+            L::Real::multiply(layer.view_mut(d_level), Accum::Add, by_inputs, layer.weights(x));
+        }
+        self.bend(self.split(d_found, top)[1], curvatures);
 
         // Gauss-Newton leaves out the terms that hold the first derivative of the loss.
-        if kind == CurvatureKind::Hessian {
-            output.add_weights(l, &self.as_input(d_h), false, &found.delta, &mut sums.output);
-            self.through_output(&found.delta, &vector.output, Accum::Add, d_back);
-            self.through_output(
-                &found.delta,
-                &x.output,
-                Accum::Replace,
-                sized(back, rows, self.first),
-            );
+        let whole = kind == CurvatureKind::Hessian && top > 0;
+        if whole {
+            self.split(back, top)[1].copy_from_slice(self.level(found, top));
         }
-        self.times_slope(d_back, h);
-        if kind == CurvatureKind::Hessian {
-            for (((d_back, &back), &h), &d_h) in d_back.iter_mut().zip(&*back).zip(h).zip(&*d_h) {
-                *d_back += back * (L::Real::ONE - h - h) * d_h;
+        for (depth, layer) in self.layers.iter().enumerate().skip(1).rev() {
+            let (h, [d_h, d_delta]) = (self.level(found, depth - 1), self.split(d_found, depth));
+            let ([d_back, _], [back, delta]) = (self.split(d_back, depth), self.split(back, depth));
+            layer.add(l, self.hidden(h, depth), d_delta, sums);
+            self.through(depth, d_delta, x, Accum::Replace, d_back);
+            if whole {
+                layer.add_weights(l, self.hidden(d_h, depth), false, delta, sums);
+                self.through(depth, delta, vector, Accum::Add, d_back);
+                self.through(depth, delta, x, Accum::Replace, back);
             }
+            self.times_slope(d_back, h);
+            if whole {
+                for (((d_back, &back), &h), &d_h) in d_back.iter_mut().zip(&*back).zip(h).zip(&*d_h)
+                {
+                    *d_back += back * (L::Real::ONE - h - h) * d_h;
+                }
+                self.times_slope(back, h);
+            }
+            d_h.copy_from_slice(d_back);
         }
-        self.add(self.first, input, d_back, &mut sums.first);
+        self.layers[0].add(l, input, self.level(d_found, 0), sums);
     }
 }

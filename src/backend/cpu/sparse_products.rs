@@ -6,11 +6,10 @@
 
 use std::ops::Range;
 
-use super::lanes::{LANES, Lanes};
-use super::real::Real;
-use super::table::{Element, Sparse};
-use super::vector_products::{BLOCK, load, prefetch};
-use super::workers::Rows;
+use super::rows::Rows;
+use super::table::{BLOCK, Element, Sparse, load, prefetch};
+use crate::core::lanes::{LANES, Lanes};
+use crate::core::real::Real;
 
 /// The most entries in a flat run.
 const RUN: usize = 1536;
@@ -41,10 +40,15 @@ impl<E: Element> Sparse<'_, E> {
             l.prefetch(self.offsets.as_ptr().wrapping_add(row as usize));
         }
         for &row in rows.listed_ahead(rows.len) {
-            let start = self.offsets[row as usize] as usize;
-            prefetch(l, self.indices.as_ptr().wrapping_add(start), 16);
-            prefetch(l, self.values.as_ptr().wrapping_add(start), 16);
+            self.prefetch_row(l, row);
         }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_row<L: Lanes>(&self, l: L, row: u32) {
+        let start = self.offsets[row as usize] as usize;
+        prefetch(l, self.indices.as_ptr().wrapping_add(start), 16);
+        prefetch(l, self.values.as_ptr().wrapping_add(start), 16);
     }
 
     /// The offsets of the rows and their entries, if they make a flat run that can be read in whole

@@ -5,11 +5,15 @@ use std::borrow::Cow;
 use half::f16;
 use half::slice::HalfFloatSliceExt;
 
-use super::lanes::{LANES, Lanes};
-use super::workers::Workers;
 use crate::Matrix;
 use crate::backend::{Conditioning, Storage};
+use crate::core::lanes::{LANES, Lanes};
+use crate::core::workers::Workers;
 use crate::data::Layout;
+
+/// The most rows in a block of the products with a vector.
+pub(super) const BLOCK: usize = 64;
+pub(super) const CACHE_LINE: usize = 64;
 
 /// A type that features are stored in.
 pub(super) trait Element: bytemuck::Pod + Send + Sync {
@@ -49,6 +53,23 @@ impl Element for f16 {
 
     fn narrow(values: &[f32], out: &mut [Self]) {
         out.convert_from_f32_slice(values);
+    }
+}
+
+/// With `SQUARED`, the squares of the values.
+#[inline(always)]
+pub(super) fn load<L: Lanes, E: Element, const SQUARED: bool>(
+    l: L,
+    values: &[E; LANES],
+) -> L::Vector {
+    let vector = E::load(l, values);
+    if SQUARED { l.mul(vector, vector) } else { vector }
+}
+
+#[inline(always)]
+pub(super) fn prefetch<L: Lanes, T>(l: L, start: *const T, len: usize) {
+    for line in 0..=(len * size_of::<T>()).div_ceil(CACHE_LINE) {
+        l.prefetch(start.wrapping_byte_add((line * CACHE_LINE).min(len * size_of::<T>())));
     }
 }
 
@@ -103,7 +124,7 @@ impl<'a> Table<'a> {
 
     /// Writes a row to `out`, which has an element for each column.
     #[inline(always)]
-    pub fn copy_row<T: super::real::Real>(&self, row: usize, out: &mut [T]) {
+    pub fn copy_row<T: crate::core::real::Real>(&self, row: usize, out: &mut [T]) {
         by_layout!(self,
             dense => {
                 let values = &dense.values[row * dense.columns..];

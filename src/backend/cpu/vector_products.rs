@@ -2,16 +2,13 @@
 //!
 //! With `SQUARED`, each feature is replaced by its square.
 
-use super::lanes::{LANES, Lanes};
-use super::real::Real;
-use super::table::{Dense, Element, Table, by_layout};
-use super::workers::{Rows, clear};
+use super::rows::{Rows, clear};
+use super::table::{BLOCK, CACHE_LINE, Dense, Element, Table, by_layout, load, prefetch};
+use crate::core::lanes::{LANES, Lanes};
+use crate::core::real::Real;
 
-/// The most rows in a block.
-pub(super) const BLOCK: usize = 64;
 /// Listed rows are prefetched this many positions ahead.
 const ROWS_AHEAD: usize = 24;
-const CACHE_LINE: usize = 64;
 /// Up to this many columns, the loss takes about as long as either product.
 const NARROW: usize = 128;
 
@@ -58,16 +55,11 @@ impl Stream {
 
 /// A sum of rows. Dense rows are added in the working precision, and moved to `total` before
 /// rounding errors build up.
+#[derive(Default)]
 pub(super) struct RowSum<T> {
     recent: Vec<[T; LANES]>,
     recent_rows: usize,
     total: Vec<f64>,
-}
-
-impl<T> Default for RowSum<T> {
-    fn default() -> Self {
-        Self { recent: Vec::new(), recent_rows: 0, total: Vec::new() }
-    }
 }
 
 impl<T: Real> RowSum<T> {
@@ -97,6 +89,16 @@ impl Table<'_> {
             dense => ((4096 / dense.columns).clamp(LANES, BLOCK) / LANES) * LANES,
             _sparse => BLOCK,
         )
+    }
+
+    /// Prefetches the listed row that comes some positions after this one.
+    #[inline(always)]
+    pub fn prefetch_row<L: Lanes>(&self, l: L, row: Rows<'_>) {
+        let [ahead] = *row.listed_ahead(8) else { return };
+        by_layout!(self,
+            dense => prefetch(l, &dense.values[ahead as usize * dense.columns], dense.columns.min(64)),
+            sparse => sparse.prefetch_row(l, ahead),
+        );
     }
 
     /// What to prefetch during the losses of a block.
@@ -135,22 +137,6 @@ impl Table<'_> {
                 recent => sparse.add_rows::<L, _, SQUARED>(l, rows, u, recent),
             }),
         );
-    }
-}
-
-#[inline(always)]
-pub(super) fn load<L: Lanes, E: Element, const SQUARED: bool>(
-    l: L,
-    values: &[E; LANES],
-) -> L::Vector {
-    let vector = E::load(l, values);
-    if SQUARED { l.mul(vector, vector) } else { vector }
-}
-
-#[inline(always)]
-pub(super) fn prefetch<L: Lanes, T>(l: L, start: *const T, len: usize) {
-    for line in 0..=(len * size_of::<T>()).div_ceil(CACHE_LINE) {
-        l.prefetch(start.wrapping_byte_add((line * CACHE_LINE).min(len * size_of::<T>())));
     }
 }
 

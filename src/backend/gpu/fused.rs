@@ -1,17 +1,17 @@
-//! The fast path: binary problems on narrow, dense rows, with one kernel for each evaluation.
+//! The fast path: linear problems with one score, on narrow, dense rows, with one kernel for each evaluation.
 
 use super::operations::Slots;
 use super::session::{Dispatch, Mat, Session};
 use super::shader::{FUSED_VECTORS, FusedJob, Kernel, Vectors};
-use crate::problem::{Problem, Shape};
+use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
 
 const THREADS: usize = 64;
 /// Rows in one dispatch.
 const BATCH_ROWS: usize = 1 << 22;
 
-pub(super) fn applies(session: &Session<'_>, shape: Shape) -> bool {
-    shape.problem.is_binary()
+pub(super) fn applies(session: &Session<'_>, shape: &Shape) -> bool {
+    shape.dimension() == shape.stride()
         && session.store.scales.is_none()
         && shape.features <= 4 * FUSED_VECTORS as usize
 }
@@ -28,18 +28,14 @@ fn padded(vector: &[f64]) -> [f32; 64] {
 /// The mean of the job's vector, followed by the mean loss. `vector` and `kind` count for a product.
 pub(super) fn evaluate(
     session: &Session<'_>,
-    shape: Shape,
+    shape: &Shape,
     job: FusedJob,
     [x, vector]: [&[f64]; 2],
     sample: &Sample,
     kind: CurvatureKind,
 ) -> Result<Vec<f64>> {
     let vectors = shape.features.div_ceil(4);
-    let kernel = Kernel::Fused {
-        vectors: vectors as u32,
-        job,
-        least_squares: shape.problem == Problem::Nls,
-    };
+    let kernel = Kernel::Fused { vectors: vectors as u32, job, loss: shape.problem.loss() };
     let (size, gauss_newton) = (4 * vectors + 4, kind == CurvatureKind::GaussNewton);
     session.vectors.set(Vectors { x: padded(x), v: padded(vector) });
     let batches = session.batches(sample, shape.features, |_| BATCH_ROWS)?;

@@ -2,21 +2,12 @@
 
 use wgpu::Buffer;
 
-use super::operations::{BATCH_ROWS, Factor, Form, SCRATCH, Slots};
+use super::input::Input;
+use super::operations::{Factor, Form, Slots};
 use super::session::{Batch, Dispatch, Mat, Session};
 use super::shader::{Kernel, Params, View};
-use crate::backend::pairs;
-use crate::problem::{Problem, Shape};
+use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
-
-/// The modes of `link.wgsl`.
-#[derive(Clone, Copy)]
-enum Link {
-    Slope,
-    Change,
-    Diagonal,
-    Factors,
-}
 
 /// The modes of `activate.wgsl`.
 #[derive(Clone, Copy)]
@@ -26,108 +17,53 @@ enum Activate {
     AddBend,
 }
 
-/// What a pass adds up besides the loss.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Wanted {
-    Nothing,
-    Gradient,
-    Diagonal,
-}
+/// Gives a buffer of some floats, for a named use in the layer at some depth.
+type Memory<'a> = &'a dyn Fn(&'static str, usize, usize) -> Result<Buffer>;
 
-/// A batch's rows, in the form that its products read.
-enum Input<'a> {
-    Dense(&'a Batch<'a>),
-    Sparse(&'a Batch<'a>),
-    Expanded(Mat),
-}
-
-/// What the forward pass finds. A network's `hidden` ends in a column of ones.
-pub(super) struct Activations {
-    hidden: Option<Mat>,
-    scores: Mat,
-}
-
-/// Parameters or their derivatives, with a row for each unit.
-struct Layers {
-    first: Mat,
-    output: Mat,
+/// What the products with one curvature share, for a batch.
+pub(super) struct Kept {
+    /// The activations of the hidden layers, each ending in a column of ones.
+    hidden: Vec<Mat>,
+    curvatures: Mat,
+    /// For the Hessian of a network.
+    slopes: Option<Mat>,
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Layered<'a> {
     pub session: &'a Session<'a>,
-    pub shape: Shape,
+    pub shape: &'a Shape,
 }
 
-impl<'a> Layered<'a> {
-    fn layers(self, buffer: &Buffer, offset: usize) -> Layers {
-        let Shape { units, classes, .. } = self.shape;
-        Layers {
-            first: Mat::new(buffer, offset, units, self.shape.stride()),
-            output: Mat::new(buffer, offset + self.shape.first_layer(), classes, units + 1),
-        }
+impl Layered<'_> {
+    /// Parameters or their derivatives, with a row for each unit.
+    pub fn layers(self, buffer: &Buffer, offset: usize) -> Vec<Mat> {
+        let layers = self.shape.layers.iter();
+        layers
+            .map(|layer| Mat::new(buffer, offset + layer.start, layer.units, layer.stride()))
+            .collect()
     }
 
-    /// Many units on rows that are not very sparse go faster by tiles than entry by entry.
-    fn expands(self, mean_row: usize) -> bool {
-        self.shape.units >= 4 && 32 * mean_row >= self.shape.features
+    /// Room for the outputs of a layer, and in a hidden one for the next layer's constant input.
+    fn level(
+        self,
+        memory: Memory<'_>,
+        name: &'static str,
+        depth: usize,
+        rows: usize,
+    ) -> Result<Mat> {
+        let columns =
+            self.shape.layers[depth].units + usize::from(depth + 1 < self.shape.layers.len());
+        Ok(Mat::new(&memory(name, depth, rows * columns)?, 0, rows, columns))
     }
 
-    /// `width` is that of any scratch matrix the caller adds, and `work` its multiplications per row.
-    fn batches(self, sample: &Sample, width: usize, work: usize) -> Result<Vec<Batch<'a>>> {
-        let shape = self.shape;
-        self.session.batches(sample, shape.features, |chunk| {
-            let mean_row = chunk.entries.div_ceil(chunk.rows.len());
-            let (expanded, row_work) = match chunk.structure {
-                Some(_) if self.expands(mean_row) => (shape.stride(), shape.first_layer()),
-                Some(_) => (0, 256 * mean_row * shape.units),
-                None => (0, shape.stride() * shape.units.max(16)),
-            };
-            let widest = width.max(expanded).max(shape.units + 1).max(shape.classes);
-            BATCH_ROWS
-                .min(SCRATCH / widest)
-                .min((1 << 32) / (1 + work + row_work + shape.units * shape.classes))
-        })
+    fn scratch(self, name: &'static str, depth: usize, rows: usize) -> Result<Mat> {
+        self.level(&|name, depth, len| self.session.scratch_at(name, depth, len), name, depth, rows)
     }
 
-    fn input<'b>(self, batch: &'b Batch<'b>) -> Result<Input<'b>> {
-        Ok(match batch.chunk.structure {
-            None => Input::Dense(batch),
-            Some(_) if self.expands(batch.chunk.entries.div_ceil(batch.chunk.rows.len())) => {
-                Input::Expanded(self.session.expand(batch)?)
-            }
-            Some(_) => Input::Sparse(batch),
-        })
-    }
-
-    /// out = Z Wᵀ.
-    fn apply(self, input: &Input<'_>, layer: &Mat, out: &Mat) -> Result<()> {
-        let (weights, out) = (layer.transposed(), out.left(layer.rows));
-        let rows = match input {
-            Input::Dense(batch) => Factor::Rows(batch, false),
-            Input::Expanded(rows) => Factor::Matrix(rows.clone()),
-            Input::Sparse(batch) => {
-                self.session.sparse_forward(batch, &weights, &out);
-                return Ok(());
-            }
-        };
-        self.session.multiply(&rows, &weights, &out, Form::Plain)
-    }
-
-    /// W += δᵀ Z.
-    fn add(self, input: &Input<'_>, delta: &Mat, layer: &Mat, form: Form) -> Result<()> {
-        let (delta, out) = (delta.left(layer.rows), layer.transposed().adding());
-        let columns = match input {
-            Input::Dense(batch) => Factor::Rows(batch, true),
-            Input::Expanded(rows) => Factor::Matrix(rows.transposed()),
-            Input::Sparse(batch) => return self.session.sparse_backward(batch, &delta, &out, form),
-        };
-        self.session.multiply(&columns, &delta, &out, form)
-    }
-
-    /// out = δ W, for the output layer.
+    /// out = δ W.
     fn back(self, delta: &Mat, layer: &Mat, out: &Mat) -> Result<()> {
-        self.session.multiply(&Factor::Matrix(delta.clone()), layer, out, Form::Plain)
+        self.session.multiply(&Factor::Matrix(delta.left(layer.rows)), layer, out, Form::Plain)
     }
 
     fn activate(self, mode: Activate, out: &Mat, inputs: &[&Mat]) {
@@ -139,135 +75,121 @@ impl<'a> Layered<'a> {
         self.session.push(dispatch);
     }
 
-    /// `matrix` gives the memory for the activations.
-    fn forward(
-        self,
-        input: &Input<'_>,
-        rows: usize,
-        x: &Layers,
-        matrix: impl Fn(&'static str, usize, usize) -> Result<Mat>,
-    ) -> Result<Activations> {
-        if self.shape.problem != Problem::Mlp {
-            let scores = matrix("scores", rows, self.shape.units)?;
-            return self
-                .apply(input, &x.first, &scores)
-                .map(|()| Activations { hidden: None, scores });
+    /// The activations of the hidden layers, and the scores.
+    fn forward(self, input: &Input<'_>, x: &[Mat], memory: Memory<'_>) -> Result<(Vec<Mat>, Mat)> {
+        let level = |depth: usize| match depth + 1 < x.len() {
+            true => self.level(memory, "level", depth, input.rows()),
+            false => self.scratch("level", depth, input.rows()),
+        };
+        let (mut hidden, mut outputs) = (Vec::new(), level(0)?);
+        input.apply(self.session, &x[0], &outputs, Form::Plain)?;
+        for (depth, layer) in x.iter().enumerate().skip(1) {
+            self.activate(Activate::Sigmoid, &outputs, &[]);
+            hidden.push(std::mem::replace(&mut outputs, level(depth)?));
+            Input::of(&hidden[depth - 1]).apply(self.session, layer, &outputs, Form::Plain)?;
         }
-        let (hidden, scores) = (
-            matrix("hidden", rows, self.shape.units + 1)?,
-            matrix("scores", rows, self.shape.classes)?,
-        );
-        self.apply(input, &x.first, &hidden)?;
-        self.activate(Activate::Sigmoid, &hidden, &[]);
-        self.apply(&Input::Expanded(hidden.clone()), &x.output, &scores)?;
-        Ok(Activations { hidden: Some(hidden), scores })
+        Ok((hidden, outputs))
     }
 
-    fn forward_in_scratch(self, input: &Input<'_>, rows: usize, x: &Layers) -> Result<Activations> {
-        self.forward(input, rows, x, |name, rows, columns| self.session.matrix(name, rows, columns))
-    }
-
-    /// Returns the factors of the rows, and a column of partial sums of their losses. `change` counts
-    /// for [`Link::Change`].
+    /// The weighted curvatures of some kind or else the slopes, and a column of partial sums of the
+    /// weighted losses.
     fn link(
         self,
         batch: &Batch<'_>,
-        mode: Link,
-        kind: CurvatureKind,
-        [scores, change]: [&Mat; 2],
+        scores: &Mat,
+        kind: Option<CurvatureKind>,
+        memory: Memory<'_>,
     ) -> Result<(Mat, Mat)> {
         let (len, groups) = (scores.rows * scores.columns, batch.len.div_ceil(64));
-        let buffer = self.session.scratch(
-            if matches!(mode, Link::Change) { "delta change" } else { "delta" },
-            len + groups,
-        )?;
-        let (factors, losses) =
-            (Mat::new(&buffer, 0, scores.rows, scores.columns), Mat::new(&buffer, len, groups, 1));
-        let loss = match self.shape.problem {
-            Problem::Logistic => 0,
-            Problem::Nls => 1,
-            Problem::Softmax | Problem::Mlp => 2,
+        let buffer = memory("link", 0, len + groups)?;
+        let factors = Mat::new(&buffer, 0, scores.rows, scores.columns);
+        let mode = match kind {
+            None => 0,
+            Some(CurvatureKind::GaussNewton) => 1,
+            Some(CurvatureKind::Hessian) => 2,
         };
-        let dispatch = Dispatch::new(Kernel::Link, &factors).on(batch).a(scores).b(change).with(
-            mode as u32,
-            loss,
-            (kind == CurvatureKind::GaussNewton).into(),
-        );
+        let kernel = Kernel::Link(self.shape.problem.loss());
+        let dispatch = Dispatch::new(kernel, &factors).on(batch).a(scores).with(mode, 0, 0);
         let params =
             Params { out: View { offset: len as u32, ..View::default() }, ..dispatch.params };
         self.session.push(Dispatch { params, groups: [groups, 1, 1], ..dispatch });
-        Ok((factors, losses))
+        Ok((factors, Mat::new(&buffer, len, groups, 1)))
     }
 
-    /// The mean of what is wanted, followed by the mean loss.
-    pub fn evaluate(self, x: &[f64], sample: &Sample, wanted: Wanted) -> Result<Vec<f64>> {
-        let (session, batches) = (self.session, self.batches(sample, 0, 0)?);
-        let len = if wanted == Wanted::Nothing { 0 } else { x.len() };
+    /// The weighted curvatures of a batch, in scratch memory.
+    pub fn curvatures(
+        self,
+        batch: &Batch<'_>,
+        input: &Input<'_>,
+        x: &[Mat],
+        kind: CurvatureKind,
+    ) -> Result<Mat> {
+        let scratch = &|name, depth, len| self.session.scratch_at(name, depth, len);
+        Ok(self.link(batch, &self.forward(input, x, scratch)?.1, Some(kind), scratch)?.0)
+    }
+
+    /// The mean gradient if it is wanted, followed by the mean loss.
+    pub fn evaluate(self, x: &[f64], sample: &Sample, with_gradient: bool) -> Result<Vec<f64>> {
+        let (session, batches) =
+            (self.session, Input::batches(self.session, self.shape, sample, 0, 0)?);
+        let len = if with_gradient { x.len() } else { 0 };
         let slots = Slots::new(batches.len(), len + 1);
-        let (mode, form) = if wanted == Wanted::Diagonal {
-            (Link::Diagonal, Form::Squared)
-        } else {
-            (Link::Slope, Form::Plain)
-        };
+        let scratch = &|name, depth, len| session.scratch_at(name, depth, len);
         let result = session.evaluate(slots.len(), |result| {
             let x = self.layers(&session.send("x", x)?, 0);
             for (at, batch) in batches.iter().enumerate() {
-                let (input, sums) = (self.input(batch)?, self.layers(result, slots.offset(at)));
-                let Activations { hidden, scores } =
-                    self.forward_in_scratch(&input, batch.len, &x)?;
-                let (mut delta, losses) =
-                    self.link(batch, mode, CurvatureKind::GaussNewton, [&scores; 2])?;
-                session.reduce(
-                    &losses,
-                    losses.rows,
-                    1,
-                    &Mat::new(result, slots.offset(at) + len, 1, 1).adding(),
-                );
-                if wanted == Wanted::Nothing {
+                let input = Input::new(session, self.shape, batch)?;
+                let (hidden, scores) = self.forward(&input, &x, scratch)?;
+                let (mut delta, losses) = self.link(batch, &scores, None, scratch)?;
+                let loss = Mat::new(result, slots.offset(at) + len, 1, 1).adding();
+                session.reduce(&losses, losses.rows, 1, &loss);
+                if !with_gradient {
                     continue;
                 }
-                if let Some(hidden) = hidden {
-                    self.add(&Input::Expanded(hidden.clone()), &delta, &sums.output, form)?;
-                    let back = session.matrix("back", hidden.rows, hidden.columns)?;
-                    self.back(&delta, &x.output, &back)?;
-                    self.activate(Activate::TimesSlope, &back, &[&hidden]);
+                let sums = self.layers(result, slots.offset(at));
+                for (below, h) in hidden.iter().enumerate().rev() {
+                    Input::of(h).add(session, &delta, &sums[below + 1], Form::Plain)?;
+                    let back = self.scratch("back", below, batch.len)?;
+                    self.back(&delta, &x[below + 1], &back)?;
+                    self.activate(Activate::TimesSlope, &back, &[h]);
                     delta = back;
                 }
-                self.add(&input, &delta, &sums.first, form)?;
+                input.add(session, &delta, &sums[0], Form::Plain)?;
             }
             Ok(())
         })?;
         Ok(slots.mean(&result, sample.len()))
     }
 
-    /// The mean product with `vector`. The first call fills `kept` with the activations of each batch.
+    /// The mean product with `vector`. The first call fills `kept`.
     pub fn product(
         self,
         [x, vector]: [&[f64]; 2],
         sample: &Sample,
         kind: CurvatureKind,
-        kept: &mut Vec<Activations>,
+        kept: &mut Vec<Kept>,
     ) -> Result<Vec<f64>> {
-        let (session, batches) = (self.session, self.batches(sample, 0, 0)?);
-        let slots = Slots::new(batches.len(), x.len());
-        let own = |_, rows: usize, columns: usize| {
-            Ok(Mat::new(&session.store.gpu.storage(4 * rows * columns)?, 0, rows, columns))
-        };
+        let (session, batches) =
+            (self.session, Input::batches(self.session, self.shape, sample, 0, 0)?);
+        let (slots, is_network) = (Slots::new(batches.len(), x.len()), self.shape.layers.len() > 1);
+        let own = &|_, _, len: usize| session.store.gpu.storage(4 * len);
         let result = session.evaluate(slots.len(), |result| {
             let vector = self.layers(&session.send("vector", vector)?, 0);
-            // Once the scores are kept, only a network looks at x again.
-            let needs_x = kept.is_empty() || self.shape.problem == Problem::Mlp;
-            let x = self.layers(&session.send("x", if needs_x { x } else { &[] })?, 0);
+            // Once the curvatures are kept, only a network looks at x again.
+            let x = if kept.is_empty() || is_network { x } else { &[] };
+            let x = self.layers(&session.send("x", x)?, 0);
             for (at, batch) in batches.iter().enumerate() {
-                let input = self.input(batch)?;
+                let input = Input::new(session, self.shape, batch)?;
                 if at == kept.len() {
-                    kept.push(self.forward(&input, batch.len, &x, own)?);
+                    let (hidden, scores) = self.forward(&input, &x, own)?;
+                    let link = |kind| self.link(batch, &scores, kind, own).map(|found| found.0);
+                    let whole = is_network && kind == CurvatureKind::Hessian;
+                    let slopes = whole.then(|| link(None)).transpose()?;
+                    kept.push(Kept { hidden, curvatures: link(Some(kind))?, slopes });
                 }
                 self.add_product(
-                    batch,
                     &input,
                     [&x, &vector],
-                    kind,
                     &kept[at],
                     &self.layers(result, slots.offset(at)),
                 )?;
@@ -280,105 +202,43 @@ impl<'a> Layered<'a> {
     /// Pearlmutter's product: `d_name` is the derivative of `name` along the vector.
     fn add_product(
         self,
-        batch: &Batch<'_>,
         input: &Input<'_>,
-        [x, vector]: [&Layers; 2],
-        kind: CurvatureKind,
-        found: &Activations,
-        sums: &Layers,
+        [x, vector]: [&[Mat]; 2],
+        kept: &Kept,
+        sums: &[Mat],
     ) -> Result<()> {
-        let like = |name, matrix: &Mat| self.session.matrix(name, matrix.rows, matrix.columns);
-        let (scores, d_scores) = (&found.scores, like("score change", &found.scores)?);
-        let Some(h) = &found.hidden else {
-            self.apply(input, &vector.first, &d_scores)?;
-            let (d_delta, _) = self.link(batch, Link::Change, kind, [scores, &d_scores])?;
-            return self.add(input, &d_delta, &sums.first, Form::Plain);
-        };
-        let (d_h, d_back) = (like("hidden change", h)?, like("back change", h)?);
-        let [h_input, d_h_input] = [h, &d_h].map(|matrix| Input::Expanded(matrix.clone()));
-        self.apply(input, &vector.first, &d_h)?;
-        self.activate(Activate::TimesSlope, &d_h, &[h]);
-        self.apply(&h_input, &vector.output, &d_scores)?;
-        self.apply(&d_h_input, &x.output, &d_scores.adding())?;
-        let (d_delta, _) = self.link(batch, Link::Change, kind, [scores, &d_scores])?;
-        self.add(&h_input, &d_delta, &sums.output, Form::Plain)?;
-        self.back(&d_delta, &x.output, &d_back)?;
+        let (session, rows, form) = (self.session, input.rows(), Form::Plain);
+        let (mut d_hidden, mut d_delta) = (Vec::new(), self.scratch("change", 0, rows)?);
+        input.apply(session, &vector[0], &d_delta, form)?;
+        for (depth, h) in (1..).zip(&kept.hidden) {
+            let d_h = std::mem::replace(&mut d_delta, self.scratch("change", depth, rows)?);
+            self.activate(Activate::TimesSlope, &d_h, &[h]);
+            Input::of(h).apply(session, &vector[depth], &d_delta, form)?;
+            Input::of(&d_h).apply(session, &x[depth], &d_delta.adding(), form)?;
+            d_hidden.push(d_h);
+        }
+        session.bend(&kept.curvatures, &d_delta);
 
         // Gauss-Newton leaves out the terms that hold the first derivative of the loss.
-        if kind == CurvatureKind::Hessian {
-            let ((delta, _), back) =
-                (self.link(batch, Link::Slope, kind, [scores; 2])?, like("back", h)?);
-            self.add(&d_h_input, &delta, &sums.output, Form::Plain)?;
-            self.back(&delta, &vector.output, &d_back.adding())?;
-            self.back(&delta, &x.output, &back)?;
+        let mut slopes = kept.slopes.clone();
+        for (below, (h, d_h)) in kept.hidden.iter().zip(&d_hidden).enumerate().rev() {
+            let (depth, d_back) = (below + 1, self.scratch("back change", below, rows)?);
+            Input::of(h).add(session, &d_delta, &sums[depth], form)?;
+            self.back(&d_delta, &x[depth], &d_back)?;
+            if let Some(delta) = &slopes {
+                Input::of(d_h).add(session, delta, &sums[depth], form)?;
+                self.back(delta, &vector[depth], &d_back.adding())?;
+            }
             self.activate(Activate::TimesSlope, &d_back, &[h]);
-            self.activate(Activate::AddBend, &d_back, &[h, &back, &d_h]);
-        } else {
-            self.activate(Activate::TimesSlope, &d_back, &[h]);
+            if let Some(delta) = &mut slopes {
+                let back = self.scratch("back", below, rows)?;
+                self.back(delta, &x[depth], &back)?;
+                self.activate(Activate::AddBend, &d_back, &[h, &back, d_h]);
+                self.activate(Activate::TimesSlope, &back, &[h]);
+                *delta = back;
+            }
+            d_delta = d_back;
         }
-        self.add(input, &d_back, &sums.first, Form::Plain)
-    }
-
-    pub fn hessian(self, x: &[f64], sample: &Sample, kind: CurvatureKind) -> Result<Vec<f64>> {
-        let (session, stride, pairs) = (self.session, self.shape.stride(), pairs::of(self.shape));
-        let width = pairs.len() * stride;
-        let batches = self.batches(sample, width, width * stride)?;
-        let slots = Slots::new(batches.len(), stride * width);
-        let result = session.evaluate(slots.len(), |result| {
-            let x = self.layers(&session.send("x", x)?, 0);
-            let listed = session.send(
-                "pairs",
-                &Vec::from_iter(pairs.iter().flat_map(|&(k, l)| [k as f64, l as f64])),
-            )?;
-            for (at, batch) in batches.iter().enumerate() {
-                let sums = Mat::new(result, slots.offset(at), stride, width).adding();
-                let mean_row = batch.chunk.entries / batch.chunk.rows.len();
-                if self.shape.units == 1 && batch.chunk.structure.is_some() && 4 * mean_row < stride
-                {
-                    let scores =
-                        self.forward_in_scratch(&Input::Sparse(batch), batch.len, &x)?.scores;
-                    let (factors, _) = self.link(batch, Link::Factors, kind, [&scores; 2])?;
-                    session.sparse_backward(batch, &factors, &sums, Form::LowerTriangle)?;
-                    continue;
-                }
-                let rows = session.expand(batch)?;
-                let scores =
-                    self.forward_in_scratch(&Input::Expanded(rows.clone()), batch.len, &x)?.scores;
-                let (factors, _) = self.link(batch, Link::Factors, kind, [&scores; 2])?;
-                let weighed = session.matrix("weighed", batch.len, width)?;
-                let by_pairs = self.shape.units > 1;
-                session.push(
-                    Dispatch::new(Kernel::Weigh, &weighed)
-                        .a(&rows)
-                        .b(&factors)
-                        .c(Some(&listed))
-                        .with(by_pairs.into(), stride, 0),
-                );
-                session.multiply(
-                    &Factor::Matrix(rows.transposed()),
-                    &weighed,
-                    &sums,
-                    if by_pairs { Form::Plain } else { Form::LowerTriangle },
-                )?;
-            }
-            Ok(())
-        })?;
-        let mean = slots.mean(&result, sample.len());
-        Ok(pairs::assemble(self.shape, |i, j, pair| mean[i * width + pair * stride + j]))
-    }
-
-    pub fn hidden_layer(self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {
-        let (session, width, batches) =
-            (self.session, self.shape.units + 1, self.batches(sample, 0, 0)?);
-        let result = session.evaluate(sample.len() * width, |result| {
-            let x = self.layers(&session.send("x", x)?, 0);
-            for batch in &batches {
-                let hidden = Mat::new(result, batch.position * width, batch.len, width);
-                self.apply(&self.input(batch)?, &x.first, &hidden)?;
-                self.activate(Activate::Sigmoid, &hidden, &[]);
-            }
-            Ok(())
-        })?;
-        Ok(result.chunks(width).flat_map(|row| &row[..width - 1]).map(|&h| h.into()).collect())
+        input.add(session, &d_delta, &sums[0], form)
     }
 }

@@ -2,8 +2,10 @@
 
 mod context;
 mod fused;
+mod input;
 mod layered;
 mod operations;
+mod products;
 mod session;
 mod shader;
 #[cfg(test)]
@@ -11,48 +13,55 @@ mod tests;
 mod upload;
 mod yardstick;
 
+use std::rc::Rc;
+
 pub(crate) use context::{AdapterInfo, Choice, Gpu, adapters};
-use layered::{Layered, Wanted};
-use rand::SeedableRng;
-use session::Session;
+use layered::Layered;
+use operations::{Form, in_range};
+use products::GpuProducts;
+use session::{Mat, Session};
 use shader::FusedJob;
 pub(crate) use upload::GpuStore;
 
-use super::{Kernels, Store};
-use crate::backend::Budget;
-use crate::core::Random;
-use crate::problem::Shape;
+use super::{Kernels, Losses, Store, Survey};
+use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
 impl Store for GpuStore {
-    fn kernels(&self, shape: Shape) -> Result<Box<dyn Kernels + '_>> {
-        Ok(Box::new(GpuKernels::new(self, shape)))
+    fn kernels(&self, shape: &Shape) -> Kernels<'_> {
+        let losses = GpuLosses::new(self, shape);
+        let products = Box::new(losses.products());
+        Kernels { losses: Box::new(losses), products, epsilon: f32::EPSILON.into() }
     }
 }
 
-struct GpuKernels<'a> {
-    session: Session<'a>,
+struct GpuLosses<'a> {
+    session: Rc<Session<'a>>,
     shape: Shape,
     fused: bool,
 }
 
-impl<'a> GpuKernels<'a> {
-    fn new(store: &'a GpuStore, shape: Shape) -> Self {
-        let session = Session::new(store);
-        Self { fused: fused::applies(&session, shape), session, shape }
+impl<'a> GpuLosses<'a> {
+    fn new(store: &'a GpuStore, shape: &Shape) -> Self {
+        let session = Rc::new(Session::new(store));
+        Self { fused: fused::applies(&session, shape), session, shape: shape.clone() }
+    }
+
+    fn products(&self) -> GpuProducts<'a> {
+        GpuProducts { session: self.session.clone(), shape: self.shape.clone() }
     }
 
     fn layered(&self) -> Layered<'_> {
-        Layered { session: &self.session, shape: self.shape }
+        Layered { session: &self.session, shape: &self.shape }
     }
 }
 
-/// Whether margins at `x` could overflow. Shaders cannot be trusted with Inf, so it is caught here.
+/// Whether scores at `x` could overflow. Shaders cannot be trusted with Inf, so it is caught here.
 fn is_wild(x: &[f64]) -> bool {
     x.iter().any(|x| x.abs() > 1e18)
 }
 
-impl FiniteSum for GpuKernels<'_> {
+impl FiniteSum for GpuLosses<'_> {
     fn terms(&self) -> usize {
         self.session.store.rows
     }
@@ -66,22 +75,18 @@ impl FiniteSum for GpuKernels<'_> {
     }
 
     fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
-        let (job, wanted) = if gradient.is_empty() {
-            (FusedJob::Value, Wanted::Nothing)
-        } else {
-            (FusedJob::Gradient, Wanted::Gradient)
-        };
+        let job = if gradient.is_empty() { FusedJob::Value } else { FusedJob::Gradient };
         let mean = match self.fused {
             _ if is_wild(x) => vec![f64::INFINITY; x.len() + 1],
             true => fused::evaluate(
                 &self.session,
-                self.shape,
+                &self.shape,
                 job,
                 [x, &[]],
                 sample,
                 CurvatureKind::Hessian,
             )?,
-            false => self.layered().evaluate(x, sample, wanted)?,
+            false => self.layered().evaluate(x, sample, !gradient.is_empty())?,
         };
         gradient.copy_from_slice(&mean[..gradient.len()]);
         Ok(mean[mean.len() - 1])
@@ -95,61 +100,61 @@ impl FiniteSum for GpuKernels<'_> {
     ) -> Result<Box<dyn Curvature + '_>> {
         let (x, sample, mut kept) = (x.to_vec(), sample.clone(), Vec::new());
         Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
-            // Products are linear, so the vector can be scaled to the middle of f32's range.
-            let size = vector
-                .iter()
-                .fold(f64::MIN_POSITIVE, |size, v| v.abs().max(size))
-                .log2()
-                .round()
-                .exp2();
-            let scaled: Vec<f64> = vector.iter().map(|v| v / size).collect();
-            let mean = match self.fused {
+            let mean = in_range(vector, |vector| match self.fused {
                 true => fused::evaluate(
                     &self.session,
-                    self.shape,
+                    &self.shape,
                     FusedJob::Product,
-                    [&x, &scaled],
+                    [&x, vector],
                     &sample,
                     kind,
-                )?,
-                false => self.layered().product([&x, &scaled], &sample, kind, &mut kept)?,
-            };
-            product.iter_mut().zip(mean).for_each(|(product, mean)| *product = size * mean);
+                ),
+                false => self.layered().product([&x, vector], &sample, kind, &mut kept),
+            })?;
+            product.copy_from_slice(&mean[..product.len()]);
             Ok(())
         }))
     }
 }
 
-impl Kernels for GpuKernels<'_> {
-    /// Choosing rows by their curvature would cost a round trip, and a GPU has multiplications to
-    /// spare, so it takes several times the budget evenly, or all if that is cheap.
-    fn hessian(
+impl Losses for GpuLosses<'_> {
+    fn survey(
         &self,
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        budget: Budget,
-    ) -> Result<Vec<f64>> {
-        let mut random = Random::seed_from_u64(x.iter().sum::<f64>().to_bits());
-        let cheap = (1 << 31) / x.len().pow(2);
-        let rows =
-            if budget.unbiased { budget.rows.saturating_mul(4).max(cheap) } else { usize::MAX };
-        let positions = Sample::stratified(sample.len(), rows, &mut random);
-        self.layered().hessian(x, &sample.select(&positions), kind)
-    }
-
-    fn diagonal(&self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {
-        let mut mean = self.layered().evaluate(x, sample, Wanted::Diagonal)?;
-        mean.pop();
-        Ok(mean)
-    }
-
-    fn hidden_layer(&self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {
-        self.layered().hidden_layer(x, sample)
-    }
-
-    fn epsilon(&self) -> f64 {
-        f32::EPSILON.into()
+        scales: &[f64],
+    ) -> Result<Survey> {
+        let (session, layered, units) = (&self.session, self.layered(), self.shape.units());
+        let width = units + usize::from(!scales.is_empty());
+        let found = self.products().for_each_row(
+            sample,
+            width,
+            [x, scales],
+            |batch, input, [x, sent], out| {
+                session.reduce(
+                    &layered.curvatures(batch, input, &layered.layers(x, 0), kind)?,
+                    1,
+                    0,
+                    &out.left(units),
+                );
+                if scales.is_empty() {
+                    return Ok(());
+                }
+                input.apply(
+                    session,
+                    &Mat::new(sent, 0, 1, scales.len()),
+                    &out.after(units),
+                    Form::Squared,
+                )
+            },
+        )?;
+        let rows = || found.chunks(width);
+        let curvatures = rows().flat_map(|row| &row[..units]).copied().collect();
+        Ok(Survey {
+            curvatures,
+            lengths: rows().filter_map(|row| row.get(units).copied()).collect(),
+        })
     }
 
     fn round_trips(&self) -> u64 {
@@ -157,6 +162,6 @@ impl Kernels for GpuKernels<'_> {
     }
 
     fn read(&self) -> Result<f64> {
-        yardstick::read(&self.session, self.shape)
+        yardstick::read(&self.session, &self.shape)
     }
 }

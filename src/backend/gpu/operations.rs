@@ -3,6 +3,7 @@
 use super::session::{Batch, Dispatch, Mat, Session};
 use super::shader::{Kernel, Params, View};
 use crate::Result;
+use crate::core::vector::scaled;
 
 /// The floats in a scratch matrix.
 pub(super) const SCRATCH: usize = 1 << 23;
@@ -85,11 +86,7 @@ impl Batch<'_> {
     /// The threads that share a row: a power of two that leaves each a few entries of a mean row,
     /// and at most 2¹⁴ of the longest.
     fn lanes(&self) -> usize {
-        (self.mean_row() / 8).max(self.chunk.longest_row >> 14).next_power_of_two().min(256)
-    }
-
-    fn mean_row(&self) -> usize {
-        self.chunk.entries.div_ceil(self.chunk.rows.len())
+        (self.chunk.mean_row() / 8).max(self.chunk.longest_row >> 14).next_power_of_two().min(256)
     }
 }
 
@@ -144,24 +141,34 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// The batch's rows as a plain matrix, each followed by a 1.
-    pub fn expand(&self, batch: &Batch<'_>) -> Result<Mat> {
-        let (columns, sparse) =
-            (batch.params.features as usize + 1, batch.chunk.structure.is_some());
+    /// The batch's rows as a plain matrix, each followed by a 1. To take only so many of the columns,
+    /// `chosen` has the place of each among those, or -1.
+    pub fn expand(&self, batch: &Batch<'_>, chosen: Option<(&wgpu::Buffer, usize)>) -> Result<Mat> {
+        let columns = 1 + chosen.map_or(batch.params.features as usize, |(_, count)| count);
         let out = Mat::new(&self.zeros("expanded", batch.len * columns)?, 0, batch.len, columns);
         let dispatch =
-            Dispatch::new(Kernel::Expand, &out).on(batch).with(sparse.into(), 0, batch.lanes());
+            Dispatch::new(Kernel::Expand, &out).on(batch).c(chosen.map(|(places, _)| places));
+        let dispatch = dispatch.with(
+            batch.chunk.structure.is_some().into(),
+            chosen.is_some().into(),
+            batch.lanes(),
+        );
         self.push(dispatch.threads(batch.len * batch.lanes()));
         Ok(out)
     }
 
+    /// Turns a change in the scores into the change in the slopes.
+    pub fn bend(&self, curvatures: &Mat, change: &Mat) {
+        self.push(Dispatch::new(Kernel::Bend, change).a(curvatures).threads(change.rows));
+    }
+
     /// out = Z B for a sparse batch.
-    pub fn sparse_forward(&self, batch: &Batch<'_>, b: &Mat, out: &Mat) {
-        let dispatch =
-            Dispatch::new(Kernel::SparseForward, out).on(batch).b(b).with(0, 0, batch.lanes());
+    pub fn sparse_forward(&self, batch: &Batch<'_>, b: &Mat, out: &Mat, form: Form) {
+        let dispatch = Dispatch::new(Kernel::SparseForward, out).on(batch).b(b);
+        let dispatch = dispatch.with(form as u32, 0, batch.lanes());
         let elements = batch.len * out.columns;
         self.push(Dispatch {
-            work: 4 * elements * batch.mean_row(),
+            work: 4 * elements * batch.chunk.mean_row(),
             ..dispatch.threads(elements * batch.lanes())
         });
     }
@@ -185,9 +192,9 @@ impl Session<'_> {
             Form::LowerTriangle => (
                 Kernel::SparseOuter,
                 batch.lanes().max((batch.chunk.longest_row.pow(2) >> 14).next_power_of_two()),
-                batch.mean_row().pow(2),
+                batch.chunk.mean_row().pow(2),
             ),
-            _ => (Kernel::SparseScatter, batch.lanes(), batch.mean_row()),
+            _ => (Kernel::SparseScatter, batch.lanes(), batch.chunk.mean_row()),
         };
         let scatter =
             prepare(kernel, &fixed).with(form as u32, copies, lanes).threads(elements * lanes);
@@ -197,6 +204,15 @@ impl Session<'_> {
         self.push(collect);
         Ok(())
     }
+}
+
+/// Applies a linear map to `vector`, scaled on the way to the middle of f32's range.
+pub(super) fn in_range(
+    vector: &[f64],
+    map: impl FnOnce(&[f64]) -> Result<Vec<f64>>,
+) -> Result<Vec<f64>> {
+    let size = vector.iter().fold(1e-300, |size, v| v.abs().max(size)).log2().round().exp2();
+    Ok(scaled(size, &map(&scaled(1.0 / size, vector))?))
 }
 
 /// The result of an evaluation, as a few sums that the host adds in f64: batches of sorted rows have

@@ -7,9 +7,8 @@ use bytemuck::{Zeroable, bytes_of, cast_slice};
 use futures_intrusive::channel::shared::oneshot_channel;
 use wgpu::{Buffer, BufferUsages};
 
-use super::GpuStore;
 use super::shader::{Kernel, Params, Vectors, View};
-use super::upload::Chunk;
+use super::upload::{Chunk, GpuStore};
 use crate::{Result, Sample};
 
 /// The work in one submit, in values read. The slowest GPUs take a fifth of a second for it, well
@@ -44,6 +43,13 @@ impl Mat {
     /// The first `columns` columns.
     pub fn left(&self, columns: usize) -> Self {
         Self { columns, ..self.clone() }
+    }
+
+    /// All but the first `columns` columns.
+    pub fn after(&self, columns: usize) -> Self {
+        let view =
+            View { offset: self.view.offset + columns as u32 * self.view.column_step, ..self.view };
+        Self { view, columns: self.columns - columns, ..self.clone() }
     }
 
     /// As an output that is added to.
@@ -89,7 +95,7 @@ pub(super) struct Traffic {
 /// The buffers and the pending commands of one set of kernels.
 pub(super) struct Session<'a> {
     pub store: &'a GpuStore,
-    buffers: RefCell<HashMap<&'static str, Buffer>>,
+    buffers: RefCell<HashMap<(&'static str, usize), Buffer>>,
     commands: RefCell<Vec<Command>>,
     /// The sample whose rows were last uploaded, and their buffers by chunk.
     listed: RefCell<(Sample, Vec<Option<Buffer>>)>,
@@ -113,17 +119,27 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn named(&self, name: &'static str, bytes: usize, usage: BufferUsages) -> Result<Buffer> {
+    fn named(
+        &self,
+        name: (&'static str, usize),
+        bytes: usize,
+        usage: BufferUsages,
+    ) -> Result<Buffer> {
         let mut buffers = self.buffers.borrow_mut();
-        if buffers.get(name).is_none_or(|buffer| buffer.size() < bytes as u64) {
+        if buffers.get(&name).is_none_or(|buffer| buffer.size() < bytes as u64) {
             buffers.insert(name, self.store.gpu.buffer(bytes, usage | BufferUsages::COPY_DST)?);
         }
-        Ok(buffers[name].clone())
+        Ok(buffers[&name].clone())
     }
 
     /// A buffer of at least `len` floats, reused from call to call.
     pub fn scratch(&self, name: &'static str, len: usize) -> Result<Buffer> {
-        self.named(name, 4 * len, BufferUsages::STORAGE | BufferUsages::COPY_SRC)
+        self.scratch_at(name, 0, len)
+    }
+
+    /// As [`Self::scratch`], with a buffer for each layer.
+    pub fn scratch_at(&self, name: &'static str, depth: usize, len: usize) -> Result<Buffer> {
+        self.named((name, depth), 4 * len, BufferUsages::STORAGE | BufferUsages::COPY_SRC)
     }
 
     pub fn matrix(&self, name: &'static str, rows: usize, columns: usize) -> Result<Mat> {
@@ -188,7 +204,7 @@ impl<'a> Session<'a> {
                     chunk_start: chunk.rows.start as u32,
                     chunk_rows: chunk.rows.len() as u32,
                     features: features as u32,
-                    weighted: self.store.weighted.into(),
+                    extras: self.store.extras,
                     ..Params::default()
                 };
                 batches.push(Batch { chunk, list: list.clone(), position, len, params });
@@ -264,10 +280,12 @@ impl<'a> Session<'a> {
                 uniforms.extend(bytes_of(&dispatch.params));
             }
         }
-        let uniform = self.named("uniforms", uniforms.len(), BufferUsages::UNIFORM)?;
+        let uniform = self.named(("uniforms", 0), uniforms.len(), BufferUsages::UNIFORM)?;
         self.write(&uniform, &uniforms);
-        let (readback, unused) =
-            (self.named("readback", bytes, BufferUsages::MAP_READ)?, self.scratch("unused", 4)?);
+        let (readback, unused) = (
+            self.named(("readback", 0), bytes, BufferUsages::MAP_READ)?,
+            self.scratch("unused", 4)?,
+        );
 
         let (mut offsets, mut last) = ((size_of::<Vectors>()..).step_by(UNIFORM_STEP), None);
         for (at, commands) in submits.iter().enumerate() {

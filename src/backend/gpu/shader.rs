@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::Storage;
+use crate::loss::{Loss, Takes};
 
 /// The most vectors of four in a row that the fused kernel holds in registers.
 pub(super) const FUSED_VECTORS: u32 = 15;
@@ -27,7 +28,7 @@ pub(super) struct Params {
     pub chunk_start: u32,
     pub chunk_rows: u32,
     pub features: u32,
-    pub weighted: u32,
+    pub extras: u32,
     pub mode: u32,
     pub m: u32,
     pub n: u32,
@@ -57,11 +58,12 @@ pub(super) enum FusedJob {
 /// A file in `shaders/`, with the constants it is specialised to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Kernel {
-    Fused { vectors: u32, job: FusedJob, least_squares: bool },
+    Fused { vectors: u32, job: FusedJob, loss: Loss },
     Reduce { lanes: u32 },
     Multiply { across: u32, quads: u32 },
     MultiplyNaive,
-    Link,
+    Link(Loss),
+    Bend,
     Activate,
     Expand,
     Weigh,
@@ -80,24 +82,24 @@ macro_rules! shader {
 }
 
 impl Kernel {
-    /// Its constants, the common files and its own, one after the other.
+    /// Its constants, the common files, its own and that of its loss, one after the other.
     pub fn source(self, storage: Storage) -> String {
         let (own, constants) = match self {
-            Self::Fused { vectors, job, least_squares } => (
-                shader!("common/loss", "fused"),
-                vec![
-                    ("VECTORS", vectors),
-                    ("JOB", job as u32),
-                    ("LEAST_SQUARES", least_squares.into()),
-                ],
+            Self::Fused { vectors, job, .. } => (
+                shader!("common/special", "fused"),
+                vec![("VECTORS", vectors), ("JOB", job as u32)],
             ),
             Self::Reduce { lanes } => (shader!("reduce"), vec![("LANES", lanes)]),
             Self::Multiply { across, quads } => {
                 (shader!("multiply"), vec![("ACROSS", across), ("QUADS", quads)])
             }
             Self::MultiplyNaive => (shader!("multiply_naive"), vec![]),
-            Self::Link => (shader!("common/loss", "link"), vec![]),
-            Self::Activate => (shader!("common/loss", "activate"), vec![]),
+            Self::Link(loss) if loss.facts().takes == Takes::Classes => {
+                (shader!("common/special", "link"), vec![])
+            }
+            Self::Link(_) => (shader!("common/special", "common/scalar_loss", "link"), vec![]),
+            Self::Bend => (shader!("bend"), vec![]),
+            Self::Activate => (shader!("common/special", "activate"), vec![]),
             Self::Expand => (shader!("expand"), vec![]),
             Self::Weigh => (shader!("weigh"), vec![]),
             Self::SparseForward => (shader!("sparse_forward"), vec![]),
@@ -117,7 +119,11 @@ impl Kernel {
         };
         let constants =
             constants.into_iter().map(|(name, value)| format!("const {name} = {value}u;\n"));
-        String::from_iter(constants) + common + own
+        let loss = match self {
+            Self::Fused { loss, .. } | Self::Link(loss) => loss.facts().wgsl,
+            _ => "",
+        };
+        String::from_iter(constants) + common + own + loss
     }
 }
 
@@ -142,7 +148,7 @@ mod tests {
         ];
         all.extend([
             MultiplyNaive,
-            Link,
+            Bend,
             Activate,
             Expand,
             Weigh,
@@ -152,13 +158,13 @@ mod tests {
             SparseCollect,
             Seal,
         ]);
-        for job in [FusedJob::Value, FusedJob::Gradient, FusedJob::Product, FusedJob::Read] {
-            for least_squares in [false, true] {
-                all.extend((1..=FUSED_VECTORS).map(|vectors| Fused {
-                    vectors,
-                    job,
-                    least_squares,
-                }));
+        for loss in crate::Problem::ALL.iter().map(|problem| problem.loss()) {
+            all.push(Link(loss));
+            if loss.facts().takes != Takes::Classes {
+                for job in [FusedJob::Value, FusedJob::Gradient, FusedJob::Product, FusedJob::Read]
+                {
+                    all.extend((1..=FUSED_VECTORS).map(|vectors| Fused { vectors, job, loss }));
+                }
             }
         }
         all
@@ -203,7 +209,7 @@ mod tests {
             assert!(direct.entry_point_names[0].is_ok());
 
             assert!(module.types.iter().any(|(_, found)| found.name.as_deref() == Some("Params")));
-            assert_layout!(module, Params: first count listed chunk_start chunk_rows features weighted mode m n k span a b out);
+            assert_layout!(module, Params: first count listed chunk_start chunk_rows features extras mode m n k span a b out);
             assert_layout!(module, View: offset row_step column_step role);
             assert_layout!(module, Vectors: x v);
             if let Some(folder) = &folder {

@@ -2,10 +2,13 @@
 
 use std::sync::LazyLock;
 
+use rand::SeedableRng;
+
 use super::upload::{cut, local_offsets};
 use super::*;
 use crate::backend::Conditioning;
-use crate::backend::conformance::{Case, PROBLEMS, assert_close, seeded};
+use crate::backend::conformance::{Case, assert_close, seeded};
+use crate::core::Random;
 use crate::{Dataset, Error, Labels, Matrix, Problem, Storage};
 
 static GPU: LazyLock<Gpu> = LazyLock::new(|| Gpu::open(Choice::Best).unwrap());
@@ -21,7 +24,7 @@ fn check(case: Case) {
 
 #[test]
 fn every_kernel_agrees_with_the_reference() {
-    PROBLEMS.into_iter().flat_map(Case::suite).for_each(check);
+    Problem::ALL.iter().copied().flat_map(Case::suite).for_each(check);
 }
 
 proptest::proptest! {
@@ -35,7 +38,7 @@ proptest::proptest! {
 
 #[test]
 fn samples_cross_the_borders_of_tiny_chunks() {
-    for problem in PROBLEMS {
+    for &problem in Problem::ALL {
         for (density, features, storage) in
             [(None, 28, Storage::F32), (None, 70, Storage::F16), (Some(0.02), 150, Storage::F16)]
         {
@@ -99,10 +102,9 @@ fn more_rows_than_f32_can_count() {
     let last = Sample::from_indices(vec![3, (1 << 24) + 1, rows as u32 - 2]);
     for sample in [Sample::all(rows), last] {
         let [ours, theirs] =
-            [store.kernels(case.shape()), reference.kernels(case.shape())].map(|kernels| {
+            [store.kernels(&case.shape()), reference.kernels(&case.shape())].map(|kernels| {
                 let mut found = [0.0; 3];
-                found[2] =
-                    kernels.unwrap().gradient(&[0.3, -0.2], &sample, &mut found[..2]).unwrap();
+                found[2] = kernels.losses.gradient(&[0.3, -0.2], &sample, &mut found[..2]).unwrap();
                 found
             });
         assert_close(&ours, &theirs, 1e-6, "gradient and value");
@@ -128,7 +130,7 @@ fn an_evaluation_is_one_submit_and_one_small_readback_and_repeats_exactly() {
         let case = Case { density, ..Case::new(Problem::Logistic, 20_000, features) };
         let data = case.dataset();
         let store = upload(&GPU, &case, &data);
-        let kernels = GpuKernels::new(&store, case.shape());
+        let kernels = GpuLosses::new(&store, &case.shape());
         let (x, mut out) = (vec![0.1; features + 1], vec![0.0; features + 1]);
         let sample = Sample::uniform(20_000, 5000, &mut Random::seed_from_u64(0));
         let moved = |task: &mut dyn FnMut()| {
@@ -194,7 +196,7 @@ fn a_killed_submit_and_a_lost_device_are_errors() {
     let (own, other) = (Gpu::open(Choice::Best).unwrap(), Gpu::open(Choice::Best).unwrap());
     for gpu in [own, Gpu::wrap(other.device, other.queue)] {
         let store = upload(&gpu, &case, &data);
-        let kernels = GpuKernels::new(&store, case.shape());
+        let kernels = GpuLosses::new(&store, &case.shape());
         kernels.value(&x, &all).unwrap();
         kernels.session.kill_next_submit.set(true);
         assert!(

@@ -7,7 +7,7 @@ use half::f16;
 use half::slice::HalfFloatSliceExt;
 use rayon::prelude::*;
 
-use super::Gpu;
+use super::context::Gpu;
 use crate::backend::Conditioning;
 use crate::{Dataset, Error, Matrix, Result, Storage};
 
@@ -30,11 +30,18 @@ pub(super) struct Chunk {
     pub entries: usize,
 }
 
+impl Chunk {
+    pub fn mean_row(&self) -> usize {
+        self.entries.div_ceil(self.rows.len())
+    }
+}
+
 pub(crate) struct GpuStore {
     pub(super) gpu: Gpu,
     pub(super) storage: Storage,
     pub(super) rows: usize,
-    pub(super) weighted: bool,
+    /// What the rows have besides targets; see `bindings.wgsl`.
+    pub(super) extras: u32,
     pub(super) chunks: Vec<Chunk>,
     /// For sparse data: a power of two for each column that scales it into [-1, 1], then a 1.
     pub(super) scales: Option<wgpu::Buffer>,
@@ -130,7 +137,9 @@ impl Gpu {
             [
                 len * if storage == Storage::F16 { 2 } else { 4 },
                 structure,
-                count * if data.weights().is_some() { 8 } else { 4 },
+                4 * count
+                    * (1 + usize::from(data.weights().is_some())
+                        + usize::from(data.offsets.is_some())),
             ]
         };
         let ranges =
@@ -168,7 +177,7 @@ impl Gpu {
             gpu: self.clone(),
             storage,
             rows: matrix.rows(),
-            weighted: data.weights().is_some(),
+            extras: u32::from(data.weights().is_some()) | u32::from(data.offsets.is_some()) << 1,
             chunks,
             scales,
         })
@@ -212,10 +221,12 @@ impl Gpu {
             written += bytes.len();
         }
 
-        self.write(&chunk.targets, 0, cast_slice(&data.labels().indices()[rows.clone()]))?;
-        if let Some(weights) = data.weights() {
-            self.write(&chunk.targets, 4 * rows.len(), cast_slice(&weights[rows.clone()]))?;
-        }
+        let mut targets = Vec::from_iter(rows.clone().map(|row| data.target(row) as f32));
+        targets.extend(data.weights().iter().flat_map(|weights| &weights[rows.clone()]));
+        targets.extend(
+            data.offsets.iter().flat_map(|all| &all[rows.clone()]).map(|&offset| offset as f32),
+        );
+        self.write(&chunk.targets, 0, cast_slice(&targets))?;
         if let (Some(structure), crate::data::Layout::Sparse { offsets, indices, .. }) =
             (&chunk.structure, matrix.layout())
         {

@@ -1,15 +1,16 @@
 //! Kernels that no fit runs, which the others are measured against.
 
+use super::fused;
 use super::operations::{Factor, Form};
 use super::session::{Dispatch, Mat, Session};
 use super::shader::{FusedJob, Kernel};
-use super::{GpuStore, fused};
+use super::upload::GpuStore;
 use crate::core::ensure;
-use crate::problem::Shape;
+use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
 
 /// Reads what a gradient reads, and only adds it up.
-pub(super) fn read(session: &Session<'_>, shape: Shape) -> Result<f64> {
+pub(super) fn read(session: &Session<'_>, shape: &Shape) -> Result<f64> {
     ensure!(
         fused::applies(session, shape),
         "only narrow, dense rows have a kernel that just reads"

@@ -4,11 +4,10 @@ mod term;
 #[cfg(test)]
 mod tests;
 
-use term::Term;
+use term::{Input, Term, add_outer, bend, forward};
 
-use super::{Conditioning, Kernels, Storage, Store};
-use crate::backend::Budget;
-use crate::problem::Shape;
+use super::{Conditioning, Kernels, Losses, Products, Storage, Store, Survey, Weighted, triangle};
+use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample};
 
 pub(crate) struct ReferenceStore<'a> {
@@ -18,8 +17,9 @@ pub(crate) struct ReferenceStore<'a> {
 }
 
 impl Store for ReferenceStore<'_> {
-    fn kernels(&self, shape: Shape) -> Result<Box<dyn Kernels + '_>> {
-        Ok(Box::new(Reference { store: self, shape }))
+    fn kernels(&self, shape: &Shape) -> Kernels<'_> {
+        let reference = || Box::new(Reference { store: self, shape: shape.clone() });
+        Kernels { losses: reference(), products: reference(), epsilon: f64::EPSILON }
     }
 }
 
@@ -29,18 +29,28 @@ struct Reference<'a> {
 }
 
 impl Reference<'_> {
-    /// Each sampled term at `x`, with its share of the mean.
+    fn input(&self, row: usize) -> Input {
+        let ReferenceStore { data, conditioning, storage } = self.store;
+        let entries = conditioning.entries(data.features(), row, *storage);
+        entries.filter(|&(_, value)| value != 0.0).chain([(self.shape.features, 1.0)]).collect()
+    }
+
+    /// Each sampled term at `x`, with its weight.
     fn terms_at<'a>(
         &'a self,
         x: &'a [f64],
         sample: &'a Sample,
+        kind: CurvatureKind,
     ) -> impl Iterator<Item = (f64, Term<'a>)> {
-        let ReferenceStore { data, conditioning, storage } = self.store;
+        let data = self.store.data;
         sample.iter().map(move |row| {
-            let entries = conditioning.entries(data.features(), row, *storage);
-            let label = data.labels().indices()[row] as usize;
-            (data.weight(row) / sample.len() as f64, Term::new(self.shape, x, entries, label))
+            let (target, offset) = (data.target(row), data.offset(row));
+            (data.weight(row), Term::new(&self.shape, x, self.input(row), target, offset, kind))
         })
+    }
+
+    fn weighted<'a>(&'a self, rows: &'a Weighted) -> impl Iterator<Item = (Input, &'a [f64])> {
+        rows.rows.iter().map(|row| self.input(row)).zip(rows.coefficients.chunks(rows.per_row))
     }
 }
 
@@ -54,15 +64,15 @@ impl FiniteSum for Reference<'_> {
     }
 
     fn value(&self, x: &[f64], sample: &Sample) -> Result<f64> {
-        Ok(self.terms_at(x, sample).map(|(share, term)| share * term.loss).sum())
+        self.gradient(x, sample, &mut vec![0.0; x.len()])
     }
 
     fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
         gradient.fill(0.0);
         let mut value = 0.0;
-        for (share, term) in self.terms_at(x, sample) {
-            value += share * term.loss;
-            term.add_gradient(share, gradient);
+        for (weight, term) in self.terms_at(x, sample, CurvatureKind::Hessian) {
+            value += weight / sample.len() as f64 * term.loss;
+            term.add_gradient(weight / sample.len() as f64, gradient);
         }
         Ok(value)
     }
@@ -76,54 +86,74 @@ impl FiniteSum for Reference<'_> {
         let (x, sample) = (x.to_vec(), sample.clone());
         Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
             product.fill(0.0);
-            for (share, term) in self.terms_at(&x, &sample) {
-                term.add_product(share, kind, vector, product);
+            for (weight, term) in self.terms_at(&x, &sample, kind) {
+                term.add_product(weight / sample.len() as f64, kind, vector, product);
             }
             Ok(())
         }))
     }
 }
 
-impl Kernels for Reference<'_> {
-    fn hessian(
+impl Losses for Reference<'_> {
+    fn survey(
         &self,
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        _budget: Budget,
-    ) -> Result<Vec<f64>> {
-        let (dimension, stride) = (self.dimension(), self.shape.stride());
-        let mut hessian = vec![0.0; dimension * dimension];
-        for (share, term) in self.terms_at(x, sample) {
-            for k in 0..self.shape.units {
-                for l in 0..self.shape.units {
-                    let weight = share * term.output_curvature(kind, k, l);
-                    for &(i, a) in &term.input {
-                        let row = &mut hessian[(k * stride + i) * dimension + l * stride..];
-                        term.input.iter().for_each(|&(j, b)| row[j] += weight * a * b);
-                    }
+        scales: &[f64],
+    ) -> Result<Survey> {
+        let mut survey = Survey::default();
+        for (weight, term) in self.terms_at(x, sample, kind) {
+            survey.curvatures.extend(term.curvatures.iter().map(|a| weight * a));
+            if !scales.is_empty() {
+                survey.lengths.push(term.inputs[0].iter().map(|&(j, z)| scales[j] * z * z).sum());
+            }
+        }
+        Ok(survey)
+    }
+}
+
+impl Products for Reference<'_> {
+    fn times(&self, layer: &[f64], sample: &Sample) -> Result<Vec<f64>> {
+        let stride = self.shape.stride();
+        Ok(sample.iter().flat_map(|row| forward(layer, stride, &self.input(row))).collect())
+    }
+
+    fn add_rows(&self, rows: &Weighted, squared: bool) -> Result<Vec<f64>> {
+        let mut layer = vec![0.0; self.shape.first_layer()];
+        for (mut input, coefficients) in self.weighted(rows) {
+            input.iter_mut().filter(|_| squared).for_each(|(_, z)| *z *= *z);
+            add_outer(&mut layer, 1.0, coefficients, &input);
+        }
+        Ok(layer)
+    }
+
+    fn hessian(&self, rows: &Weighted) -> Result<Box<dyn Curvature + '_>> {
+        let rows = rows.clone();
+        Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
+            product.fill(0.0);
+            for (input, curvatures) in self.weighted(&rows) {
+                let change = forward(vector, self.shape.stride(), &input);
+                add_outer(product, 1.0, &bend(curvatures, &change), &input);
+            }
+            Ok(())
+        }))
+    }
+
+    fn gram(&self, rows: &Weighted, columns: &[u32]) -> Result<Vec<f64>> {
+        let mut sums = vec![0.0; triangle(columns.len() + 1) * rows.per_row];
+        for (input, coefficients) in self.weighted(rows) {
+            let chosen =
+                |&(j, z): &(usize, f64)| Some((columns.binary_search(&(j as u32)).ok()?, z));
+            let input =
+                Input::from_iter(input.iter().filter_map(chosen).chain([(columns.len(), 1.0)]));
+            for (at, &(i, a)) in input.iter().enumerate() {
+                for &(j, b) in &input[..=at] {
+                    let sums = &mut sums[(triangle(i) + j) * rows.per_row..];
+                    sums.iter_mut().zip(coefficients).for_each(|(sum, c)| *sum += c * a * b);
                 }
             }
         }
-        Ok(hessian)
-    }
-
-    fn diagonal(&self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {
-        let mut diagonal = vec![0.0; self.dimension()];
-        for (share, term) in self.terms_at(x, sample) {
-            for (k, unit) in diagonal.chunks_mut(self.shape.stride()).enumerate() {
-                let weight = share * term.output_curvature(CurvatureKind::GaussNewton, k, k);
-                term.input.iter().for_each(|&(j, z)| unit[j] += weight * z * z);
-            }
-        }
-        Ok(diagonal)
-    }
-
-    fn hidden_layer(&self, x: &[f64], sample: &Sample) -> Result<Vec<f64>> {
-        Ok(self.terms_at(x, sample).flat_map(|(_, term)| term.hidden).collect())
-    }
-
-    fn epsilon(&self) -> f64 {
-        f64::EPSILON
+        Ok(sums)
     }
 }

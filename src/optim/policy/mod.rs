@@ -1,103 +1,27 @@
 //! The choices that the paper leaves open: samples, curvature, and the rules for the radius.
 
-mod curvature;
+mod choices;
+mod models;
 mod network;
 mod paper;
 mod tuned;
 
-use super::astr::Step;
-use super::meter::{Meter, Point};
-use super::structure::Family;
-use super::subproblem::{Model, Proposal};
-use super::{CurvatureChoice, Method, Sample};
-use crate::Result;
+pub(super) use choices::{Plan, Policy};
 
-/// The sizes of an outer iteration.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Plan {
-    /// s
-    pub sample_size: usize,
-    /// s_H
-    pub curvature_sample_size: usize,
-    /// R, or its upper bound.
-    pub inner_steps: usize,
-}
-
-pub(super) trait Policy {
-    fn rules(&self) -> Rules;
-
-    /// δ⁰
-    fn initial_radius(&self, start: &Point) -> f64;
-
-    fn plan(&self) -> Plan;
-
-    /// The sample for the inner step after `steps` of them, or `None` to end the inner iterations.
-    fn next_sample(&mut self, steps: usize) -> Option<Sample>;
-
-    /// The model at a point that holds its gradient. A policy that changes the norm may reset the
-    /// radius.
-    fn model<'a>(
-        &mut self,
-        meter: &'a Meter<'_>,
-        at: &Point,
-        radius: &mut f64,
-    ) -> Result<Model<'a>>;
-
-    /// Sees the outcome of the step that started at `from`.
-    fn learn(&mut self, _from: &Point, _step: Option<&Step>) {}
-
-    /// Plans the next outer iteration, given τ: the gain on F over the mean gain on the samples.
-    fn adapt(&mut self, agreement: f64);
-
-    /// The full Newton step from `at`, if that costs no evaluation.
-    fn forecast(&self, _at: &Point) -> Option<Vec<f64>> {
-        None
-    }
-
-    /// Drops what was learnt in less precise arithmetic.
-    fn forget(&mut self) {}
-}
+use super::meter::Meter;
+use super::options::{CurvatureChoice, Method};
 
 /// The policy of a trust-region method.
-pub(super) fn select(meter: &Meter<'_>) -> Box<dyn Policy> {
-    let (sum, options) = (meter.sum, meter.options);
-    match (options.method, sum.family()) {
-        (Method::TrustRegion, _) => Box::new(paper::Paper::full_batch(sum.terms(), options)),
-        (Method::Astr, family) if options.curvature != CurvatureChoice::None => match family {
-            Family::Network => Box::new(network::Network::new(meter)),
-            _ => Box::new(tuned::Tuned::new(meter)),
-        },
-        _ => Box::new(paper::Paper::new(sum.terms(), options)),
-    }
-}
-
-/// How Algorithm 3 evaluates trial points and moves the radius.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Rules {
-    /// Whether to evaluate the gradient with each value, which pays where the next step needs it.
-    pub fused: bool,
-    /// η₂: a step to the boundary that gains this share of the prediction widens the radius.
-    pub very_successful: f64,
-    /// γ₂
-    pub growth: f64,
-    /// The least γ₁; the greatest is ½.
-    pub least_shrink: f64,
-}
-
-impl Rules {
-    pub const PAPER: Self =
-        Self { fused: false, very_successful: 0.9, growth: 2.0, least_shrink: 0.5 };
-    pub const TUNED: Self =
-        Self { fused: true, very_successful: 0.7, growth: 3.0, least_shrink: 0.1 };
-
-    pub fn radius_after_success(&self, radius: f64, proposal: &Proposal, ratio: f64) -> f64 {
-        let widen = proposal.on_boundary && ratio >= self.very_successful;
-        // The square of the radius must stay finite.
-        if widen { (self.growth * radius).min(1e100) } else { radius }
-    }
-
-    /// γ₁ for a rejected step: the minimum of the parabola through its slope and its gain.
-    pub fn shrink(&self, slope: f64, gain: f64) -> f64 {
-        (slope / (2.0 * (slope - gain))).max(self.least_shrink).min(0.5)
+pub(super) fn select<'a>(meter: &Meter<'a>) -> Box<dyn Policy + 'a> {
+    let (terms, options) = (meter.sum.terms(), meter.options);
+    match options.method {
+        Method::TrustRegion => Box::new(paper::Paper::full_batch(terms, options)),
+        Method::Astr if options.curvature != CurvatureChoice::None => {
+            match meter.objective.filter(|objective| objective.shape.problem.is_network()) {
+                Some(objective) => Box::new(network::Network::new(objective, options)),
+                None => Box::new(tuned::Tuned::new(meter)),
+            }
+        }
+        _ => Box::new(paper::Paper::new(terms, options)),
     }
 }

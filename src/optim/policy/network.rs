@@ -8,36 +8,39 @@ use std::rc::Rc;
 
 use rand::SeedableRng;
 
+use super::choices::{Plan, Policy, Rules};
 use super::paper::AGREEMENT;
-use super::{Plan, Policy, Rules};
+use crate::CurvatureKind;
 use crate::Result;
+use crate::Sample;
+use crate::core::Random;
+use crate::core::sum::Point;
+use crate::core::tuning::{NETWORK_SAMPLE, RESTRAINT};
 use crate::core::vector::scaled;
-use crate::optim::meter::{Meter, Point};
-use crate::optim::metric::Metric;
-use crate::optim::subproblem::{Krylov, Model};
-use crate::optim::{CurvatureKind, Random, Sample};
+use crate::curvature::{Kronecker, Metric};
+use crate::objective::Objective;
+use crate::optim::meter::Meter;
+use crate::optim::options::Options;
+use crate::optim::subproblem::{Krylov, Quadratic};
 
-/// Enough rows to estimate the factors, and to outweigh the cost of applying them.
-const FIRST_SAMPLE: usize = 1000;
-/// The share of the factors' Newton step to take. A whole one would fit the sample's noise.
-const RESTRAINT: f64 = 0.2;
-
-pub(super) struct Network {
+pub(super) struct Network<'o> {
+    objective: &'o Objective<'o>,
     terms: usize,
     size: usize,
     kind: CurvatureKind,
     /// The factors, with the terms they have served.
-    metric: Option<(Rc<dyn Metric>, usize)>,
+    metric: Option<(Rc<Kronecker>, usize)>,
     steps: usize,
     random: Random,
 }
 
-impl Network {
-    pub fn new(meter: &Meter<'_>) -> Self {
-        let (terms, options) = (meter.sum.terms(), meter.options);
+impl<'o> Network<'o> {
+    pub fn new(objective: &'o Objective<'o>, options: &Options) -> Self {
+        let terms = objective.summary.rows;
         Self {
+            objective,
             terms,
-            size: terms.min(FIRST_SAMPLE),
+            size: terms.min(NETWORK_SAMPLE),
             kind: options
                 .curvature
                 .or(CurvatureKind::GaussNewton)
@@ -49,7 +52,7 @@ impl Network {
     }
 }
 
-impl Policy for Network {
+impl Policy for Network<'_> {
     fn rules(&self) -> Rules {
         Rules { fused: self.size == self.terms, ..Rules::PAPER }
     }
@@ -73,24 +76,29 @@ impl Policy for Network {
         meter: &'a Meter<'_>,
         at: &Point,
         radius: &mut f64,
-    ) -> Result<Model<'a>> {
+    ) -> Result<Quadratic<'a>> {
         self.steps += 1;
         // The factors change fast at first, so they are renewed more often then.
         let lifetime = self.terms.min(self.size * (self.steps / 4).min(20));
         let (metric, served) = match self.metric.take() {
             Some((metric, served)) if served < lifetime => (metric, served),
-            _ => {
-                let positions = Sample::stratified(self.size, FIRST_SAMPLE, &mut self.random);
-                (meter.preconditioner(&at.x, &at.sample.select(&positions))?.into(), 0)
+            held => {
+                let positions = Sample::stratified(self.size, NETWORK_SAMPLE, &mut self.random);
+                let earlier = held.as_ref().map(|(factors, _)| &**factors);
+                (
+                    Kronecker::new(self.objective, &at.x, &at.sample.select(&positions), earlier)?
+                        .into(),
+                    0,
+                )
             }
         };
         self.metric = Some((metric.clone(), served + self.size));
         if self.size < self.terms {
             // No model may promise more than the loss there is.
             *radius = at.value.sqrt();
-            return Ok(Model::Newton(scaled(-RESTRAINT, &metric.solved(&at.gradient))));
+            return Ok(Quadratic::Newton(scaled(-RESTRAINT, &metric.solved(&at.gradient))));
         }
-        Ok(Model::Krylov(Krylov {
+        Ok(Quadratic::Krylov(Krylov {
             matrix: meter.curvature(&at.x, &at.sample, self.kind)?,
             metric,
             max_steps: 30,

@@ -4,13 +4,17 @@ use std::rc::Rc;
 
 use rand::SeedableRng;
 
-use super::{Plan, Policy, Rules};
+use super::choices::{Plan, Policy, Rules};
+use crate::CurvatureKind;
 use crate::Result;
+use crate::Sample;
+use crate::core::Random;
+use crate::core::sum::Point;
 use crate::core::vector::norm;
-use crate::optim::meter::{Meter, Point};
-use crate::optim::metric::Identity;
-use crate::optim::subproblem::{Krylov, Model};
-use crate::optim::{CurvatureKind, Options, Random, Sample};
+use crate::curvature::Identity;
+use crate::optim::meter::Meter;
+use crate::optim::options::Options;
+use crate::optim::subproblem::{Krylov, Quadratic};
 
 /// θ: the sample grows if τ falls under this.
 pub(super) const AGREEMENT: f64 = 0.5;
@@ -72,7 +76,12 @@ impl Policy for Paper {
             .then(|| Sample::uniform(self.terms, self.size, &mut self.random))
     }
 
-    fn model<'a>(&mut self, meter: &'a Meter<'_>, at: &Point, _: &mut f64) -> Result<Model<'a>> {
+    fn model<'a>(
+        &mut self,
+        meter: &'a Meter<'_>,
+        at: &Point,
+        _: &mut f64,
+    ) -> Result<Quadratic<'a>> {
         let matrix = match self.kind {
             Some(kind) => {
                 let positions = Sample::uniform(self.size, self.curvature_size, &mut self.random);
@@ -84,7 +93,7 @@ impl Policy for Paper {
             }),
         };
         let forcing = norm(&at.gradient).sqrt().min(0.5);
-        Ok(Model::Krylov(Krylov {
+        Ok(Quadratic::Krylov(Krylov {
             matrix,
             metric: Rc::new(Identity),
             max_steps: MAX_CG_STEPS,

@@ -3,65 +3,70 @@
 
 use rand::SeedableRng;
 
-use super::curvature::{self, Source};
-use super::{Plan, Policy, Rules};
+use super::choices::{Plan, Policy, Rules};
+use super::models::{self, Modeller};
 use crate::Result;
+use crate::Sample;
+use crate::core::Random;
+use crate::core::sum::Point;
+use crate::core::tuning::{self, SAMPLE_GROWTH, STEPS_PER_SAMPLE};
 use crate::core::vector::dot;
-use crate::optim::astr::Step;
-use crate::optim::meter::{Meter, Point};
-use crate::optim::structure::Family;
-use crate::optim::subproblem::Model;
-use crate::optim::{Random, Sample};
+use crate::optim::meter::Meter;
+use crate::optim::subproblem::Quadratic;
+use crate::optim::subproblem::Step;
 
-const GROWTH: usize = 8;
-/// The most steps on one sample. It bounds R, so s reaches n whatever the steps gain.
-const STEPS_PER_SAMPLE: usize = 10;
-
-pub(super) struct Tuned {
+pub(super) struct Tuned<'o> {
     terms: usize,
     dimension: usize,
     sample: Sample,
     steps_on_sample: usize,
     /// Whether the sample has no more to teach.
     spent: bool,
-    source: Box<dyn Source>,
+    modeller: Box<dyn Modeller + 'o>,
     random: Random,
 }
 
-impl Tuned {
-    pub fn new(meter: &Meter<'_>) -> Self {
+impl<'o> Tuned<'o> {
+    pub fn new(meter: &Meter<'o>) -> Self {
         let (terms, dimension) = (meter.sum.terms(), meter.sum.dimension());
         let mut random = Random::seed_from_u64(meter.options.seed);
-        // The last sample is an eighth of the terms. A nonconvex loss needs more terms for each
-        // parameter, since it may never leave a minimum that a small sample has led it into.
-        let per_parameter = if meter.sum.family() == Family::Nonconvex { 100 } else { 20 };
-        let least = (per_parameter * dimension).max(500);
-        let mut size = terms / GROWTH;
-        while size / GROWTH >= least {
-            size /= GROWTH;
+        let per_parameter = match meter.objective.is_some() && meter.convex().is_none() {
+            true => tuning::NONCONVEX_ROWS_PER_PARAMETER,
+            false => tuning::ROWS_PER_PARAMETER,
+        };
+        let least = (per_parameter * dimension).max(tuning::LEAST_SAMPLE);
+        // The sizes are counted down from n, so that the last step up to it is like the others.
+        let mut size = terms / SAMPLE_GROWTH;
+        while size / SAMPLE_GROWTH >= least {
+            size /= SAMPLE_GROWTH;
         }
         // A model that has been fitted before is nearer the optimum than that of any sample.
-        let size =
-            if meter.sum.starts_warm() || 3 * least > terms { terms } else { size.max(least) };
+        let size = if meter.objective.is_some_and(|objective| objective.starts_warm)
+            || 3 * least > terms
+        {
+            terms
+        } else {
+            size.max(least)
+        };
         let sample = Sample::stratified(terms, size, &mut random);
-        let source = curvature::select(meter, Random::from_rng(&mut random));
-        Self { terms, dimension, sample, steps_on_sample: 0, spent: false, source, random }
+        let modeller = models::select(meter, Random::from_rng(&mut random));
+        Self { terms, dimension, sample, steps_on_sample: 0, spent: false, modeller, random }
     }
 }
 
-impl Policy for Tuned {
+impl Policy for Tuned<'_> {
     fn rules(&self) -> Rules {
         Rules::TUNED
     }
 
     fn initial_radius(&self, start: &Point) -> f64 {
-        self.source.initial_radius(start)
+        self.modeller.initial_radius(start)
     }
 
     fn plan(&self) -> Plan {
         Plan {
             sample_size: self.sample.len(),
-            curvature_sample_size: self.source.sample_size(),
+            curvature_sample_size: self.modeller.sample_size(),
             inner_steps: if self.sample.len() == self.terms { 1 } else { STEPS_PER_SAMPLE },
         }
     }
@@ -71,7 +76,7 @@ impl Policy for Tuned {
             return (steps == 0).then(|| self.sample.clone());
         }
         if self.spent || self.steps_on_sample == STEPS_PER_SAMPLE {
-            let size = GROWTH * self.sample.len();
+            let size = SAMPLE_GROWTH * self.sample.len();
             if 3 * size > self.terms {
                 return None;
             }
@@ -87,17 +92,17 @@ impl Policy for Tuned {
         meter: &'a Meter<'_>,
         at: &Point,
         radius: &mut f64,
-    ) -> Result<Model<'a>> {
-        self.source.model(meter, at, radius)
+    ) -> Result<Quadratic<'a>> {
+        self.modeller.model(meter, at, radius)
     }
 
     fn learn(&mut self, from: &Point, step: Option<&Step>) {
-        self.source.learn(from, step);
+        self.modeller.learn(from, step);
         self.spent = step.is_none_or(|step| {
             let at = &step.point;
             // The minimum of a sample lies about this far above the minimum of F.
             let noise = at.value.abs() * self.dimension as f64 / at.sample.len() as f64;
-            match self.source.forecast(at) {
+            match self.modeller.forecast(at) {
                 Some(next) => -dot(&next, &at.gradient) < noise / 2.0,
                 None => step.gain < noise && !step.proposal.on_boundary,
             }
@@ -109,10 +114,10 @@ impl Policy for Tuned {
     }
 
     fn forecast(&self, at: &Point) -> Option<Vec<f64>> {
-        self.source.forecast(at)
+        self.modeller.forecast(at)
     }
 
     fn forget(&mut self) {
-        self.source.forget();
+        self.modeller.forget();
     }
 }

@@ -1,0 +1,98 @@
+//! A data set as the CPU's kernels see it.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use super::rows::Rows;
+use super::table::Table;
+use crate::Dataset;
+use crate::backend::{Conditioning, Storage};
+use crate::core::lanes::Lanes;
+use crate::core::real::Real;
+use crate::core::workers::Workers;
+use crate::data::Targets;
+
+pub(crate) struct CpuStore<'a> {
+    pub(super) data: &'a Dataset<'a>,
+    pub(super) table: Table<'a>,
+    /// Multiplications that a mean row is worth, with its loss.
+    pub(super) row_work: usize,
+    pub(super) workers: Workers,
+}
+
+impl<'a> CpuStore<'a> {
+    pub fn new(
+        data: &'a Dataset<'a>,
+        conditioning: &Conditioning,
+        storage: Storage,
+        workers: Workers,
+    ) -> Self {
+        let matrix = data.features();
+        let row_work = 8 + matrix.values().len() / matrix.rows().max(1);
+        Self { data, table: Table::new(matrix, conditioning, storage, workers), row_work, workers }
+    }
+
+    /// See [`Losses::read`](crate::backend::Losses::read).
+    pub(super) fn read(&self) -> f64 {
+        let total = AtomicU32::new(0);
+        for words in
+            [bytemuck::cast_slice(self.data.features().values()), self.data.labels().indices()]
+        {
+            self.workers.for_each(words.chunks(1 << 20), |part| {
+                let sum = pulp::Arch::new().dispatch(
+                    #[inline(always)]
+                    || part.iter().fold(0, |sum: u32, &word| sum.wrapping_add(word)),
+                );
+                total.fetch_add(sum, Ordering::Relaxed);
+            });
+        }
+        total.into_inner().into()
+    }
+
+    /// Copies the targets and weights of some rows, and adds their offsets to their `scores`, of
+    /// which each has `width`.
+    #[inline(always)]
+    pub(super) fn targets<L: Lanes>(
+        &self,
+        l: L,
+        rows: Rows<'_>,
+        [targets, weights, scores]: [&mut [L::Real]; 3],
+        width: usize,
+    ) {
+        match &self.data.targets {
+            Targets::Classes(labels) => {
+                gather(l, rows, labels.indices(), targets, |class| (class as i32 as f32).into());
+            }
+            Targets::Reals(reals) => gather(l, rows, reals, targets, Real::round_from),
+        }
+        match self.data.weights() {
+            Some(all) => gather(l, rows, all, weights, Into::into),
+            None => weights[..rows.len].fill(L::Real::ONE),
+        }
+        if let Some(offsets) = &self.data.offsets {
+            for (at, scores) in scores.chunks_mut(width).take(rows.len).enumerate() {
+                scores
+                    .iter_mut()
+                    .for_each(|score| *score += Real::round_from(offsets[rows.get(at)]));
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn gather<L: Lanes, T: Copy>(
+    l: L,
+    rows: Rows<'_>,
+    all: &[T],
+    out: &mut [L::Real],
+    convert: impl Fn(T) -> L::Real,
+) {
+    if let Some(range) = rows.range() {
+        return out.iter_mut().zip(&all[range]).for_each(|(out, &value)| *out = convert(value));
+    }
+    for &row in rows.listed_ahead(rows.len) {
+        l.prefetch(all.as_ptr().wrapping_add(row as usize));
+    }
+    out.iter_mut()
+        .zip(rows.listed_ahead(0))
+        .for_each(|(out, &row)| *out = convert(all[row as usize]));
+}

@@ -1,0 +1,91 @@
+//! The inputs of a layer for a batch of rows, and their two products with the layer.
+
+use super::operations::{BATCH_ROWS, Factor, Form, SCRATCH};
+use super::session::{Batch, Mat, Session};
+use super::upload::Chunk;
+use crate::predictor::Shape;
+use crate::{Result, Sample};
+
+pub(super) enum Input<'a> {
+    Dense(&'a Batch<'a>),
+    Sparse(&'a Batch<'a>),
+    /// A plain matrix whose last column is the constant input.
+    Expanded(Mat),
+}
+
+/// Many units on rows that are not very sparse go faster by tiles than entry by entry.
+fn expands(shape: &Shape, chunk: &Chunk) -> bool {
+    shape.units() >= 4 && 32 * chunk.mean_row() >= shape.features
+}
+
+impl<'a> Input<'a> {
+    /// Cuts a sample into batches that fit the scratch memory and take a bounded time. `width` is
+    /// that of any scratch matrix the caller adds, and `work` its multiplications for each row.
+    pub fn batches(
+        session: &Session<'a>,
+        shape: &Shape,
+        sample: &Sample,
+        width: usize,
+        work: usize,
+    ) -> Result<Vec<Batch<'a>>> {
+        session.batches(sample, shape.features, |chunk| {
+            let (expanded, first_layer) = match chunk.structure {
+                Some(_) if expands(shape, chunk) => (shape.stride(), shape.first_layer()),
+                Some(_) => (0, 256 * chunk.mean_row() * shape.units()),
+                None => (0, shape.stride() * shape.units().max(16)),
+            };
+            let widest = shape
+                .layers
+                .iter()
+                .map(|layer| layer.units + 1)
+                .fold(width.max(expanded), usize::max);
+            let work = 1 + work + first_layer + shape.dimension() - shape.first_layer();
+            BATCH_ROWS.min(SCRATCH / widest).min((1 << 32) / work)
+        })
+    }
+
+    /// The rows of a batch, in the form that suits the first layer.
+    pub fn new(session: &Session<'_>, shape: &Shape, batch: &'a Batch<'a>) -> Result<Self> {
+        Ok(match batch.chunk.structure {
+            None => Self::Dense(batch),
+            Some(_) if expands(shape, batch.chunk) => Self::Expanded(session.expand(batch, None)?),
+            Some(_) => Self::Sparse(batch),
+        })
+    }
+
+    pub fn of(matrix: &Mat) -> Self {
+        Self::Expanded(matrix.clone())
+    }
+
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::Dense(batch) | Self::Sparse(batch) => batch.len,
+            Self::Expanded(matrix) => matrix.rows,
+        }
+    }
+
+    /// out = Z Wᵀ.
+    pub fn apply(&self, session: &Session<'_>, layer: &Mat, out: &Mat, form: Form) -> Result<()> {
+        let (weights, out) = (layer.transposed(), out.left(layer.rows));
+        let rows = match self {
+            Self::Dense(batch) => Factor::Rows(batch, false),
+            Self::Expanded(rows) => Factor::Matrix(rows.clone()),
+            Self::Sparse(batch) => {
+                session.sparse_forward(batch, &weights, &out, form);
+                return Ok(());
+            }
+        };
+        session.multiply(&rows, &weights, &out, form)
+    }
+
+    /// W += δᵀ Z.
+    pub fn add(&self, session: &Session<'_>, delta: &Mat, layer: &Mat, form: Form) -> Result<()> {
+        let (delta, out) = (delta.left(layer.rows), layer.transposed().adding());
+        let columns = match self {
+            Self::Dense(batch) => Factor::Rows(batch, true),
+            Self::Expanded(rows) => Factor::Matrix(rows.transposed()),
+            Self::Sparse(batch) => return session.sparse_backward(batch, &delta, &out, form),
+        };
+        session.multiply(&columns, &delta, &out, form)
+    }
+}

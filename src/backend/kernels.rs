@@ -1,0 +1,87 @@
+//! What a backend offers: a problem's [`Losses`], and [`Products`] with the rows that know no loss.
+//!
+//! In the formulas, z is a conditioned row followed by a 1. No sample is empty.
+
+use crate::predictor::Shape;
+use crate::{Curvature, CurvatureKind, Error, FiniteSum, Result, Sample};
+
+/// A data set on a device, with its features conditioned.
+pub(crate) trait Store: Send + Sync {
+    /// Prepares the kernels of one problem. Several sets may be in use at once, on any threads.
+    fn kernels(&self, shape: &Shape) -> Kernels<'_>;
+
+    /// The same in more precise arithmetic, if the device has any.
+    fn precise_kernels(&self, _: &Shape) -> Option<Kernels<'_>> {
+        None
+    }
+}
+
+pub(crate) struct Kernels<'a> {
+    pub losses: Box<dyn Losses + 'a>,
+    pub products: Box<dyn Products + 'a>,
+    /// The machine epsilon of their arithmetic.
+    pub epsilon: f64,
+}
+
+/// The sum whose term i is the weight of row i times its loss, with x laid out as [`Shape`] says.
+pub(crate) trait Losses: FiniteSum {
+    /// Looks at each row of a linear problem. `scales` is empty, or has a number for each element of
+    /// z, by which its square counts in a row's length.
+    fn survey(
+        &self,
+        x: &[f64],
+        sample: &Sample,
+        kind: CurvatureKind,
+        scales: &[f64],
+    ) -> Result<Survey>;
+
+    /// How often the host has waited for a GPU on behalf of these kernels, products included.
+    fn round_trips(&self) -> u64 {
+        0
+    }
+
+    /// Only reads the features and targets, and returns some sum of them: the floor that the time of
+    /// a gradient is measured against.
+    fn read(&self) -> Result<f64> {
+        Err(Error::Invalid("this backend has no kernel that just reads".into()))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Survey {
+    /// Row by row, the curvature of each score times the row's weight.
+    pub curvatures: Vec<f64>,
+    /// Σⱼ scaleⱼ zⱼ² for each row; empty without scales.
+    pub lengths: Vec<f64>,
+}
+
+/// Some rows, each with the same number of coefficients.
+#[derive(Clone, Debug)]
+pub(crate) struct Weighted {
+    pub rows: Sample,
+    pub per_row: usize,
+    /// Row by row.
+    pub coefficients: Vec<f64>,
+}
+
+/// Sums over rows. A *layer* has as many units as the problem's first, laid out alike.
+pub(crate) trait Products {
+    /// The layer times z, row by row.
+    fn times(&self, layer: &[f64], sample: &Sample) -> Result<Vec<f64>>;
+
+    /// The layer whose unit k is Σ cₖ z, or that with each element of z squared.
+    fn add_rows(&self, rows: &Weighted, squared: bool) -> Result<Vec<f64>>;
+
+    /// The Hessian of a linear problem whose rows have these curvatures.
+    fn hessian(&self, rows: &Weighted) -> Result<Box<dyn Curvature + '_>>;
+
+    /// Σ c z zᵀ for any number of coefficients, with z cut down to the ascending `columns` and its 1.
+    /// The sums of element (i, j ≤ i) are together, at `(triangle(i) + j) * per_row`.
+    fn gram(&self, rows: &Weighted, columns: &[u32]) -> Result<Vec<f64>>;
+}
+
+/// Where row `i` of a lower triangle starts, when it is held row by row.
+#[inline(always)]
+pub(crate) fn triangle(i: usize) -> usize {
+    i * (i + 1) / 2
+}

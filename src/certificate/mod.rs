@@ -1,0 +1,219 @@
+//! Bounds on F(x) − F\* for a convex problem. All are one duality gap.
+//!
+//! Write F(x) = Σᵢ wᵢ ℓᵢ(ηᵢ) + R(x), with scores ηᵢ = x zᵢ, shares of the weight wᵢ, and the penalty
+//! R. Take any slopes αᵢ, and let r = Σᵢ wᵢ αᵢ zᵢ + ∇R(x) be the gradient that they would give. By the
+//! inequality of Fenchel and Young, if r is zero for every parameter that R skips, then
+//!
+//! ```text
+//! F(x) − F*  ≤  Σᵢ wᵢ [ℓᵢ(ηᵢ) + ℓᵢ*(αᵢ) − αᵢᵀηᵢ]  +  ‖r‖² / 4λ.                          (1)
+//! ```
+//!
+//! The bounds differ in their choice of α. Nothing in (1) rests on how the method found x, or on what
+//! its models of the Hessian missed.
+
+mod reach;
+mod rounding;
+
+use rounding::Noise;
+
+pub(crate) use self::reach::bound as reach;
+use crate::core::sum::Point;
+use crate::core::tuning;
+use crate::core::vector::{dot, scaled};
+use crate::curvature::thinning::{self, Others};
+use crate::curvature::{Cholesky, Metric, full};
+use crate::objective::{Objective, Rows};
+use crate::{CurvatureKind, FiniteSum, Result, Sample};
+
+pub(crate) enum Evidence {
+    /// A bound on F − F\*, infinite if there is none here, and the part of it that allows for
+    /// rounding.
+    Gap { bound: f64, rounding: f64 },
+    /// The arithmetic cannot tell some direction from a flat one.
+    Unresolved,
+}
+
+impl Evidence {
+    pub const NONE: Self = Self::exact(f64::INFINITY);
+
+    pub const fn exact(bound: f64) -> Self {
+        Self::Gap { bound, rounding: 0.0 }
+    }
+
+    /// The gap is a square of the gradient, so the allowance for an error in it adds to its root.
+    fn allowing(bound: f64, rounding: f64) -> Self {
+        Self::Gap { bound: (bound.sqrt() + rounding.sqrt()).powi(2), rounding }
+    }
+}
+
+/// The bound that costs no pass: α is the slope of the loss at x.
+///
+/// The first sum in (1) is then zero and r is the gradient, so the bound is ‖g‖² / 4λ. It needs the
+/// gradient of any intercept to be zero.
+pub(crate) fn without_step(objective: &Objective<'_>, point: &Point) -> Evidence {
+    let (stride, penalty) = (objective.shape.stride(), &objective.penalty);
+    if point.gradient[stride - 1..].iter().step_by(stride).any(|&bias| bias != 0.0) {
+        return Evidence::NONE;
+    }
+    let noise = Noise::new(objective, point, &objective.summary.mean_squares);
+    Evidence::allowing(penalty.gap(&point.gradient), noise.of_scores() + noise.outside(&[]))
+}
+
+/// About what [`with_step`] would find for the intercepts alone. It is no bound, but costs no pass.
+pub(crate) fn forecast(objective: &Objective<'_>, value: f64, gradient: &[f64]) -> f64 {
+    let Objective { shape, summary, to_device, penalty, .. } = objective;
+    let mut total = penalty.gap(gradient);
+    for unit in gradient.chunks(shape.stride()).filter(|unit| unit[shape.features] != 0.0) {
+        // A step of the intercept moves the gradient of each weight by the mean of its column.
+        let (bias, mut change) = (unit[shape.features], 0.0);
+        for (j, gradient) in unit[..shape.features].iter().enumerate() {
+            let (gain, offset) = to_device.column(j);
+            let shift = bias * (gain * summary.squares.mean(j) + offset);
+            change += shift * (shift - 2.0 * gradient);
+        }
+        total += change / (4.0 * penalty.lambda) + bias * bias / value;
+    }
+    if total >= 0.0 { total } else { f64::INFINITY }
+}
+
+/// The bound from a Newton step on the intercepts and the weights of some ascending `columns`, which
+/// together are the block B. It looks at the rows of `sample`, and uses about `budget` of them. It
+/// gives up on a bound over `tolerated`.
+///
+/// Give each row a share θᵢ in [0, 1]: one *discount* θ for those used, and zero for the rest. Let
+/// H = Σᵢ wᵢ θᵢ ℓᵢ″ zᵢ zᵢᵀ, and let the step p solve (H + R″) p = −g on B and be zero elsewhere. Take
+/// αᵢ = ℓᵢ′ + θᵢ ℓᵢ″ p zᵢ, so that r = g + H p.
+///
+/// - On B, r = −R″ p. That is zero for the intercepts, as (1) demands, and adds λ‖p‖² at most.
+/// - If no θᵢ p zᵢ is beyond the loss's [reach](crate::loss::Facts::reach), the first sum in (1) is at
+///   most Σᵢ wᵢ θᵢ² (p zᵢ)ᵀ ℓᵢ″ (p zᵢ) ≤ pᵀ H p.
+///
+/// Those two together are at most pᵀ (H + R″) p = −gᵀp, the Newton decrement. So
+///
+/// ```text
+/// F(x) − F*  ≤  −gᵀp  +  ‖g + H p‖² / 4λ, the norm taken outside B.
+/// ```
+///
+/// The test of the reach matters: one huge value in a row that is nearly saturated could otherwise
+/// hide any gap behind its curvature. A discount below 1 shrinks both the reach and the rounding
+/// errors of H, and so lets the penalty speak for directions that are dependent or nearly separated.
+pub(crate) fn with_step(
+    objective: &Objective<'_>,
+    point: &Point,
+    columns: &[u32],
+    (sample, budget): (&Sample, usize),
+    tolerated: f64,
+) -> Result<Evidence> {
+    let kind = CurvatureKind::Hessian;
+    let mut rows = thinning::choose(objective, &point.x, sample, kind, (budget, Others::Dropped))?;
+    rows.share *= sample.len() as f64 / objective.terms() as f64;
+    // Less its rounding error, the matrix is below H, which can only raise the decrement. In double
+    // precision, what is flat to the rounding error counts as flat.
+    let single = objective.epsilon() > f64::EPSILON;
+    let (error, mut diagonal) = (full::rounding(objective), vec![0.0; columns.len() + 1]);
+    let losses = full::of_losses(objective, &rows, columns, |at, element| {
+        diagonal[at] += *element;
+        *element *= if single { 1.0 - error } else { 1.0 + error };
+    })?;
+    let squares = rounding::squares_by_curvature(objective, columns, &diagonal);
+    let (noise, block) = (Noise::new(objective, point, &squares), Block::new(objective, columns));
+
+    let mut evidence =
+        if sample.len() == objective.terms() { Evidence::Unresolved } else { Evidence::NONE };
+    for discount in tuning::DISCOUNTS {
+        let mut matrix = scaled(discount, &losses);
+        full::add_penalty(objective, columns, &mut matrix);
+        let Some(factor) = Cholesky::new(matrix) else { continue };
+        let step = block.spread(&scaled(-1.0, &factor.solved(&block.gather(&point.gradient))));
+        let decrement = -dot(&step, &point.gradient);
+        let rows = Rows { share: discount * rows.share, ..rows.clone() };
+        if decrement > tolerated && discount < 1.0 {
+            break;
+        }
+        if reach::is_within(objective, &rows, &scaled(discount, &step))? {
+            let bound = decrement + block.rest(objective, &rows, &point.gradient, &step)?;
+            let rounding =
+                noise.of_scores() + noise.inside(columns, &factor) + noise.outside(columns);
+            return Ok(Evidence::allowing(bound, rounding));
+        }
+        if discount == 1.0 {
+            evidence = Evidence::NONE;
+        }
+    }
+    Ok(evidence)
+}
+
+/// The positions of the block's parameters among all.
+struct Block {
+    positions: Vec<usize>,
+    dimension: usize,
+}
+
+impl Block {
+    fn new(objective: &Objective<'_>, columns: &[u32]) -> Self {
+        let (features, dimension) = (objective.shape.features, objective.dimension());
+        let of_unit = |start: usize| {
+            columns.iter().map(move |&j| start + j as usize).chain([start + features])
+        };
+        Self {
+            positions: (0..dimension).step_by(features + 1).flat_map(of_unit).collect(),
+            dimension,
+        }
+    }
+
+    fn gather(&self, vector: &[f64]) -> Vec<f64> {
+        self.positions.iter().map(|&at| vector[at]).collect()
+    }
+
+    fn spread(&self, part: &[f64]) -> Vec<f64> {
+        let mut vector = vec![0.0; self.dimension];
+        self.positions.iter().zip(part).for_each(|(&at, &element)| vector[at] = element);
+        vector
+    }
+
+    /// ‖g + H p‖² / 4λ outside the block.
+    fn rest(
+        &self,
+        objective: &Objective<'_>,
+        rows: &Rows,
+        gradient: &[f64],
+        step: &[f64],
+    ) -> Result<f64> {
+        if self.positions.len() == self.dimension {
+            return Ok(0.0);
+        }
+        let mut residual = vec![0.0; self.dimension];
+        objective.hessian_of(rows)?.multiply(step, &mut residual)?;
+        residual.iter_mut().zip(gradient).for_each(|(residual, gradient)| *residual += gradient);
+        self.positions.iter().for_each(|&at| residual[at] = 0.0);
+        Ok(objective.penalty.gap(&residual))
+    }
+}
+
+/// The columns for [`with_step`]: all if their matrix is affordable. Else those with the largest
+/// values, in which ‖g‖² / 4λ overstates the gap most.
+pub(crate) fn block_columns(objective: &Objective<'_>) -> Vec<u32> {
+    let mut columns = full::all_columns(objective);
+    if objective.dimension() > tuning::CERTIFIED_WHOLE {
+        let size = |j: u32| {
+            objective.summary.mean_squares[j as usize]
+                * objective.to_device.column(j as usize).0.powi(2)
+        };
+        let count = (tuning::CERTIFIED_PART / objective.shape.units()).min(columns.len() - 1);
+        columns.select_nth_unstable_by(count, |&a, &b| size(b).total_cmp(&size(a)));
+        columns.truncate(count);
+        columns.sort_unstable();
+    }
+    columns
+}
+
+/// About what the other columns add to the bound of [`with_step`].
+pub(crate) fn forecast_outside(
+    objective: &Objective<'_>,
+    columns: &[u32],
+    gradient: &[f64],
+) -> f64 {
+    let mut rest = gradient.to_vec();
+    Block::new(objective, columns).positions.iter().for_each(|&at| rest[at] = 0.0);
+    objective.penalty.gap(&rest)
+}

@@ -1,0 +1,169 @@
+//! The Hessian of a linear problem as an explicit matrix, held whole and row by row.
+
+use super::cholesky::Cholesky;
+use super::thinning::{self, Others};
+use crate::backend::triangle;
+use crate::objective::{Objective, Rows};
+use crate::{CurvatureKind, Error, Result, Sample};
+
+pub(crate) fn all_columns(objective: &Objective<'_>) -> Vec<u32> {
+    (0..objective.shape.features as u32).collect()
+}
+
+/// The losses' part of the Hessian from some rows, for the weights of `columns` and the biases.
+/// `adjust` may change each element of the diagonal, in the device's coordinates; it is given the
+/// element's position within its unit.
+pub(crate) fn of_losses(
+    objective: &Objective<'_>,
+    rows: &Rows,
+    columns: &[u32],
+    mut adjust: impl FnMut(usize, &mut f64),
+) -> Result<Vec<f64>> {
+    let (mut matrix, stride) = (on_device(objective, rows, columns)?, columns.len() + 1);
+    let order = objective.shape.units() * stride;
+    matrix
+        .iter_mut()
+        .step_by(order + 1)
+        .enumerate()
+        .for_each(|(at, element)| adjust(at % stride, element));
+    objective.to_device.of_columns(columns).pull_matrix(&mut matrix);
+    fill_ignored(objective, columns, &mut matrix);
+    Ok(matrix)
+}
+
+/// With several scores, a row's diag(a) − a aᵀ / Σa is the sum over pairs of classes of
+/// aₖ aₗ (eₖ − eₗ)(eₖ − eₗ)ᵀ / Σa. One sum of z zᵀ for each pair saves the diagonal blocks, and keeps
+/// the matrix semidefinite through rounding.
+fn on_device(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
+    let (units, stride) = (objective.shape.units(), columns.len() + 1);
+    let (order, pairs) = (units * stride, triangle(units - 1).max(1));
+    let sums = objective.gram(rows, columns, pairs, |a, out| {
+        let inverse = 1.0 / a.iter().sum::<f64>().max(f64::MIN_POSITIVE);
+        out[0] = a[0];
+        for k in 1..units {
+            let products = out[triangle(k - 1)..].iter_mut().zip(&a[..k]);
+            products.for_each(|(out, other)| *out = a[k] * inverse * other);
+        }
+    })?;
+    if units == 1 {
+        return Ok(unpack(&sums, order));
+    }
+    let mut matrix = vec![0.0; order * order];
+    for (i, j) in (0..stride).flat_map(|i| (0..stride).map(move |j| (i, j))) {
+        let mut sums = sums[(triangle(i.max(j)) + i.min(j)) * pairs..].iter();
+        for ((k, l), sum) in (0..units).flat_map(|k| (0..k).map(move |l| (k, l))).zip(&mut sums) {
+            for (a, b, sign) in [(k, k, 1.0), (l, l, 1.0), (k, l, -1.0), (l, k, -1.0)] {
+                matrix[(a * stride + i) * order + b * stride + j] += sign * sum;
+            }
+        }
+    }
+    Ok(matrix)
+}
+
+/// The symmetric matrix with a given lower triangle.
+fn unpack(lower: &[f64], order: usize) -> Vec<f64> {
+    let mut matrix = vec![0.0; order * order];
+    // A few rows at a time, so that their mirror images share cache lines.
+    for first in (0..order).step_by(8) {
+        let rows = first..order.min(first + 8);
+        for i in rows.clone() {
+            matrix[i * order..][..=i].copy_from_slice(&lower[triangle(i)..][..=i]);
+        }
+        for j in 0..rows.end {
+            (first.max(j)..rows.end).for_each(|i| matrix[j * order + i] = lower[triangle(i) + j]);
+        }
+    }
+    matrix
+}
+
+/// What the objective ignores has no gradient, so any curvature will do to make the matrix definite:
+/// absent classes, the mean over the classes, biases without an intercept, and columns of zeros.
+fn fill_ignored(objective: &Objective<'_>, columns: &[u32], matrix: &mut [f64]) {
+    let Objective { shape, summary, penalty, to_device, .. } = objective;
+    let (stride, order) = (columns.len() + 1, matrix.len().isqrt());
+    for (j, column) in columns.iter().map(|&j| j as usize).chain([shape.features]).enumerate() {
+        let (across, free) = ((j..order).step_by(stride), penalty.curvature(column) == 0.0);
+        let diagonal =
+            |matrix: &[f64]| Vec::from_iter(across.clone().map(|at| matrix[at * (order + 1)]));
+        if to_device.centred {
+            let most = diagonal(matrix).into_iter().fold(0.0, f64::max);
+            let absent = across.clone().filter(|at| free && objective.is_absent(at / stride));
+            absent.for_each(|at| matrix[at * (order + 1)] += most);
+            let least = diagonal(matrix).into_iter().fold(most, f64::min).max(1e-9 * most);
+            for (k, l) in across.clone().flat_map(|k| across.clone().map(move |l| (k, l))) {
+                matrix[k * order + l] += least;
+            }
+        }
+        let ignored =
+            summary.magnitudes.get(column).map_or(!to_device.intercept, |&size| size == 0.0);
+        for at in across.filter(|_| free) {
+            if matrix[at * (order + 1)] == 0.0 {
+                matrix[at * (order + 1)] = if ignored { 1.0 } else { 1e-200 };
+            }
+        }
+    }
+}
+
+pub(crate) fn add_penalty(objective: &Objective<'_>, columns: &[u32], matrix: &mut [f64]) {
+    let parameters = columns.iter().map(|&j| j as usize).chain([objective.shape.features]).cycle();
+    let order = matrix.len().isqrt();
+    for (element, parameter) in matrix.iter_mut().step_by(order + 1).zip(parameters) {
+        *element += objective.penalty.curvature(parameter);
+    }
+}
+
+/// The share of its diagonal by which rounding can have moved a matrix. In double precision,
+/// directions that are flatter than this count as flat: nothing could show otherwise.
+pub(crate) fn rounding(objective: &Objective<'_>) -> f64 {
+    (8.0 * objective.epsilon()).max(2e-14)
+}
+
+/// An estimate of the whole matrix, penalty included, from about `budget` rows of a sample.
+/// `damping` is the curvature to add for features that few of those rows have.
+pub(crate) fn estimate(
+    objective: &Objective<'_>,
+    x: &[f64],
+    sample: &Sample,
+    kind: CurvatureKind,
+    (budget, damping): (usize, f64),
+) -> Result<Vec<f64>> {
+    let rows = thinning::choose(objective, x, sample, kind, (budget, Others::Represented))?;
+    let columns = all_columns(objective);
+    let mut matrix = of_losses(objective, &rows, &columns, |column, element| {
+        // Damping fades for features that the rows show well.
+        let unseen = damping * rarity(objective, column);
+        let fade = if unseen > 0.0 { unseen / (unseen + element.abs() / 4.0) } else { 0.0 };
+        *element += rounding(objective) * element.abs() + fade * unseen;
+    })?;
+    add_penalty(objective, &columns, &mut matrix);
+    Ok(matrix)
+}
+
+/// The [`estimate`] of the Gauss-Newton matrix, factored.
+pub(crate) fn factor(
+    objective: &Objective<'_>,
+    x: &[f64],
+    sample: &Sample,
+    budget_and_damping: (usize, f64),
+) -> Result<Cholesky> {
+    let convex = objective.shape.problem.is_convex();
+    let kind = if convex { CurvatureKind::Hessian } else { CurvatureKind::GaussNewton };
+    Cholesky::of_semidefinite(&estimate(objective, x, sample, kind, budget_and_damping)?)
+        .ok_or_else(|| {
+            Error::Invalid(
+                "the Hessian is not finite: the features or weights are too large".into(),
+            )
+        })
+}
+
+/// The square of a typical nonzero value of a column, times the share of rows that lack one.
+fn rarity(objective: &Objective<'_>, column: usize) -> f64 {
+    let squares = &objective.summary.squares;
+    match objective.summary.magnitudes.get(column) {
+        None => 0.0,
+        Some(&magnitude) => match squares.density(column) {
+            0.0 => f64::from(magnitude).powi(2),
+            density => (1.0 - density) * squares.mean_square(column) / density,
+        },
+    }
+}

@@ -1,0 +1,138 @@
+//! What a loss must define. Most have one score for a row, and implement [`Scalar`].
+
+use crate::CurvatureKind;
+use crate::core::lanes::{LANES, Lanes};
+use crate::core::real::wide_sum;
+
+/// What the rest of the crate may ask about a loss.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Facts {
+    pub takes: Takes,
+    /// The greatest second derivative with respect to a score, if there is one.
+    pub curvature_bound: Option<f64>,
+    /// A number c, if there is one, such that the slopes of a row add up to at most c times its loss
+    /// in size, and so does the diagonal of its second derivative. It tells how small rounding errors
+    /// are once F is small.
+    pub decay: Option<f64>,
+    /// `None` if the loss ℓ is not convex. Otherwise the certificate needs a bound r such that, for
+    /// any scores η and any change δ with no element beyond r, the slope α = ℓ′(η) + ℓ″(η) δ has
+    ///
+    /// ℓ(η) + ℓ\*(α) − αᵀη ≤ δᵀ ℓ″(η) δ.
+    ///
+    /// Here ℓ\* is the convex conjugate. A quadratic meets this for every δ, with a factor of 2 to
+    /// spare.
+    pub reach: Option<f64>,
+    /// The text of its file in `shaders/loss/`.
+    pub wgsl: &'static str,
+}
+
+/// The targets of a loss. A class is passed as its position among the classes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Takes {
+    /// With one score, which is that of the second class.
+    TwoClasses,
+    /// With a score for each class. Adding one number to all of them changes nothing.
+    Classes,
+    /// With one score.
+    Reals,
+}
+
+/// Some rows on their way through the CPU's kernels.
+///
+/// With one score for a row, every slice has an element for each row, padded to whole lanes. With
+/// several, `scores` and `curvatures` hold them row by row, and each row is padded to whole lanes.
+pub(crate) struct Block<'a, T> {
+    /// Scores for a row.
+    pub units: usize,
+    /// They are replaced by the slopes of the loss, times the rows' weights.
+    pub scores: &'a mut [T],
+    /// If wanted: receives the curvatures, times the rows' weights.
+    pub curvatures: Option<(&'a mut [T], CurvatureKind)>,
+    pub targets: &'a [T],
+    /// Zero in the padding.
+    pub weights: &'a [T],
+}
+
+/// A loss of any number of scores.
+///
+/// Its second derivative is given by a *curvature* a for each score. With one score, that is the
+/// derivative itself. With several, the matrix is diag(a) − a aᵀ / Σa.
+pub(super) trait Definition {
+    const FACTS: Facts;
+
+    /// The loss of a row in plain f64, which every backend is tested against. It replaces the
+    /// scores by the slopes, and writes the curvatures.
+    fn row(scores: &mut [f64], target: f64, kind: CurvatureKind, curvatures: &mut [f64]) -> f64;
+
+    /// The sum of a block's weighted losses. It calls `pause` about once for every eight rows.
+    fn block<L: Lanes>(l: L, block: Block<'_, L::Real>, pause: impl FnMut()) -> f64;
+
+    /// The inverse link: from the scores, the probability of each class or the mean of the target.
+    fn predict(scores: &[f64], prediction: &mut [f64]);
+}
+
+/// A loss of one score, and its derivatives with respect to that score.
+pub(super) struct Derivatives<V> {
+    pub value: V,
+    pub slope: V,
+    pub hessian: V,
+    /// Never negative. It is the second derivative if the loss is convex.
+    pub gauss_newton: V,
+}
+
+impl<V: Copy> Derivatives<V> {
+    #[inline(always)]
+    fn curvature(&self, kind: CurvatureKind) -> V {
+        match kind {
+            CurvatureKind::Hessian => self.hessian,
+            CurvatureKind::GaussNewton => self.gauss_newton,
+        }
+    }
+}
+
+/// A loss of one score.
+pub(super) trait Scalar {
+    const FACTS: Facts;
+
+    /// In plain f64, which every backend is tested against.
+    fn exact(score: f64, target: f64) -> Derivatives<f64>;
+
+    /// The same for eight rows. It must be `#[inline(always)]`, to be compiled for their lanes.
+    fn lanes<L: Lanes>(l: L, score: L::Vector, target: L::Vector) -> Derivatives<L::Vector>;
+
+    /// See [`Definition::predict`].
+    fn predict(score: f64, prediction: &mut [f64]);
+}
+
+impl<S: Scalar> Definition for S {
+    const FACTS: Facts = <S as Scalar>::FACTS;
+
+    fn row(scores: &mut [f64], target: f64, kind: CurvatureKind, curvatures: &mut [f64]) -> f64 {
+        let found = S::exact(scores[0], target);
+        (scores[0], curvatures[0]) = (found.slope, found.curvature(kind));
+        found.value
+    }
+
+    #[inline(always)]
+    fn block<L: Lanes>(l: L, mut block: Block<'_, L::Real>, mut pause: impl FnMut()) -> f64 {
+        let mut total = l.constant(0.0);
+        let rows = block.targets.as_chunks().0.iter().zip(block.weights.as_chunks().0);
+        for (at, (scores, (targets, weights))) in
+            block.scores.as_chunks_mut().0.iter_mut().zip(rows).enumerate()
+        {
+            pause();
+            let (found, weight) = (S::lanes(l, l.load(scores), l.load(targets)), l.load(weights));
+            total = l.mul_add(weight, found.value, total);
+            *scores = l.store(l.mul(weight, found.slope));
+            if let Some((curvatures, kind)) = &mut block.curvatures {
+                curvatures.as_chunks_mut::<LANES>().0[at] =
+                    l.store(l.mul(weight, found.curvature(*kind)));
+            }
+        }
+        wide_sum(l.store(total))
+    }
+
+    fn predict(scores: &[f64], prediction: &mut [f64]) {
+        <S as Scalar>::predict(scores[0], prediction);
+    }
+}

@@ -1,0 +1,67 @@
+//! Estimates of the gap, for sums that have no certificate. They are cautious, but prove nothing.
+
+use std::rc::Rc;
+
+use super::meter::Meter;
+use super::subproblem::Krylov;
+use crate::certificate::{self, Evidence};
+use crate::core::sum::Point;
+use crate::core::tuning;
+use crate::core::vector::dot;
+use crate::curvature::{Costs, Identity, Metric, diagonal, full};
+use crate::objective::Objective;
+use crate::{CurvatureKind, Result};
+
+/// The Newton decrement gᵀH⁻¹g, which is twice the gap of a quadratic, by CG with exact products.
+/// It serves a caller's own sum, and a wide problem with next to no penalty.
+pub(super) fn by_cg(meter: &Meter<'_>, point: &Point) -> Result<Evidence> {
+    let metric: Rc<dyn Metric> = match meter.objective {
+        Some(objective) => diagonal::metric(objective, &point.x, &point.sample)?.into(),
+        None => Rc::new(Identity),
+    };
+    let first = dot(&point.gradient, &metric.solved(&point.gradient));
+    let tolerated = meter.options.tolerance * point.value.abs();
+    // What CG's residual may hide. A preconditioner has the size of the Hessian. Without one, the
+    // gain so far shows that size.
+    let charge = |reduction: f64, predicted: f64| {
+        let size = if meter.objective.is_some() { first } else { 2.0 * predicted };
+        reduction * reduction * size / tuning::LEAST_EIGENVALUE
+    };
+    let mut krylov = Krylov {
+        matrix: meter.curvature(&point.x, &point.sample, CurvatureKind::Hessian)?,
+        metric,
+        max_steps: (10 * point.x.len()).clamp(50, 2000),
+        enough: Box::new(|cg| {
+            let settled = charge(cg.reduction, cg.predicted) <= cg.predicted.max(tolerated / 4.0);
+            Ok(settled || meter.is_exhausted()?)
+        }),
+    };
+    let newton = krylov.solve(&point.gradient, 1e100)?;
+    let reach =
+        meter.objective.map_or(0.0, |objective| certificate::reach(objective, &newton.step));
+    if newton.on_boundary || reach > tuning::TAME_REACH {
+        return Ok(Evidence::NONE);
+    }
+    let reduction = (newton.residual / first).sqrt();
+    Ok(Evidence::exact(2.0 * newton.predicted + charge(reduction, newton.predicted)))
+}
+
+/// The gap to a stationary point of a nonconvex problem, if its curvature were a small share of the
+/// `nominal` one. That is the curvature at zero, which carries the scales of the features.
+pub(super) fn stationarity(
+    objective: &Objective<'_>,
+    point: &Point,
+    nominal: &mut Option<Box<dyn Metric>>,
+) -> Result<Evidence> {
+    let (zero, all) = (vec![0.0; point.x.len()], &point.sample);
+    let metric = match nominal.take() {
+        Some(metric) => metric,
+        None if objective.shape.problem.is_network() => Box::new(Identity),
+        None if Costs::of_full_model(objective).is_some() => {
+            Box::new(full::factor(objective, &zero, all, (all.len(), 0.0))?)
+        }
+        None => diagonal::metric(objective, &zero, all)?,
+    };
+    let decrement = dot(&point.gradient, &nominal.insert(metric).solved(&point.gradient));
+    Ok(Evidence::exact(decrement / tuning::LEAST_CURVATURE))
+}

@@ -1,0 +1,135 @@
+//! From a row to its scores: the layers of a problem, and the layout of their parameters. A linear
+//! problem is a network without hidden layers.
+
+use std::fmt;
+use std::ops::Range;
+
+use rand::RngExt;
+
+use crate::core::{Random, ensure};
+use crate::data::limits::PARAMETERS;
+use crate::loss::Takes;
+use crate::{Problem, Result};
+
+/// A problem with its sizes.
+///
+/// The parameters are those of each layer in turn. A layer has one row per unit: its weights, then
+/// its bias. Every backend takes this layout, with the biases at zero when there is no intercept.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Shape {
+    pub problem: Problem,
+    pub features: usize,
+    /// None if the targets are reals.
+    pub classes: usize,
+    /// Never empty. All but the last are hidden, and end in a sigmoid.
+    pub layers: Vec<LayerShape>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct LayerShape {
+    pub inputs: usize,
+    pub units: usize,
+    /// The position of its first parameter.
+    pub start: usize,
+}
+
+impl LayerShape {
+    /// The parameters of one unit.
+    pub fn stride(&self) -> usize {
+        self.inputs + 1
+    }
+
+    pub fn range(&self) -> Range<usize> {
+        self.start..self.start + self.units * self.stride()
+    }
+}
+
+impl Shape {
+    /// `hidden` has the units of each hidden layer, and counts for a network only.
+    pub fn new(
+        problem: Problem,
+        features: usize,
+        classes: usize,
+        hidden: &[usize],
+    ) -> Result<Self> {
+        let takes = problem.loss().facts().takes;
+        if takes == Takes::Reals {
+            ensure!(classes == 0, "{problem} takes numbers as its targets, not classes");
+        } else {
+            ensure!(classes >= 2, "the labels have {classes} class; at least 2 are needed");
+        }
+        ensure!(
+            classes == 2 || takes != Takes::TwoClasses,
+            "the labels have {classes} classes, but {problem} takes 2; use softmax or mlp"
+        );
+        let hidden = if problem.is_network() { hidden } else { &[] };
+        ensure!(
+            !problem.is_network() || hidden.iter().min() > Some(&0),
+            "a network needs at least one hidden unit"
+        );
+        let outputs = if takes == Takes::Classes { classes } else { 1 };
+        let (mut layers, mut inputs, mut start) = (Vec::new(), features, 0);
+        for &units in hidden.iter().chain([&outputs]) {
+            layers.push(LayerShape { inputs, units, start });
+            start = units.saturating_mul(inputs + 1).saturating_add(start);
+            ensure!(
+                start <= PARAMETERS,
+                "{} units on {features} features are over the limit of {PARAMETERS} parameters",
+                layers[0].units
+            );
+            inputs = units;
+        }
+        Ok(Self { problem, features, classes, layers })
+    }
+
+    /// The units of the first layer. In a linear problem, each gives a score.
+    pub fn units(&self) -> usize {
+        self.layers[0].units
+    }
+
+    /// The scores of a row.
+    pub fn outputs(&self) -> usize {
+        self.layers[self.layers.len() - 1].units
+    }
+
+    /// The parameters of a unit of the first layer.
+    pub fn stride(&self) -> usize {
+        self.features + 1
+    }
+
+    /// The number of parameters in the first layer.
+    pub fn first_layer(&self) -> usize {
+        self.layers[0].range().end
+    }
+
+    /// The number of parameters.
+    pub fn dimension(&self) -> usize {
+        self.layers[self.layers.len() - 1].range().end
+    }
+
+    /// Weights drawn as Glorot and Bengio (2010) advise, and biases of zero.
+    pub fn random_point(&self, random: &mut Random) -> Vec<f64> {
+        let mut x = vec![0.0; self.dimension()];
+        for layer in &self.layers {
+            let limit = (6.0 / (layer.inputs + layer.units) as f64).sqrt();
+            for unit in x[layer.range()].chunks_mut(layer.stride()) {
+                unit[..layer.inputs].fill_with(|| random.random_range(-limit..limit));
+            }
+        }
+        x
+    }
+}
+
+impl fmt::Display for Shape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} with {} features", self.problem, self.features)?;
+        let hidden = Vec::from_iter(self.layers[1..].iter().map(|layer| layer.inputs.to_string()));
+        if !hidden.is_empty() {
+            write!(f, ", {} hidden units", hidden.join(" + "))?;
+        }
+        if self.classes > 0 {
+            write!(f, " and {} classes", self.classes)?;
+        }
+        Ok(())
+    }
+}

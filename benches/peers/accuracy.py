@@ -23,7 +23,7 @@ def newton_step(X: Any, y: Any, x: Any, C: float, intercept: bool) -> Any:
     gradient, hessian = penalty * x, np.diag(penalty) if explicit else None
     size = 50_000 if explicit else len(y)
     for start in range(0, len(y), size):
-        rows, signs = X[start : start + size].astype("f8"), y[start : start + size]
+        rows, signs = X[start : start + size].astype("f8"), 2 * y[start : start + size] - 1
         ones = np.full((len(signs), 1), float(intercept))
         Z = sparse.hstack([rows, ones], "csr") if sparse.issparse(X) else np.hstack([rows, ones])
         wrong = special.expit(-signs * (Z @ x))
@@ -43,7 +43,7 @@ def newton_step(X: Any, y: Any, x: Any, C: float, intercept: bool) -> Any:
 
 
 def value(X: Any, y: Any, x: Any, C: float) -> float:
-    return sets.objective(X, y, x[:-1], x[-1], C)
+    return sets.Task(X, y, C, True).objective(x[:-1], x[-1])
 
 
 def optimum(X: Any, y: Any, x: Any, C: float, intercept: bool) -> float:
@@ -78,8 +78,8 @@ def cell(results: list[Any]) -> str:
 def main() -> None:
     warnings.simplefilter("ignore")
     print("| set | cpu | gpu | rescaled | λ = 1e-3/n | λ = 1e3/n |\n|" + " --- |" * 6)
-    for name in sys.argv[1:] or filter(sets.available, sets.SETS):
-        X, y = sets.load(name)
+    for name in sys.argv[1:] or filter(sets.available, sets.NARROW):
+        X, y, *_ = sets.load(name)
         runs = [("cpu", seed) for seed in range(5)] + [("gpu", 0)]
         default = [*itertools.chain(*(check(X, y, 0.5, b, runs) for b in (False, True)))]
         cells = [[run for run in default if run[0].device_ == device] for device in ("cpu", "gpu")]

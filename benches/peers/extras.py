@@ -37,7 +37,7 @@ def ratio(what: str, ours: float, peer: str, theirs: float) -> str:
 
 def cross_validation() -> str:
     """Only newton-cholesky converges on these unscaled columns in any reasonable time."""
-    X, y = sets.load("covtype")
+    X, y, *_ = sets.load("covtype")
     ours = train(sets.path("covtype/covtype.libsvm.binary.gz"), "--cv", 5)["solve_seconds"]
     search = LogisticRegressionCV(
         Cs=10, cv=5, solver="newton-cholesky", scoring="neg_log_loss", n_jobs=-1

@@ -1,60 +1,48 @@
-"""Prints the time of each solver to a true relative gap of 1e-6.
+"""Prints the time of astr and of its fastest peer to a true relative gap of 1e-6."""
 
-The arguments choose among the data sets and the comparisons in `extras.py`; none means all.
-"""
-
+import argparse
 import logging
 import math
 import multiprocessing
 import statistics
-import sys
 import time
 import warnings
-from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
 import astr
 import extras
 import sets
-from scipy import sparse
-from solvers import PEERS, Solver
+from sets import Task
+from solvers import PEERS, Peer
 
 GAP = 1e-6
-# A fit is abandoned once it has taken this many times as long as the fastest peer so far.
-PATIENCE = 1.5
-# Until one has finished, it is abandoned at this many times astr's time.
-FIRST_PATIENCE = 100
 
 
-def descend(
-    make: Callable[[Any, Any], Solver], X: Any, y: Any, best: float, pipe: Connection
-) -> None:
+def descend(peer: Peer, task: Task, best: float, pipe: Connection) -> None:
     """Tighten the tolerance until the gap is reached, and send the time of that fit."""
-    solve = make(X, y)
-    for power in range(1, 13):
+    solve = peer.make(task)
+    for power in range(1, 15):
         times: list[float] = []
         # A quick fit that is good enough is repeated, and its best time counts.
         while len(times) < 5 and sum(times) < 1:
             pipe.send("start")
             started = time.perf_counter()
-            weights = solve(10.0**-power)
+            parameters = solve(10.0**-power)
             times.append(time.perf_counter() - started)
             pipe.send("stop")
-            if len(times) == 1 and sets.objective(X, y, weights) > best * (1 + GAP):
+            if len(times) == 1 and not task.objective(*parameters) <= best * (1 + GAP):
                 break
         else:
             pipe.send(min(times))
             return
 
 
-def time_peer(
-    make: Callable[[Any, Any], Solver], X: Any, y: Any, best: float, limit: float
-) -> float:
+def time_peer(peer: Peer, task: Task, best: float, limit: float) -> float:
     """Return the peer's time; infinite if it misses the gap, fails, or overruns the limit."""
     ours, theirs = multiprocessing.Pipe()
     child = multiprocessing.get_context("fork").Process(
-        target=descend, args=(make, X, y, best, theirs)
+        target=descend, args=(peer, task, best, theirs)
     )
     child.start()
     theirs.close()
@@ -69,52 +57,68 @@ def time_peer(
     return message if isinstance(message, float) else math.inf
 
 
-def time_ours(X: Any, y: Any, best: float) -> tuple[float, float, float]:
-    """Return the medians, over five seeds, of `solve_seconds`, of `fit` and of the passes."""
-    runs, weights = [], []
+def estimator(task: Task, **settings: Any) -> Any:
+    return astr.LogisticRegression(C=task.C, fit_intercept=task.intercept, device="cpu", **settings)
+
+
+def time_ours(task: Task, best: float) -> tuple[float, float, float]:
+    """Return the medians, over up to five seeds, of `fit`, of `solve_seconds` and of the passes."""
+    runs: list[tuple[float, float, float]] = []
+    models = []
     # NumPy's threads keep spinning for a while after a call, so it is kept away from these fits.
-    time.sleep(0.5)
-    for seed in range(5):
-        model = astr.LogisticRegression(C=0.5, fit_intercept=False, device="cpu", random_state=seed)
+    time.sleep(0.3)
+    while len(runs) < 5 and sum(run[0] for run in runs) < 3:
+        models.append(estimator(task, random_state=len(runs)))
         started = time.perf_counter()
-        model.fit(X, y)
-        runs.append((model.solve_seconds_, time.perf_counter() - started, model.n_passes_))
-        weights.append(model.coef_)
-    if max(sets.objective(X, y, w) for w in weights) > best * (1 + GAP):
-        raise SystemExit("astr missed the gap")
-    solve, fit, passes = (statistics.median(values) for values in zip(*runs, strict=True))
-    return solve, fit, passes
+        model = models[-1].fit(task.X, task.y)
+        runs.append((time.perf_counter() - started, model.solve_seconds_, model.n_passes_))
+    for model in models:
+        gap = task.objective(model.coef_, model.intercept_) / best - 1
+        if model.status_ != "converged" or gap > GAP:
+            raise SystemExit(f"astr ended {model.status_} at a gap of {gap:.1e}")
+    fit, solve, passes = (statistics.median(values) for values in zip(*runs, strict=True))
+    return fit, solve, passes
 
 
-def row(name: str) -> list[str]:
-    X, y = sets.load(name)
-    layouts = sets.layouts(X)
-    tight = astr.LogisticRegression(C=0.5, fit_intercept=False, device="cpu", tol=1e-11).fit(X, y)
-    best = sets.objective(X, y, tight.coef_)
-    solve, fit, passes = min(time_ours(layout, y, best) for layout in layouts)
-    cells, fastest = [], math.inf
-    for peer, (variants, explicit) in PEERS.items():
-        limit, seconds = max(0.5, min(FIRST_PATIENCE * solve, PATIENCE * fastest)), math.inf
+def row(name: str, task: Task, patience: float) -> list[str]:
+    layouts = [task._replace(X=X) for X in sets.layouts(task.X)]
+    tight = estimator(task, tol=1e-9).fit(task.X, task.y)
+    best = task.objective(tight.coef_, tight.intercept_)
+    fit, solve, passes = min(time_ours(layout, best) for layout in layouts)
+    fastest, winner = patience * fit, ""
+    for peer in [peer for peer in PEERS if peer.takes(task)]:
         # LIBLINEAR has one layout.
-        inputs = layouts[:1] if peer == "LIBLINEAR" else layouts
-        for make in [] if explicit and sparse.issparse(X) and X.shape[1] > 10_000 else variants:
-            seconds = min(seconds, *(time_peer(make, layout, y, best, limit) for layout in inputs))
-        cells.append(f"{seconds:.3g}" if math.isfinite(seconds) else "-")
-        fastest = min(fastest, seconds)
-    ours = [f"{passes:.1f}", f"{solve:.3g}", f"{fit:.3g}"]
-    return [name, *ours, *cells, f"{fastest / solve:.1f}", f"{fastest / fit:.1f}"]
+        for layout in layouts[:1] if peer.name.startswith("LIBLINEAR") else layouts:
+            # A short limit leaves room for a first call's set-up, which the repeats are spared.
+            seconds = time_peer(peer, layout, best, fastest + 0.2)
+            fastest, winner = min((fastest, winner), (seconds, peer.name))
+    over = "" if winner else "over "
+    ours = [f"{task.C:g}", f"{best:.9g}", f"{passes:.1f}", f"{1e3 * solve:.1f}", f"{1e3 * fit:.1f}"]
+    return [name, *ours, winner or "-", f"{over}{1e3 * fastest:.0f}", f"{over}{fastest / fit:.1f}"]
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="data sets and comparisons; all by default")
+    parser.add_argument("-c", type=float, action="append", help="a C in place of each set's own")
+    parser.add_argument(
+        "--patience", type=float, default=100, help="stop a peer at this many times astr's time"
+    )
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable()
-    chosen = sys.argv[1:] or [name for name in [*sets.SETS, *extras.EXTRAS] if sets.available(name)]
-    header = ["set", "passes", "astr solve", "astr fit", *PEERS, "solve ratio", "fit ratio"]
-    if any(name in sets.SETS for name in chosen):
+    names = arguments.names or list(filter(sets.available, [*sets.SETS, *extras.EXTRAS]))
+    header = ["set", "C", "F*", "passes", "solve", "fit", "fastest peer", "its time", "ratio"]
+    if any(name in sets.SETS for name in names):
         print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
-    for name in chosen:
-        line = f"| {' | '.join(row(name))} |" if name in sets.SETS else extras.EXTRAS[name]()
-        print(line, flush=True)
+    for name in names:
+        if name not in sets.SETS:
+            print(extras.EXTRAS[name](), flush=True)
+            continue
+        task = sets.load(name)
+        for C in arguments.c or [task.C]:
+            cells = row(name, task._replace(C=C), arguments.patience)
+            print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

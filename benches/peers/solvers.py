@@ -1,68 +1,115 @@
-"""The peers, all on one objective: C = 0.5 and no intercept, with all cores.
+"""The peers, with all cores.
 
-Each takes an f32 matrix and labels of ±1, converts them off the clock, and returns a function from
-a tolerance to the weights.
+Each takes a task, converts its data off the clock, and returns a function from a tolerance to the
+weights and the intercepts.
 """
 
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cyanure.estimators
 import glum
+import numpy as np
 import snapml
 from liblinear import liblinearutil
 from scipy import sparse
+from sets import Task
 from sklearn.linear_model import LogisticRegression
 
-Solver = Callable[[float], Any]
+Solver = Callable[[float], tuple[Any, Any]]
 CORES = os.cpu_count()
 
 
-def scikit_learn(solver: str, dtype: str, X: Any, y: Any) -> Solver:
-    X, model = X.astype(dtype), LogisticRegression(C=0.5, solver=solver, fit_intercept=False)
-    return lambda tol: model.set_params(tol=tol, max_iter=10**5).fit(X, y).coef_
+def parameters(model: Any) -> tuple[Any, Any]:
+    return model.coef_, model.intercept_
 
 
-def liblinear(solver: int, X: Any, y: Any) -> Solver:
-    problem = liblinearutil.problem(y.astype("f8"), sparse.csr_matrix(X, dtype="f8"))
+def scikit_learn(solver: str, dtype: str, task: Task) -> Solver:
+    model = LogisticRegression(C=task.C, solver=solver, fit_intercept=task.intercept)
+    X = task.X.astype(dtype)
+    return lambda tol: parameters(model.set_params(tol=tol, max_iter=10**5).fit(X, task.y))
 
-    def solve(tol: float) -> Any:
-        model = liblinearutil.train(problem, f"-s {solver} -c 0.5 -e {tol} -q")
-        return model.get_decfun(model.get_labels().index(1))[0]
+
+def liblinear(solver: int, task: Task) -> Solver:
+    problem = liblinearutil.problem(2.0 * task.y - 1, sparse.csr_matrix(task.X, dtype="f8"))
+
+    def solve(tol: float) -> tuple[Any, Any]:
+        model = liblinearutil.train(problem, f"-s {solver} -c {task.C} -e {tol} -q")
+        # A view of its weights: the wrapper's own getter makes a call for each.
+        weights = np.ctypeslib.as_array(model.w, (model.nr_feature,))
+        return np.pad(weights, (0, task.X.shape[1] - len(weights))) * model.get_labels()[0], 0.0
 
     return solve
 
 
-def glum_irls(X: Any, y: Any) -> Solver:
-    X, y = X.astype("f8").tocsc() if sparse.issparse(X) else X.astype("f8"), (y > 0).astype("f8")
+def glum_irls(task: Task) -> Solver:
+    X, y = task.X.astype("f8"), task.y.astype("f8")
+    X, alpha = X.tocsc() if sparse.issparse(X) else X, 1 / (task.C * len(y))
     model = glum.GeneralizedLinearRegressor(
-        family="binomial", alpha=2 / len(y), l1_ratio=0, fit_intercept=False, max_iter=1000
+        family="binomial", alpha=alpha, l1_ratio=0, fit_intercept=task.intercept, max_iter=1000
     )
-    return lambda tol: model.set_params(gradient_tol=tol).fit(X, y).coef_
+    return lambda tol: parameters(model.set_params(gradient_tol=tol).fit(X, y))
 
 
-def snap_ml(dual: bool, X: Any, y: Any) -> Solver:
-    y, settings = y.astype("f4"), {"max_iter": 10**5, "n_jobs": CORES, "fit_intercept": False}
-    model = partial(snapml.LogisticRegression, regularizer=2.0, dual=dual, **settings)
-    return lambda tol: model(tol=tol).fit(X, y).coef_
+def snap_ml(task: Task) -> Solver:
+    y, settings = 2 * task.y.astype("f4") - 1, {"max_iter": 10**5, "n_jobs": CORES, "dual": True}
+    model = partial(snapml.LogisticRegression, regularizer=1 / task.C, **settings)
+    return lambda tol: (model(tol=tol, fit_intercept=False).fit(task.X, y).coef_, 0.0)
 
 
-def cyanure_auto(X: Any, y: Any) -> Solver:
-    y, settings = y.astype("f4"), {"max_iter": 10**4, "n_threads": CORES, "verbose": False}
-    model = partial(cyanure.estimators.Classifier, loss="logistic", penalty="l2", **settings)
-    return lambda tol: model(lambda_1=2 / len(y), fit_intercept=False, tol=tol).fit(X, y).coef_
+def cyanure_auto(task: Task) -> Solver:
+    y = task.y.astype("f4") if task.units > 1 else 2 * task.y.astype("f4") - 1
+    model = partial(
+        cyanure.estimators.Classifier,
+        loss="multiclass-logistic" if task.units > 1 else "logistic",
+        penalty="l2",
+        lambda_1=1 / (task.C * len(y)),
+        fit_intercept=task.intercept,
+        max_iter=10**4,
+        n_threads=CORES,
+        verbose=False,
+    )
+
+    def solve(tol: float) -> tuple[Any, Any]:
+        fitted = model(tol=tol).fit(task.X, y)
+        return fitted.coef_.T, np.ravel(fitted.intercept_) if task.intercept else 0.0
+
+    return solve
 
 
-# For each column of the table: its variants, and whether they form a d x d matrix.
-PEERS: dict[str, tuple[list[Callable[[Any, Any], Solver]], bool]] = {
-    "newton-cholesky f32": ([partial(scikit_learn, "newton-cholesky", "f4")], True),
-    "newton-cholesky f64": ([partial(scikit_learn, "newton-cholesky", "f8")], True),
-    "glum": ([glum_irls], True),
-    "LIBLINEAR": ([partial(liblinear, 0), partial(liblinear, 7)], False),
-    "lbfgs f32": ([partial(scikit_learn, "lbfgs", "f4")], False),
-    "lbfgs f64": ([partial(scikit_learn, "lbfgs", "f8")], False),
-    "Snap ML": ([partial(snap_ml, True)], False),
-    "Cyanure": ([cyanure_auto], False),
-}
+def any_task(_: Task) -> bool:
+    return True
+
+
+def modest(task: Task) -> bool:
+    """Whether a matrix with a row and a column for each parameter is within reach."""
+    return bool(task.units * task.X.shape[1] <= 10_000)
+
+
+def plain_binary(task: Task) -> bool:
+    """Others are another objective to LIBLINEAR and Snap ML, which penalise an intercept."""
+    return task.units == 1 and not task.intercept
+
+
+class Peer(NamedTuple):
+    name: str
+    make: Callable[[Task], Solver]
+    takes: Callable[[Task], bool]
+
+
+# The likelier to be fastest come first, since the others are stopped once they are behind.
+PEERS = [
+    Peer("LIBLINEAR -s 7", partial(liblinear, 7), plain_binary),
+    Peer("newton-cg f32", partial(scikit_learn, "newton-cg", "f4"), any_task),
+    Peer("newton-cholesky f32", partial(scikit_learn, "newton-cholesky", "f4"), modest),
+    Peer("Cyanure", cyanure_auto, any_task),
+    Peer("glum", glum_irls, lambda task: task.units == 1 and modest(task)),
+    Peer("LIBLINEAR -s 0", partial(liblinear, 0), plain_binary),
+    Peer("Snap ML", snap_ml, plain_binary),
+    Peer("newton-cg f64", partial(scikit_learn, "newton-cg", "f8"), any_task),
+    Peer("newton-cholesky f64", partial(scikit_learn, "newton-cholesky", "f8"), modest),
+    Peer("lbfgs f32", partial(scikit_learn, "lbfgs", "f4"), any_task),
+    Peer("lbfgs f64", partial(scikit_learn, "lbfgs", "f8"), any_task),
+]

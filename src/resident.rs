@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::sync::OnceLock;
 
+use crate::backend::cpu::CpuStore;
 use crate::backend::gpu::{Choice, Gpu};
 use crate::backend::reference::ReferenceStore;
 use crate::backend::{Conditioning, Store};
@@ -41,8 +42,7 @@ impl<'a> Resident<'a> {
         data: &'a Dataset<'a>,
         ranges: Cow<'a, [ColumnRange]>,
     ) -> Result<Self> {
-        let mut conditioning = Conditioning::new(&ranges, device.storage);
-        conditioning.origins = data.features().origins().clone();
+        let conditioning = Conditioning::new(&ranges, device.storage);
         let home = Place::new(&device, data, &conditioning)?;
         Ok(Self { data, ranges, conditioning, device, home, offloaded: OnceLock::new() })
     }
@@ -77,7 +77,9 @@ impl<'a> Place<'a> {
     fn new(device: &Device, data: &'a Dataset<'a>, conditioning: &Conditioning) -> Result<Self> {
         let storage = device.storage;
         let store: Box<dyn Store> = match &device.kind {
-            Kind::Auto | Kind::Cpu => Box::new(device.cpu.upload(data, conditioning, storage)),
+            Kind::Auto | Kind::Cpu => {
+                Box::new(CpuStore::new(data, conditioning, storage, device.workers))
+            }
             Kind::Gpu(gpu) => Box::new(gpu.upload(data, conditioning, storage)?),
             Kind::Reference => {
                 Box::new(ReferenceStore { data, conditioning: conditioning.clone(), storage })

@@ -23,7 +23,7 @@ pub(crate) mod table;
 pub(crate) use buffer::Buffer;
 pub use dataset::{ClassWeights, Dataset};
 pub use labels::Labels;
-pub(crate) use labels::find_class;
+pub(crate) use labels::{Targets, find_class};
 pub use matrix::Matrix;
 pub(crate) use matrix::{Layout, Row};
 pub(crate) use ranges::ColumnRange;

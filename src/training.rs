@@ -295,7 +295,8 @@ impl<'a> Training<'a> {
         let mut x = match self.start {
             Some(model) => {
                 let model = model.aligned(&self.resident.data.schema)?;
-                self.check_start(&model).map(|()| objective.point_of(model.parameters().to_vec()))?
+                self.check_start(&model)
+                    .map(|()| objective.point_of(model.parameters().to_vec()))?
             }
             None if self.problem.is_network() => {
                 shape.random_point(&mut Random::seed_from_u64(self.options.seed))

@@ -40,7 +40,13 @@ impl<'a> Dataset<'a> {
             features.rows()
         );
         let (targets, schema) = (Targets::Classes(labels), Schema::default());
-        Ok(Self { features, targets, weights: None, offsets: None, schema })
+        Ok(Self {
+            features: features.as_given().clone(),
+            targets,
+            weights: None,
+            offsets: None,
+            schema,
+        })
     }
 
     /// Weights the rows: a weight of 2 counts as the row given twice. Any earlier weights are
@@ -61,6 +67,7 @@ impl<'a> Dataset<'a> {
                 limits::WEIGHT
             );
         }
+        self.features = self.features.for_weights(&weights)?;
         self.weights = Some(weights);
         Ok(self)
     }
@@ -138,7 +145,8 @@ impl<'a> Dataset<'a> {
     pub(crate) fn with_means_of(mut self, rows: &Sample) -> Result<Self> {
         if let Some(mut encoding) = self.schema.encoding.take() {
             let rows = rows.iter().map(|row| (row, self.weight(row)));
-            self.features = refill(&mut encoding, &self.features, rows)?;
+            let features = refill(&mut encoding, self.features.as_given(), rows)?;
+            self.features = features.for_weights(self.weights.as_deref().unwrap_or_default())?;
             self.schema.encoding = Some(encoding);
         }
         Ok(self)

@@ -21,6 +21,8 @@ pub struct Matrix<'a> {
     ranges: Arc<[ColumnRange]>,
     /// A feature is its stored value plus its origin. The ranges are those of the stored values.
     origins: Origins,
+    /// The matrix that was given, if this is a copy for fitting with some of its values changed.
+    given: Option<Arc<Self>>,
 }
 
 #[derive(Clone, Debug)]
@@ -98,8 +100,14 @@ impl<'a> Matrix<'a> {
             }
         };
         let finite = ranges.iter().all(ColumnRange::is_finite);
-        let matrix =
-            Self { rows, columns, layout, ranges: ranges.into(), origins: Origins::default() };
+        let matrix = Self {
+            rows,
+            columns,
+            layout,
+            ranges: ranges.into(),
+            origins: Origins::default(),
+            given: None,
+        };
         if !finite {
             matrix.check_finite()?;
         }
@@ -130,6 +138,55 @@ impl<'a> Matrix<'a> {
         let (Layout::Dense(values) | Layout::Sparse { values, .. }) = &mut layout;
         *values = new.into();
         Ok(Self::new(self.rows, self.columns, layout)?.with_origins(self.origins.clone()))
+    }
+
+    /// The values that rows are scored by.
+    pub(crate) fn as_given(&self) -> &Self {
+        self.given.as_deref().unwrap_or(self)
+    }
+
+    /// The matrix to fit to, for rows of these weights.
+    ///
+    /// A row of weight 0 adds nothing to the objective. But a wild value in it would still set its
+    /// column's scale on a device, or overflow there, so it is brought into the range of the others.
+    pub(crate) fn for_weights(&self, weights: &[f32]) -> Result<Self> {
+        /// A range may be this many times wider than it needs to be, and spare the copy.
+        const HARMLESS: f32 = 64.0;
+        let given = self.as_given();
+        if !weights.contains(&0.0) || weights.iter().all(|&weight| weight == 0.0) {
+            return Ok(given.clone());
+        }
+        let empty = if given.is_sparse() { (0.0, 0.0) } else { (f32::MAX, f32::MIN) };
+        let join = |a: (f32, f32), b: (f32, f32)| (a.0.min(b.0), a.1.max(b.1));
+        let part = given.rows.div_ceil(rayon::current_num_threads());
+        let scan = |(at, weights): (usize, &[f32])| {
+            let mut ends = vec![empty; given.columns];
+            for (row, _) in (at * part..).zip(weights).filter(|(_, weight)| **weight > 0.0) {
+                given
+                    .row(row)
+                    .entries()
+                    .for_each(|(j, value)| ends[j] = join(ends[j], (value, value)));
+            }
+            ends
+        };
+        let parts = weights.par_chunks(part).enumerate().map(scan);
+        let ends =
+            parts.reduce_with(|a, b| a.into_iter().zip(b).map(|(a, b)| join(a, b)).collect());
+        let ends = ends.unwrap_or_default();
+        let harmless = |(all, &(low, high)): (&ColumnRange, &(f32, f32))| {
+            all.max() - all.min()
+                <= HARMLESS * if low < high { high - low } else { low.abs().max(1.0) }
+        };
+        if given.ranges.iter().zip(&ends).all(harmless) {
+            return Ok(given.clone());
+        }
+        let mut values = given.values().to_vec();
+        for row in (0..given.rows).filter(|&row| weights[row] == 0.0) {
+            for (at, (j, value)) in (given.offset(row)..).zip(given.row(row).entries()) {
+                values[at] = value.clamp(ends[j].0, ends[j].1);
+            }
+        }
+        Ok(Self { given: Some(Arc::new(given.clone())), ..given.with_values(values)? })
     }
 
     pub(crate) fn layout(&self) -> &Layout<'a> {

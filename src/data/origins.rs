@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 /// A column gets an origin if its offset would take 8 of the 24 bits of an `f32`.
 const CROWDED: f64 = 256.0;
 /// Whole numbers that start below this are taken to stay below 2²⁴, where `f32` holds them exactly.
+#[cfg(feature = "io")]
 const SMALL: f64 = 65536.0;
 
 /// Pairs of a feature and its origin, in ascending order.
@@ -62,10 +63,18 @@ impl Span {
         Self { low: self.low.min(other.low), high: self.high.max(other.high), whole }
     }
 
-    /// Whether a column that starts with these numbers may turn out to need an origin.
-    pub fn is_crowded(self) -> bool {
-        let nearest = self.low.abs().min(self.high.abs());
-        CROWDED * (self.high - self.low) < nearest && !(self.whole && nearest < SMALL)
+    fn nearest_to_zero(self) -> f64 {
+        self.low.abs().min(self.high.abs())
+    }
+
+    fn is_crowded(self) -> bool {
+        CROWDED * (self.high - self.low) < self.nearest_to_zero()
+    }
+
+    /// Whether a column that starts with these numbers may lose much by being rounded as it is read.
+    #[cfg(feature = "io")]
+    pub fn needs_precision(self) -> bool {
+        self.is_crowded() && !(self.whole && self.nearest_to_zero() < SMALL)
     }
 
     /// The origin of a column of just these numbers, if it needs one.

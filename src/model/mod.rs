@@ -199,6 +199,7 @@ impl Model {
     }
 
     pub(crate) fn scores_of(&self, features: &Matrix<'_>, rows: &Sample) -> Result<Vec<f64>> {
+        let features = features.as_given();
         let (columns, shape) = (features.columns(), &self.shape);
         ensure!(
             columns == shape.features,

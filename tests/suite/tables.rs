@@ -262,6 +262,22 @@ fn a_row_of_weight_zero_changes_nothing() {
 }
 
 #[test]
+fn a_row_of_weight_zero_is_still_scored_by_its_own_values() {
+    let rows =
+        Rows::random(50, 2, 2).map(|at, row, _| row[0] = if at == 7 { 1e30 } else { row[0] });
+    let weights = Vec::from_iter((0..50).map(|at| f32::from(at != 7)));
+    for data in [rows.dense(), rows.sparse()] {
+        let weighted = data.clone().with_weights(weights.clone()).unwrap();
+        let fit = Device::cpu().upload(&weighted).unwrap().training().fit().unwrap();
+        assert_eq!(fit.report.status, astr::Status::Converged);
+        assert_eq!(
+            fit.model.scores(weighted.features()).unwrap(),
+            fit.model.scores(data.features()).unwrap()
+        );
+    }
+}
+
+#[test]
 fn a_model_without_means_reads_its_files_as_before_and_predict_advises_only_its_own_flags() {
     let folder = Folder::with(&[
         ("old", include_str!("../fixtures/nls-v1.json")),

@@ -262,7 +262,7 @@ impl Array {
         let wanted = |column: usize, span: Span| match request.like {
             _ if Some(column) == label => true,
             Some(like) => like.schema.origins.of(feature(column)) != 0.0,
-            None => !fits_f32 && span.is_crowded(),
+            None => !fits_f32 && span.needs_precision(),
         };
         // A column is followed until its values show that it needs no origin.
         let (mut followed, mut row, mut column) = (Vec::<Option<(Span, Exact)>>::new(), 0, 0);

@@ -73,7 +73,14 @@ impl Naming<'_> {
         if labels.iter().all(|label| as_number(label).is_some()) {
             return labels.into();
         }
-        let Levels { names, merged } = Levels::new(counted, self.exact);
+        let levels = Levels::new(counted, self.exact);
+        self.notices.extend(levels.dotted().map(|label| {
+            format!(
+                "the label {} differs from another only by its dot, and is a class",
+                quote(label)
+            )
+        }));
+        let Levels { names, merged } = levels;
         self.notices.extend(merged.map(|[a, b]| {
             format!(
                 "labels that differ only in case, such as {} and {}, were taken for one; \

@@ -1,7 +1,7 @@
 //! Which column of a table is the label, if nobody said.
 
 use super::preview::{LABEL_NAMES, Names, Preview};
-use crate::data::table::amount;
+use crate::data::table::{Word, amount};
 
 /// More distinct values than this make a column an unlikely label, unless it is named as one.
 const LIKELY_CLASSES: usize = 100;
@@ -108,7 +108,10 @@ impl Guesser<'_> {
     fn may_be_y(&self, column: usize) -> bool {
         let cells = (self.preview.cells)(column);
         let values = || cells.spellings().filter(|word| !word.gap);
+        let is_class =
+            |word: Word<'_>| word.text.parse().ok().is_none_or(|n: f64| n.fract() == 0.0);
         values().count() <= 2
+            || values().count() <= FEW_CLASSES && values().all(is_class)
             || values().all(|word| amount::parse(word.text).is_none())
             || self.classes(column).is_some()
     }

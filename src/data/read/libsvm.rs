@@ -40,6 +40,12 @@ fn is_time_of_day(token: &[u8]) -> bool {
 
 /// Whether the text is LIBSVM; `None` if it has only lone numbers, as a table may too.
 pub(super) fn recognise(head: &[u8]) -> Option<bool> {
+    // Rows may all start with a #, as colours and ticket numbers do.
+    let mut all = head.trim_ascii().split(|&byte| byte == b'\n');
+    let has_cells = |line: &[u8]| line.iter().any(|byte| b",;|\t".contains(byte));
+    if lines(head).next().is_none() && all.clone().count() > 1 && all.all(has_cells) {
+        return Some(false);
+    }
     let telling = |tokens: &Vec<&[u8]>| tokens.len() > 1 || number::whole(tokens[0]).is_none();
     let lines = Vec::from_iter(lines(head).filter(telling).take(50));
     // `12:30` is a pair too. It is a time if all pairs could be, and anything else speaks of a table.
@@ -100,7 +106,7 @@ fn crowded_indices(head: &[u8]) -> Vec<usize> {
     for tokens in lines(head).take(if spans.is_empty() { 0 } else { 100 }) {
         spans.retain_mut(|(index, span)| {
             *span = span.join(Span::at(value_at(&tokens, *index)));
-            span.is_crowded()
+            span.needs_precision()
         });
     }
     spans.sort_by_key(|&(index, _)| index);

@@ -103,7 +103,7 @@ impl Plan {
             numbers.sort_unstable_by(f64::total_cmp);
             may_be_id = numbers.is_sorted_by(|a, b| a < b);
         }
-        if may_be_id || span.is_crowded() { Need::Doubles } else { Need::Singles }
+        if may_be_id || span.needs_precision() { Need::Doubles } else { Need::Singles }
     }
 
     /// Without an encoding, each of the inputs is one feature.

@@ -47,10 +47,16 @@ pub(super) fn line_end(text: &[u8], from: usize) -> usize {
     memchr(b'\n', &text[from..]).map_or(text.len(), |end| from + end)
 }
 
-/// A name or a label. What is not UTF-8 is nearly always Windows-1252.
+/// A name or a label. What is not UTF-8 is nearly always Windows-1252, and a file that was edited on
+/// two systems may have both.
 pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    str::from_utf8(bytes)
-        .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(bytes).0, Cow::Borrowed)
+    let mixed = || {
+        let chunks = bytes.utf8_chunks().flat_map(|chunk| {
+            [chunk.valid().into(), WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0]
+        });
+        Cow::Owned(chunks.collect())
+    };
+    str::from_utf8(bytes).map_or_else(|_| mixed(), Cow::Borrowed)
 }
 
 /// Text for a message: quoted, escaped and short.

@@ -1,8 +1,8 @@
 //! Numbers as people write them: `1,200.50`, `1.200,50 €`, `(1.5)`, `12%`, `true`.
 
-use std::borrow::Cow;
-
 use serde::{Deserialize, Serialize};
+
+use super::words::plain_characters;
 
 /// The decimal mark. The other one may stand between thousands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,18 +88,6 @@ pub(crate) fn parse(text: &str) -> Option<Amount> {
     };
     let readings = Mark::BOTH.map(read);
     readings.iter().any(Option::is_some).then_some(Amount { readings, unit })
-}
-
-/// Replaces typographic and full-width characters.
-fn plain_characters(text: &str) -> Cow<'_, str> {
-    let plain = |c: char| match c {
-        '−' => '-',
-        '’' => '\'',
-        '！'..='～' => char::from((c as u32 - '！' as u32) as u8 + b'!'),
-        _ if c.is_whitespace() => ' ',
-        _ => c,
-    };
-    if text.is_ascii() { text.into() } else { text.chars().map(plain).collect() }
 }
 
 /// Whether what stands around the digits makes them negative, and the unit that it names.

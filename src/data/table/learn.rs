@@ -228,6 +228,12 @@ impl<'a, P: Peers> Learner<'a, P> {
             let all = self.peers.gather(Vec::from_iter(spellings))?.into_iter().flatten();
             let levels = Levels::new(all.collect(), exact);
             self.check_levels(column, levels.names.len())?;
+            if let Some(level) = levels.dotted() {
+                let (level, place) = (quote(level), self.describe(column));
+                self.notices.push(format!(
+                    "{level} in {place} differs from another level only by its dot, and stays apart"
+                ));
+            }
             merged.extend(levels.merged.map(|[a, b]| {
                 format!("{} and {} in {}", quote(&a), quote(&b), quote(&self.name(column)))
             }));

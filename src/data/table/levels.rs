@@ -7,6 +7,8 @@ use std::collections::hash_map::Entry;
 use foldhash::fast::RandomState;
 use unicode_normalization::UnicodeNormalization;
 
+use super::words::plain_characters;
+
 /// Whether the case of a text says nothing. In a code such as `a`, `Aa` or `AaBb`, it may.
 fn is_word(lower: &str) -> bool {
     const SHORT: [&str; 8] = ["no", "ok", "on", "up", "si", "sí", "ja", "да"];
@@ -29,13 +31,8 @@ pub(crate) fn key(text: &str) -> Cow<'_, str> {
     {
         return whole.into();
     }
-    let tidy: Cow<'_, str> = match text.is_ascii() && !text.contains(['\t', '\n', '\r']) {
-        true => text.into(),
-        false => {
-            let spaced = text.replace("\r\n", " ");
-            spaced.nfc().map(|c| if c.is_whitespace() { ' ' } else { c }).collect()
-        }
-    };
+    let plain = plain_characters(text);
+    let tidy = if plain.is_ascii() { plain } else { plain.nfc().collect() };
     let lower = tidy.chars().any(char::is_uppercase).then(|| tidy.to_lowercase());
     lower.filter(|lower| is_word(lower)).map_or(tidy, Cow::Owned)
 }
@@ -81,6 +78,15 @@ impl Levels {
             names.sort_by_cached_key(|name| number(name).map(|bits| rank(bits as i64)));
         }
         Self { names, merged }
+    }
+
+    /// A level that is another but for a final dot, and so is likely a slip.
+    pub fn dotted(&self) -> Option<&str> {
+        let has_twin = |name: &&String| {
+            name.strip_suffix('.')
+                .is_some_and(|bare| self.names.binary_search(&bare.into()).is_ok())
+        };
+        self.names.iter().find(has_twin).map(String::as_str)
     }
 }
 

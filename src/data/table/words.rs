@@ -183,3 +183,18 @@ pub(crate) fn is_filler(cell: &str) -> bool {
         ["-", "--", "---", "–", "—", ".", "..", "na", "n.a.", "none", "missing"];
     is_missing(cell.as_bytes()) || FILLERS.iter().any(|filler| filler.eq_ignore_ascii_case(cell))
 }
+
+/// Replaces typographic and full-width characters, and makes a space of any blank.
+pub(super) fn plain_characters(text: &str) -> Cow<'_, str> {
+    let plain = |c: char| match c {
+        '−' => '-',
+        '’' => '\'',
+        '！'..='～' => char::from((c as u32 - '！' as u32) as u8 + b'!'),
+        _ if c.is_whitespace() => ' ',
+        _ => c,
+    };
+    match text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) {
+        true => text.into(),
+        false => text.replace("\r\n", " ").chars().map(plain).collect(),
+    }
+}

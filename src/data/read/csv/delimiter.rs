@@ -5,16 +5,18 @@ use std::collections::BTreeMap;
 
 use super::dialect::{BLANKS, Dialect, Field, Record};
 use crate::data::read::number;
+use crate::data::read::text::decode;
+use crate::data::table::amount;
 
 /// The fields and records that are looked at.
 const FIELDS: usize = 2000;
 const RECORDS: usize = 60;
 
-/// With either decimal mark.
+/// In any spelling, such as `1,5` or `$1,200`.
 fn is_number(bytes: &[u8]) -> bool {
-    let with_point = || Vec::from_iter(bytes.iter().map(|&c| if c == b',' { b'.' } else { c }));
     number::whole(bytes).is_some()
-        || bytes.contains(&b',') && !bytes.ends_with(b",") && number::whole(&with_point()).is_some()
+        || amount::parse(&decode(bytes))
+            .is_some_and(|amount| !amount::is_measure(&amount.unit) && !bytes.starts_with(b","))
 }
 
 /// The number of fields that most records have. Titles and comments have less say than rows.
@@ -73,8 +75,9 @@ impl<'a> Trial<'a> {
             let mut parts = field.bytes.split(|&byte| byte == b' ').filter(|part| !part.is_empty());
             !field.bytes.contains(&b' ') || parts.all(is_number)
         };
-        let inside_numbers =
-            |field: &Field<'_>| !field.bytes.contains(&other.delimiter) || is_number(&field.bytes);
+        let inside_numbers = |field: &Field<'_>| {
+            field.quoted || !field.bytes.contains(&other.delimiter) || is_number(&field.bytes)
+        };
         // Runs of blanks take in tabs, so there it is the other way round.
         let explained = match (self.delimiter, other.delimiter) {
             (BLANKS, b'\t') => {
@@ -99,8 +102,11 @@ pub fn guess(text: &[u8]) -> u8 {
     let Some(even) = even else { return b',' };
     let best = trials.iter().find(|trial| even.delimiter == b',' && trial.explains(even));
     let (best, blanks) = (best.unwrap_or(even), Trial::new(text, BLANKS));
-    let only_blanks = 2 * best.agreement < blanks.agreement
-        && best.numbers == 0
+    let first_line = text.trim_ascii_start().split(|&byte| byte == b'\n').next();
+    let only_blanks = blanks.agreement > best.agreement
+        && (2 * best.agreement < blanks.agreement
+            || first_line.is_some_and(|line| !line.contains(&best.delimiter)))
+        && blanks.numbers >= best.numbers
         && (blanks.numbers > 0 || blanks.agreement == 1000);
     match best.agreement {
         _ if only_blanks || blanks.explains(best) => BLANKS,

@@ -327,6 +327,11 @@ impl<'a> Judge<'a> {
         let only_words = |Evidence { values, words, repeated, .. }| {
             values + repeated == 0 && (words > 1 || words == 1 && filled == 1 && self.columns > 1)
         };
+        // Dashes say that there are no units. Among rows to score, they may as well be gaps.
+        let is_dash = |field: &Field<'_>| matches!(*field.bytes, [] | [b'-']);
+        if record.fields.iter().all(is_dash) && !self.request.every_row {
+            return true;
+        }
         !record.has_hash()
             && !record.fields.iter().any(mistyped)
             && self.evidence(at).is_some_and(only_words)

@@ -185,6 +185,7 @@ fn headers_titles_comments_and_ids_do_not_pass_for_data() {
         (headed("400.5,410.5,420.5,kind"), "400.5 410.5 420.5"),
         (headed("2024-01,2024-02,NA,kind"), "2024-01 2024-02 NA"),
         (headed("a,b,c,d\nm,(kg),m/s2,"), "a b c"),
+        (headed("a,b,c,d\n-,-,-,-"), "a b c"),
         (headed("size,size,speed,speed\na,b,c,d"), "a b c"),
         (headed("Rows,60,,\nMade,2024-01-31,,\n,,,\na,b,c,d"), "a b c"),
         (headed("Survey, spring, 2024\na,b,c,d"), "a b c"),
@@ -228,7 +229,7 @@ fn a_table_of_words_alone_has_a_header_only_if_its_first_row_is_unlike_the_rest(
 fn times_of_day_make_no_libsvm_text_of_a_table() {
     for text in [
         "1\t12:30\t0.5\n0\t18:00\t1.5\n",
-        "1\t12:30\n0\t18:00\n",
+        "1\t12:30\n0\t18:00\n0\t19:15\n",
         "12:30:00\t0.5\t1\n18:00:00\t1.5\t0\n",
         "y\tat\n1\t12:30\n0\t18:15\n",
         "2024-01-31 12:30\t1\n2024-01-31 18:15\t0\n",

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use astr::{
-    Dataset, Device, Fit, Iteration, Labels, Layer, Matrix, Model, Options, Problem, Status,
+    Dataset, Device, Error, Fit, Iteration, Labels, Layer, Matrix, Model, Options, Problem, Status,
     Synthetic,
 };
 use numpy::{PyArray1, PyReadonlyArray1};

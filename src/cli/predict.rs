@@ -14,7 +14,6 @@ use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
 use crate::data::named::Split;
 use crate::data::read::Request;
-use crate::data::table::retain;
 use crate::model::{Tally, decide};
 use crate::{Error, Model, Result, Sample};
 
@@ -117,7 +116,7 @@ impl Predict {
             if let (Some(labels), Ok(sums)) = (&batch.labels, &mut tally) {
                 let (rows, mut scores) = (Sample::all(labels.indices().len()), scores);
                 labelled |= !labels.indices().is_empty();
-                retain(&mut scores, model.outputs(), &batch.labelled);
+                batch.labelled.retain(&mut scores, model.outputs());
                 sums.add(model, &scores, labels, None, &rows)
                     .unwrap_or_else(|error| tally = Err(error));
             }

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::origins::{Origins, Span};
 use super::peers::NoPeers;
 use super::table::{
-    self, Baseline, Caller, Cells, Encoder, Encoding, Heading, Learned, Rules, Table, Wish, Word,
-    Words,
+    self, Baseline, Caller, Cells, Encoder, Encoding, Heading, Kept, Learned, Rules, Table, Wish,
+    Word, Words,
 };
 use crate::core::ensure;
 use crate::{Error, Matrix, Result};
@@ -76,7 +76,7 @@ impl FrameEncoding {
             |all: &[f32]| all.len() == rows && all.iter().all(|w| *w >= 0.0 && w.is_finite());
         ensure!(weights.is_none_or(suit), "each row needs a finite weight of at least 0");
         let Learned { features, encoding, notices } =
-            table::learn(table, &headings, weights, &mut vec![true; rows], &rules, &NoPeers)?;
+            table::learn(table, &headings, weights, &mut Kept::all(rows), &rules, &NoPeers)?;
         Ok((Self { columns: encoding, origins: features.origins().clone() }, features, notices))
     }
 
@@ -90,7 +90,7 @@ impl FrameEncoding {
             std::mem::replace(&mut table.columns, vec![Cells::Absent; self.columns.0.len()]);
         inputs.iter().zip(given).for_each(|(&column, cells)| table.columns[column] = cells);
         let mut encoder = Encoder::new(&self.columns, &self.origins, inputs, rules());
-        let keep = &mut vec![true; table.rows];
+        let keep = &mut Kept::all(table.rows);
         Ok((encoder.encode(table, keep)?, encoder.notices()))
     }
 

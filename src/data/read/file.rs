@@ -29,7 +29,7 @@ enum Format {
 /// Where the rows come from.
 enum Body {
     /// With its labels and weights.
-    Whole(Rows),
+    Whole(Box<Rows>),
     Parquet(Parquet),
     Text {
         input: Input,
@@ -79,14 +79,14 @@ impl Format {
             Self::Cache(input) => {
                 ensure!(sidecars.is_empty(), "a cached data set has its own labels");
                 let (rows, schema) = cache::read(&input, request.share)?;
-                Ok((Body::Whole(rows), Contents::Numbers(schema)))
+                Ok((Body::Whole(rows.into()), Contents::Numbers(schema)))
             }
             Self::Array(array) => {
                 sidecars.fit_to(array.rows)?;
                 let range = request.share.of(array.rows);
                 let mut rows = array.into_rows(request)?;
                 sidecars.attach(&mut rows, range)?;
-                Ok((Body::Whole(rows), Contents::Numbers(Schema::default())))
+                Ok((Body::Whole(rows.into()), Contents::Numbers(Schema::default())))
             }
             Self::Parquet(mut parquet) => {
                 let plan = parquet.plan(request)?;
@@ -141,7 +141,7 @@ impl Body {
         mut sink: impl FnMut(Rows) -> Result<()> + Send,
     ) -> Result<()> {
         match self {
-            Self::Whole(rows) => sink(rows),
+            Self::Whole(rows) => sink(*rows),
             Self::Parquet(parquet) => parquet.read(request, sink),
             Self::Text { input, head, start, parser } => {
                 // A process whose share is empty still needs the columns.
@@ -175,7 +175,7 @@ pub(crate) fn read_raw(path: &Path, request: &Request<'_>) -> Result<Raw> {
         let mut sidecars = Sidecars::read(request)?;
         let (body, contents) = Format::of(path, request)?.open(request, &mut sidecars)?;
         if let Body::Whole(rows) = body {
-            return Ok(Raw { rows, contents });
+            return Ok(Raw { rows: *rows, contents });
         }
         ensure!(
             request.share.count == 1 || sidecars.is_empty(),

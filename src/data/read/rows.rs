@@ -2,7 +2,7 @@
 
 use crate::core::ensure;
 use crate::data::Layout;
-use crate::data::table::{Table, Word, Words, retain};
+use crate::data::table::{Kept, Table, Word, Words};
 use crate::{Matrix, Result};
 
 /// A column's value in each row, in full precision.
@@ -126,18 +126,18 @@ impl Rows {
 }
 
 impl Features {
-    pub fn retain(&mut self, keep: &[bool]) -> Result<()> {
+    pub fn retain(&mut self, keep: &Kept) -> Result<()> {
         match self {
-            _ if !keep.contains(&false) => {}
+            _ if keep.is_all() => {}
             Self::Table(table) => table.retain(keep),
-            Self::Dense { values, columns } => retain(values, *columns, keep),
+            Self::Dense { values, columns } => keep.retain(values, *columns),
             Self::Sparse(sparse) => {
-                sparse.shorten(|row, entries| keep[row].then_some(entries.len()))
+                sparse.shorten(|row, entries| keep.has(row).then_some(entries.len()))
             }
             // Only an array's labels can have gaps, and it is dense.
             Self::Settled(matrix) => {
                 let (mut values, columns) = (matrix.values().to_vec(), matrix.columns());
-                retain(&mut values, columns, keep);
+                keep.retain(&mut values, columns);
                 *matrix =
                     Matrix::new(values.len() / columns, columns, Layout::Dense(values.into()))?;
             }

@@ -13,7 +13,7 @@ use crate::core::ensure;
 use crate::data::peers::Peers;
 use crate::data::table::amount::Mark;
 use crate::data::table::{
-    self, Encoder, Encoding, Gaps, Hint, Learned, Places, Rules, Table, Words, retain,
+    self, Encoder, Encoding, Gaps, Hint, Kept, Learned, Places, Rules, Table, Words,
 };
 use crate::data::{Schema, limits};
 use crate::{Dataset, Error, Labels, Matrix, Result};
@@ -34,9 +34,9 @@ pub(crate) struct Raw {
 pub(crate) struct Batch {
     pub features: Matrix<'static>,
     pub labels: Option<Labels>,
-    /// If every row was asked for, which of them the labels belong to.
+    /// The rows that the labels belong to. Others have none only if every row was asked for.
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub labelled: Vec<bool>,
+    pub labelled: Kept,
     pub weights: Option<Vec<f32>>,
 }
 
@@ -137,13 +137,14 @@ impl<'a> Settler<'a> {
     }
 
     pub fn settle(&mut self, mut rows: Rows, peers: &impl Peers) -> Result<Batch> {
-        let mut keep = vec![true; rows.count];
+        let mut keep = Kept::all(rows.count);
         let places = peers.agree(self.take_columns(&mut rows, &mut keep))?;
-        let mut labelled = self.mind_labels(rows.labels.as_ref(), &places, &keep, peers)?;
-        if !self.request.every_row {
-            keep.iter_mut().zip(&labelled).for_each(|(keep, labelled)| *keep &= labelled);
+        let gaps = rows.labels.as_ref().map(|labels| classes::gaps(labels, peers)).transpose()?;
+        let unlabelled = |labels: &Words| labels.rows_among(gaps.as_deref().unwrap_or_default());
+        if let Some(labels) = rows.labels.as_ref().filter(|_| !self.request.every_row) {
+            self.leave_out_unlabelled(unlabelled(labels), &places, &mut keep, peers)?;
         }
-        let complete = count(&keep);
+        let complete = keep.count();
         peers.agree(self.mind_weights(rows.weights.as_deref(), &places, &mut keep))?;
 
         let Rows { features, labels, mut weights, exact, .. } = rows;
@@ -160,11 +161,12 @@ impl<'a> Settler<'a> {
             self.notices.push(format!("{dropped} rows with a missing value were left out"));
         }
 
-        weights.iter_mut().for_each(|weights| retain(weights, 1, &keep));
-        retain(&mut labelled, 1, &keep);
+        weights.iter_mut().for_each(|weights| keep.retain(weights, 1));
+        let mut labelled = Kept::all(keep.count());
         let labels = labels.map(|mut words| {
-            retain(&mut words.codes, 1, &keep);
-            retain(&mut words.codes, 1, &labelled);
+            keep.retain(&mut words.codes, 1);
+            unlabelled(&words).into_iter().for_each(|row| labelled.leave_out(row));
+            labelled.retain(&mut words.codes, 1);
             self.naming().labels(words, peers)
         });
         Ok(Batch { features, labels: labels.transpose()?, labelled, weights })
@@ -194,15 +196,12 @@ impl<'a> Settler<'a> {
     }
 
     /// Takes the labels and weights out of a table, and returns where its rows stand.
-    fn take_columns(&mut self, rows: &mut Rows, keep: &mut [bool]) -> Result<Places> {
+    fn take_columns(&mut self, rows: &mut Rows, keep: &mut Kept) -> Result<Places> {
         let (Some(plan), Features::Table(table)) = (self.plan, &mut rows.features) else {
             return Ok(Places::default());
         };
-        if rows.ends_in_total
-            && !self.request.every_row
-            && let Some(last) = keep.last_mut()
-        {
-            *last = false;
+        if rows.ends_in_total && !self.request.every_row {
+            keep.leave_out(rows.count - 1);
             let line = table.places.number(rows.count - 1);
             self.notices.push(format!("line {line} was taken for a row of totals, and left out"));
         }
@@ -217,25 +216,17 @@ impl<'a> Settler<'a> {
         Ok(table.places.clone())
     }
 
-    /// Whether each row has a label, or would have if the file had any.
-    fn mind_labels(
+    fn leave_out_unlabelled(
         &mut self,
-        labels: Option<&Words>,
+        mut rows: Vec<usize>,
         places: &Places,
-        keep: &[bool],
+        keep: &mut Kept,
         peers: &impl Peers,
-    ) -> Result<Vec<bool>> {
-        let gaps = labels.map(|labels| classes::gaps(labels, peers)).transpose()?;
-        let labelled = match labels.zip(gaps) {
-            Some((labels, gaps)) if gaps.contains(&true) => {
-                labels.codes.iter().map(|&code| !gaps[code as usize]).collect()
-            }
-            _ => vec![true; keep.len()],
-        };
-        let lacking = || keep.iter().zip(&labelled).map(|(&keep, &labelled)| keep & !labelled);
-        let lost = peers.total(lacking().filter(|&lacks| lacks).count())?;
-        if lost == 0 || self.request.every_row {
-            return Ok(labelled);
+    ) -> Result<()> {
+        rows.retain(|&row| keep.has(row));
+        let lost = peers.total(rows.len())?;
+        if lost == 0 {
+            return Ok(());
         }
         let question = self.plan.and_then(|plan| plan.question.as_ref());
         match (self.rules.gaps, question) {
@@ -244,27 +235,28 @@ impl<'a> Settler<'a> {
             }
             (Gaps::Refuse, None) => {
                 let message = "the label is missing; --missing drop leaves out such rows";
-                let row = lacking().position(|lacks| lacks);
+                let row = rows.first().copied();
                 peers.agree(row.map_or(Ok(()), |row| Err(places.fault(row, message.into()))))?;
             }
             _ => {}
         }
-        ensure!(lost < peers.total(count(keep))?, "every row's label is missing");
+        ensure!(lost < peers.total(keep.count())?, "every row's label is missing");
         self.notices.push(format!("{lost} rows with a missing label were left out"));
-        Ok(labelled)
+        rows.into_iter().for_each(|row| keep.leave_out(row));
+        Ok(())
     }
 
     fn mind_weights(
         &self,
         weights: Option<&[f32]>,
         places: &Places,
-        keep: &mut [bool],
+        keep: &mut Kept,
     ) -> Result<()> {
-        for (row, (&weight, keep)) in weights.unwrap_or_default().iter().zip(keep).enumerate() {
+        for (row, &weight) in weights.unwrap_or_default().iter().enumerate() {
             let message = match weight {
-                _ if !*keep || (0.0..=limits::WEIGHT).contains(&weight) => continue,
+                _ if !keep.has(row) || (0.0..=limits::WEIGHT).contains(&weight) => continue,
                 _ if weight.is_nan() && self.rules.gaps == Gaps::Drop => {
-                    *keep = false;
+                    keep.leave_out(row);
                     continue;
                 }
                 _ if weight.is_nan() => {
@@ -281,7 +273,7 @@ impl<'a> Settler<'a> {
         &mut self,
         table: Table,
         weights: Option<&[f32]>,
-        keep: &mut [bool],
+        keep: &mut Kept,
         peers: &impl Peers,
     ) -> Result<Matrix<'static>> {
         if let Some(encoder) = &mut self.encoder {
@@ -299,12 +291,12 @@ impl<'a> Settler<'a> {
         &mut self,
         mut features: Features,
         mut exact: Vec<(usize, Exact)>,
-        keep: &[bool],
+        keep: &Kept,
         peers: &impl Peers,
     ) -> Result<Matrix<'static>> {
         peers.agree(features.retain(keep))?;
-        exact.iter_mut().for_each(|(_, values)| retain(values, 1, keep));
-        let setting = Setting { rows: count(keep), exact, like: self.request.like, peers };
+        exact.iter_mut().for_each(|(_, values)| keep.retain(values, 1));
+        let setting = Setting { rows: keep.count(), exact, like: self.request.like, peers };
         let matrix = match features {
             Features::Settled(matrix) => setting.settled(matrix)?,
             Features::Dense { values, columns } => setting.dense(values, columns)?,
@@ -319,8 +311,4 @@ impl<'a> Settler<'a> {
         self.schema.origins = matrix.origins().clone();
         Ok(matrix)
     }
-}
-
-fn count(keep: &[bool]) -> usize {
-    keep.iter().filter(|&&keep| keep).count()
 }

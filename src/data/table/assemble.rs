@@ -1,6 +1,8 @@
 //! Builds the matrix from columns that are ready. A factor costs one entry for each row, however
 //! many levels it has.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::cells::Table;
@@ -9,7 +11,7 @@ use crate::data::matrix::suits_dense;
 use crate::data::peers::Peers;
 use crate::{Matrix, Result};
 
-/// Rows that one task writes.
+/// About the cells that are written column by column, while their rows stay in the fastest cache.
 const PART: usize = 4096;
 /// In place of the feature of a level that has none.
 pub(super) const NO_FEATURE: u32 = u32::MAX;
@@ -72,31 +74,43 @@ pub(super) fn is_grid(table: &Table, inputs: &[Entries<'_>], features: usize) ->
     table.width == features && inputs.len() == features && inputs.iter().enumerate().all(in_place)
 }
 
-/// Visits the entries of a row in ascending order. A filled gap has one even if it is zero, so that
-/// another mean can take its place.
+/// Visits the entries of some rows, column by column: the position of the row among them, the feature
+/// and the value. A filled gap has an entry even if it is zero, so that another mean can replace it.
 #[inline(always)]
-fn each_entry(table: &Table, inputs: &[Entries<'_>], row: usize, mut visit: impl FnMut(u32, f32)) {
+fn each_entry(
+    table: &Table,
+    inputs: &[Entries<'_>],
+    rows: Range<usize>,
+    mut visit: impl FnMut(usize, u32, f32),
+) {
     for input in inputs {
         match *input {
             Entries::Number { ref values, feature, origin, fill, marked } => {
-                let value = match *values {
-                    Values::Singles(slot) => f64::from(table.grid[row * table.width + slot]),
-                    Values::Doubles(values) => values[row],
-                };
-                let value = (value - origin) as f32;
-                if value.is_nan() {
-                    visit(feature, fill);
-                    marked.then(|| visit(feature + 1, 1.0));
-                } else if value != 0.0 {
-                    visit(feature, value);
+                for (at, row) in rows.clone().enumerate() {
+                    let value = match *values {
+                        Values::Singles(slot) => f64::from(table.grid[row * table.width + slot]),
+                        Values::Doubles(values) => values[row],
+                    };
+                    let value = (value - origin) as f32;
+                    if value.is_nan() {
+                        visit(at, feature, fill);
+                        marked.then(|| visit(at, feature + 1, 1.0));
+                    } else if value != 0.0 {
+                        visit(at, feature, value);
+                    }
                 }
             }
-            Entries::Level { codes, ref features } => match features[codes[row] as usize] {
-                NO_FEATURE => {}
-                feature => visit(feature, 1.0),
-            },
+            Entries::Level { codes, ref features } => {
+                let features = codes[rows.clone()].iter().map(|&code| features[code as usize]);
+                let features = features.enumerate().filter(|&(_, feature)| feature != NO_FEATURE);
+                features.for_each(|(at, feature)| visit(at, feature, 1.0));
+            }
         }
     }
+}
+
+fn rows_per_part(inputs: &[Entries<'_>]) -> usize {
+    (PART / inputs.len().max(1)).max(16)
 }
 
 pub(super) fn dense(
@@ -104,9 +118,12 @@ pub(super) fn dense(
     inputs: &[Entries<'_>],
     features: usize,
 ) -> Result<Matrix<'static>> {
-    let mut values = vec![0.0; table.rows * features];
-    values.par_chunks_mut(features).enumerate().with_min_len(PART / 4).for_each(|(row, out)| {
-        each_entry(table, inputs, row, |feature, value| out[feature as usize] = value);
+    let (mut values, step) = (vec![0.0; table.rows * features], rows_per_part(inputs));
+    values.par_chunks_mut(step * features).enumerate().for_each(|(part, out)| {
+        let rows = part * step..part * step + out.len() / features;
+        each_entry(table, inputs, rows, |at, feature, value| {
+            out[at * features + feature as usize] = value
+        });
     });
     Matrix::new(table.rows, features, Layout::Dense(values.into()))
 }
@@ -116,28 +133,32 @@ pub(super) fn sparse(
     inputs: &[Entries<'_>],
     features: usize,
 ) -> Result<Matrix<'static>> {
-    let mut offsets = vec![0u64; table.rows + 1];
-    offsets[1..].par_iter_mut().enumerate().with_min_len(PART).for_each(|(row, count)| {
-        each_entry(table, inputs, row, |_, _| *count += 1);
+    let (mut offsets, step) = (vec![0u64; table.rows + 1], rows_per_part(inputs));
+    offsets[1..].par_chunks_mut(step).enumerate().for_each(|(part, counts)| {
+        each_entry(table, inputs, part * step..part * step + counts.len(), |at, _, _| {
+            counts[at] += 1
+        });
     });
-    (1..offsets.len()).for_each(|row| offsets[row] += offsets[row - 1]);
+    let total = offsets.iter_mut().fold(0, |total, count| {
+        *count += total;
+        *count
+    });
 
-    let total = offsets[table.rows] as usize;
-    let (mut indices, mut values) = (vec![0; total], vec![0.0; total]);
+    let (mut indices, mut values) = (vec![0; total as usize], vec![0.0; total as usize]);
     let mut rest = (&mut indices[..], &mut values[..]);
-    let parts = Vec::from_iter((0..table.rows).step_by(PART).filter_map(|first| {
-        let rows = first..table.rows.min(first + PART);
+    let parts = Vec::from_iter((0..table.rows).step_by(step).filter_map(|first| {
+        let rows = first..table.rows.min(first + step);
         let len = (offsets[rows.end] - offsets[first]) as usize;
         Some((rows, rest.0.split_off_mut(..len)?, rest.1.split_off_mut(..len)?))
     }));
     parts.into_par_iter().for_each(|(rows, indices, values)| {
-        let mut at = 0;
-        for row in rows {
-            each_entry(table, inputs, row, |feature, value| {
-                (indices[at], values[at]) = (feature, value);
-                at += 1;
-            });
-        }
+        let starts =
+            offsets[rows.clone()].iter().map(|start| (start - offsets[rows.start]) as usize);
+        let mut next = Vec::from_iter(starts);
+        each_entry(table, inputs, rows, |at, feature, value| {
+            (indices[next[at]], values[next[at]]) = (feature, value);
+            next[at] += 1;
+        });
     });
     Matrix::sparse(offsets, indices, values, features)
 }

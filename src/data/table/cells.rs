@@ -1,6 +1,7 @@
 //! The cells of a table, before it is known what they mean.
 
 use super::date;
+use super::kept::Kept;
 use super::words::Words;
 use crate::core::ensure;
 use crate::{Error, Result};
@@ -19,6 +20,18 @@ pub(crate) enum Cells {
     Words(Box<Words>),
 }
 
+impl Cells {
+    /// Singles have no words apart from their table.
+    pub fn into_words(self) -> Words {
+        match self {
+            Self::Words(words) => *words,
+            Self::Days(days) => Words::from_numbers(days, date::spell),
+            Self::Doubles(values) => Words::from_numbers(values, spell_number),
+            Self::Absent | Self::Singles(_) => Words::default(),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Table {
     pub rows: usize,
@@ -27,14 +40,6 @@ pub(crate) struct Table {
     pub grid: Vec<f32>,
     pub width: usize,
     pub places: Places,
-}
-
-/// Keeps the rows of `width` items for which `keep` is true.
-pub(crate) fn retain<T>(items: &mut Vec<T>, width: usize, keep: &[bool]) {
-    if keep.contains(&false) {
-        let mut keep = keep.iter().flat_map(|&keep| std::iter::repeat_n(keep, width));
-        items.retain(|_| keep.next() == Some(true));
-    }
 }
 
 impl Table {
@@ -60,20 +65,20 @@ impl Table {
         Ok(())
     }
 
-    pub fn retain(&mut self, keep: &[bool]) {
-        if !keep.contains(&false) {
+    pub fn retain(&mut self, keep: &Kept) {
+        if keep.is_all() {
             return;
         }
-        retain(&mut self.grid, self.width, keep);
+        keep.retain(&mut self.grid, self.width);
         for cells in &mut self.columns {
             match cells {
-                Cells::Doubles(values) | Cells::Days(values) => retain(values, 1, keep),
-                Cells::Words(words) => retain(&mut words.codes, 1, keep),
+                Cells::Doubles(values) | Cells::Days(values) => keep.retain(values, 1),
+                Cells::Words(words) => keep.retain(&mut words.codes, 1),
                 Cells::Absent | Cells::Singles(_) => {}
             }
         }
         let mut places = Places { file: self.places.file.clone(), starts: Vec::new() };
-        let kept = (0..self.rows).filter(|&row| keep[row]).enumerate();
+        let kept = (0..self.rows).filter(|&row| keep.has(row)).enumerate();
         self.rows = kept.map(|(new, old)| places.note(new, self.places.number(old))).count();
         self.places = places;
     }
@@ -89,23 +94,26 @@ impl Table {
         }
     }
 
-    /// Whether each cell of a column is a gap.
-    pub fn gaps(&self, column: usize) -> Box<dyn Iterator<Item = bool> + '_> {
+    /// The rows in which a column has a gap.
+    pub fn gaps(&self, column: usize) -> Vec<usize> {
+        fn rows(gaps: impl Iterator<Item = bool>) -> Vec<usize> {
+            gaps.enumerate().filter_map(|(row, gap)| gap.then_some(row)).collect()
+        }
         match &self.columns[column] {
-            Cells::Words(words) => Box::new(words.codes.iter().map(|&code| words.word(code).gap)),
-            _ => Box::new(self.numbers(column).map(f64::is_nan)),
+            Cells::Words(words) => rows(words.codes.iter().map(|&code| words.word(code).gap)),
+            Cells::Doubles(values) | Cells::Days(values) => {
+                rows(values.iter().map(|value| value.is_nan()))
+            }
+            _ => rows(self.numbers(column).map(f64::is_nan)),
         }
     }
 
     /// Takes a column out of the table, as text.
     pub fn take_words(&mut self, column: usize) -> Words {
-        let words = match &mut self.columns[column] {
-            Cells::Words(words) => std::mem::take(&mut **words),
-            Cells::Days(_) => Words::from_numbers(self.numbers(column), date::spell),
-            _ => Words::from_numbers(self.numbers(column), spell_number),
-        };
-        self.columns[column] = Cells::Absent;
-        words
+        if matches!(self.columns[column], Cells::Singles(_)) {
+            self.columns[column] = Cells::Doubles(self.numbers(column).collect());
+        }
+        std::mem::take(&mut self.columns[column]).into_words()
     }
 
     pub fn make_words(&mut self, column: usize) {

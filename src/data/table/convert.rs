@@ -4,6 +4,7 @@ use rayon::prelude::*;
 
 use super::amount::is_currency;
 use super::cells::{Cells, Table};
+use super::kept::Kept;
 use super::notation::{Census, Flaw, Notation};
 use super::notices::describe;
 use super::rules::{Caller, Gaps, Rules};
@@ -67,13 +68,13 @@ impl Subject<'_> {
     }
 
     /// Refuses a gap, or marks its row to be left out, if the rules say so.
-    pub fn mind_gaps(self, table: &Table, keep: &mut [bool]) -> Result<()> {
-        let gaps = table.gaps(self.column);
+    pub fn mind_gaps(self, table: &Table, keep: &mut Kept) -> Result<()> {
+        let gaps = || table.gaps(self.column).into_iter();
         match self.rules.gaps {
             Gaps::Impute => {}
-            Gaps::Drop => keep.iter_mut().zip(gaps).for_each(|(keep, gap)| *keep &= !gap),
+            Gaps::Drop => gaps().for_each(|row| keep.leave_out(row)),
             Gaps::Refuse => {
-                if let Some(row) = gaps.zip(keep).position(|(gap, keep)| gap && *keep) {
+                if let Some(row) = gaps().find(|&row| keep.has(row)) {
                     let message = format!(
                         "{} has no value; fill such gaps with --missing impute, or leave out their \
                          rows with --missing drop, or the column with --drop {}",

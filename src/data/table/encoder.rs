@@ -4,6 +4,7 @@ use super::assemble::{self, Entries, NO_FEATURE, Values};
 use super::cells::{Cells, Table};
 use super::convert::Subject;
 use super::encoding::{Encoding, Factor, Field, Role};
+use super::kept::Kept;
 use super::levels::Finder;
 use super::notation::{Census, Hint, Notation};
 use super::notices::{describe, list, quote};
@@ -57,7 +58,7 @@ impl<'a> Encoder<'a> {
     }
 
     /// The features of the rows to `keep`. The rules may add to those that are left out.
-    pub fn encode(&mut self, mut table: Table, keep: &mut [bool]) -> Result<Matrix<'static>> {
+    pub fn encode(&mut self, mut table: Table, keep: &mut Kept) -> Result<Matrix<'static>> {
         for input in &mut self.inputs {
             input.convert(&mut table, &self.rules)?;
             input.subject(&self.rules).mind_gaps(&table, keep)?;
@@ -160,8 +161,9 @@ impl<'a> Input<'a> {
         let quantity = self.field.role.quantity();
         let (mean, marked) = quantity.map_or((None, false), |one| (one.mean, one.missing));
         if may_have_gaps && !marked {
+            let gaps = table.gaps(self.column);
             if mean.is_none()
-                && let Some(row) = table.gaps(self.column).position(|gap| gap)
+                && let Some(&row) = gaps.first()
             {
                 let message = format!(
                     "{} has no value, and the model holds no mean to put in its place; \
@@ -170,7 +172,7 @@ impl<'a> Input<'a> {
                 );
                 return Err(table.places.fault(row, message));
             }
-            self.surprises += table.gaps(self.column).filter(|&gap| gap).count() as u64;
+            self.surprises += gaps.len() as u64;
         }
         let origin = origins.of(self.feature);
         let fill = (mean.unwrap_or(origin) - origin) as f32;

@@ -67,17 +67,18 @@ pub(super) fn serial(table: &Table, column: usize, peers: &impl Peers) -> Result
     /// Above this, distinct ids may have been rounded to the same `f64`.
     const EXACT: f64 = (1u64 << 53) as f64;
     // A reader keeps a column in full precision if its first numbers are whole and distinct.
-    let rounded = matches!(table.columns[column], Cells::Singles(_));
-    let numbers = || table.numbers(column).filter(|number| !rounded && number.is_finite());
-    let span = Span::of(numbers());
-    let ascends = numbers().is_sorted_by(|a, b| a < b);
-    let exact = || numbers().filter(|number| number.abs() < EXACT).map(|number| number as i64);
-    let mut sorted = Vec::from_iter(exact().take_while(|_| span.is_some_and(|span| span.whole)));
-    let count = sorted.len();
-    sorted.sort_unstable();
-    sorted.dedup();
+    let numbers =
+        if let Cells::Doubles(numbers) = &table.columns[column] { &numbers[..] } else { &[] };
+    let span = Span::of(numbers.iter().copied());
+    let exact = numbers.iter().filter(|number| number.abs() < EXACT).map(|&number| number as i64);
+    let mut sorted = Vec::from_iter(exact.take_while(|_| span.is_some_and(|span| span.whole)));
+    let (count, ascends) = (sorted.len(), sorted.is_sorted_by(|a, b| a < b));
+    if !ascends {
+        sorted.sort_unstable();
+        sorted.dedup();
+    }
 
-    let possible = (!rounded || table.rows == 0) && sorted.len() == count;
+    let possible = numbers.len() == table.rows && sorted.len() == count;
     let parts = peers.gather((possible, ascends, span))?;
     let span = parts.iter().filter_map(|part| part.2).reduce(Span::join);
     let Some(span) = span.filter(|span| span.whole && parts.iter().all(|part| part.0)) else {

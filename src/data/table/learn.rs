@@ -5,11 +5,12 @@
 use rayon::prelude::*;
 
 use super::amount;
-use super::cells::{Cells, Table, retain};
+use super::cells::{Cells, Table};
 use super::convert::Subject;
 use super::encoder::Encoder;
 use super::encoding::{Encoding, Factor, Field, Quantity, Reason, Role};
 use super::ids::{count_distinct, names_an_id, serial};
+use super::kept::Kept;
 use super::levels::Levels;
 use super::means::{self, Sums};
 use super::notation::{Census, FEW_LEVELS, Notation};
@@ -36,7 +37,7 @@ pub(crate) fn learn(
     table: Table,
     headings: &[Heading],
     weights: Option<&[f32]>,
-    keep: &mut [bool],
+    keep: &mut Kept,
     rules: &Rules,
     peers: &impl Peers,
 ) -> Result<Learned> {
@@ -49,7 +50,7 @@ pub(crate) fn learn(
     learner.table.retain(keep);
     ensure!(peers.total(learner.table.rows)? > 0, "every row has a missing value");
     let mut weights = weights.map(Vec::from);
-    weights.iter_mut().for_each(|weights| retain(weights, 1, keep));
+    weights.iter_mut().for_each(|weights| keep.retain(weights, 1));
 
     learner.learn_levels(&mut roles, weights.as_deref())?;
     let sums = peers.merge(means::of_columns(&learner.table, weights.as_deref()), Sums::join)?;

@@ -48,7 +48,7 @@ impl Sums {
 /// of threads.
 pub(super) fn of_columns(table: &Table, weights: Option<&[f32]>) -> Vec<Sums> {
     let weight = |row: usize| weights.map_or(1.0, |weights| weights[row].into());
-    let singles = of_grid(table, weight);
+    let singles = of_grid(table, weights);
     let column = |cells: &Cells| match cells {
         Cells::Singles(slot) => Sums { rounded: table.rows > 0, ..singles[*slot] },
         Cells::Doubles(values) | Cells::Days(values) => {
@@ -63,17 +63,23 @@ pub(super) fn of_columns(table: &Table, weights: Option<&[f32]>) -> Vec<Sums> {
     table.columns.par_iter().map(column).collect()
 }
 
-fn of_grid(table: &Table, weight: impl Fn(usize) -> f64 + Sync) -> Vec<Sums> {
+fn of_grid(table: &Table, weights: Option<&[f32]>) -> Vec<Sums> {
     let width = table.width.max(1);
     let part_rows = ((1 << 16) / width).max(256);
+    // Without weights, several narrow rows are added at a time, so that they fill whole vectors.
+    let span = if weights.is_none() && width < 64 { 16 * width } else { width };
     let part = |(part, cells): (usize, &[f32])| {
-        let rows = || cells.chunks_exact(width).zip((part * part_rows..).map(&weight));
-        // This loop vectorises. Only a column with a gap, whose sum is NaN, is gone through again.
-        let (mut sums, mut total) = (vec![0.0; width], 0.0);
-        for (row, weight) in rows() {
-            sums.iter_mut().zip(row).for_each(|(sum, &value)| *sum += weight * f64::from(value));
-            total += weight;
+        let weights =
+            (part * part_rows..).map(|row| weights.map_or(1.0, |weights| weights[row].into()));
+        let mut lanes = vec![0.0; span];
+        for (rows, weight) in cells.chunks(span).zip(weights.clone()) {
+            lanes.iter_mut().zip(rows).for_each(|(sum, &value)| *sum += weight * f64::from(value));
         }
+        let sums = Vec::from_iter((0..width).map(|slot| lanes[slot..].iter().step_by(width).sum()));
+        let rows = || cells.chunks_exact(width).zip(weights.clone());
+        let total =
+            if span > width { (cells.len() / width) as f64 } else { rows().map(|row| row.1).sum() };
+        // Only a column with a gap, whose sum is NaN, is gone through again.
         let column = |(slot, sum): (usize, f64)| {
             let mut sums = Sums::default();
             match sum.is_nan() {

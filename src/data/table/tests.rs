@@ -11,7 +11,7 @@ fn learn_column(name: &str, cells: &str, wish: Wish, rules: Rules) -> Result<Lea
     let (table, heading) =
         (Table { rows, columns, ..Table::default() }, Heading { name: name.into(), wish });
     let rules = Rules { named: true, ..rules };
-    learn(table, &[heading], None, &mut vec![true; rows], &rules, &NoPeers)
+    learn(table, &[heading], None, &mut Kept::all(rows), &rules, &NoPeers)
         .map_err(|error| error.to_string())
 }
 

@@ -38,7 +38,13 @@ pub(crate) struct Words {
     entries: Vec<(usize, bool)>,
     index: HashTable<u32>,
     hasher: RandomState,
+    /// The codes of short spellings that were pushed lately, by their packed bytes. Most cells are
+    /// short, and this finds them in a third of the time that the index takes.
+    recent: Vec<(u64, u32)>,
 }
+
+/// The slots of [`Words::recent`], and the rows after which it pays to clear that many.
+const RECENT: usize = 256;
 
 #[inline(always)]
 fn hash(hasher: &RandomState, bytes: &[u8]) -> u64 {
@@ -75,14 +81,20 @@ impl Words {
     ) -> Self {
         let mut words = Self::default();
         let mut known = std::collections::HashMap::with_hasher(RandomState::default());
-        for number in numbers {
+        // Labels and codes are mostly small whole numbers, which need no hashing.
+        let mut small = [None; 256];
+        let code = |number: f64| {
+            let slot = match f64::from(number as u8) == number {
+                true => &mut small[usize::from(number as u8)],
+                false => known.entry(number.to_bits()).or_default(),
+            };
             // Adding zero turns -0 into 0.
-            let code = known.entry(number.to_bits()).or_insert_with(|| match number.is_nan() {
+            *slot.get_or_insert_with(|| match number.is_nan() {
                 true => words.code(Word::GAP),
                 false => words.code(Word { text: &spell(number + 0.0), gap: false }),
-            });
-            words.codes.push(*code);
-        }
+            })
+        };
+        words.codes = numbers.into_iter().map(code).collect();
         words
     }
 
@@ -103,9 +115,21 @@ impl Words {
 
     /// The number of rows that have each code.
     pub fn counts(&self) -> Vec<u64> {
+        // With very few codes, these vectorised passes beat a tally that waits on its own last store.
+        if self.distinct() <= 4 {
+            let count =
+                |code: u32| self.codes.iter().fold(0, |count, &one| count + u32::from(one == code));
+            return (0..self.distinct() as u32).map(|code| count(code).into()).collect();
+        }
         let mut counts = vec![0; self.distinct()];
         self.codes.iter().for_each(|&code| counts[code as usize] += 1);
         counts
+    }
+
+    /// The rows whose code is marked in `codes`.
+    pub fn rows_among(&self, codes: &[bool]) -> Vec<usize> {
+        let rows = if codes.contains(&true) { self.codes.len() } else { 0 };
+        (0..rows).filter(|&row| codes[self.codes[row] as usize]).collect()
     }
 
     /// The first row whose word passes a test.
@@ -118,10 +142,7 @@ impl Words {
     fn find(&self, bytes: &[u8], gap: bool) -> Option<u32> {
         let same = |&code: &u32| {
             let known = self.word(code);
-            // Most words are a few bytes long, and a call to `memcmp` would take longer than this.
-            known.gap == gap
-                && known.text.len() == bytes.len()
-                && known.text.bytes().zip(bytes).all(|(a, &b)| a == b)
+            known.gap == gap && known.text.as_bytes() == bytes
         };
         self.index.find(hash(&self.hasher, bytes), same).copied()
     }
@@ -147,10 +168,28 @@ impl Words {
     /// Adds a row of text. `decode` is called only if these bytes are not a known spelling.
     #[inline(always)]
     pub fn push_bytes<'a>(&mut self, bytes: &'a [u8], decode: fn(&'a [u8]) -> Cow<'a, str>) {
-        match self.find(bytes, false) {
-            Some(code) => self.codes.push(code),
-            None => self.push(Word::of_text(&decode(bytes))),
-        }
+        let packed = match bytes.len() {
+            ..8 => bytes.iter().fold(1, |packed, &byte| packed << 8 | u64::from(byte)),
+            _ => u64::MAX,
+        };
+        let slot = (packed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % RECENT;
+        let code = match self.recent.get(slot) {
+            Some(&(known, code)) if known == packed => code,
+            _ => {
+                let code = self.code_of_bytes(bytes, decode);
+                if bytes.len() < 8 && self.codes.len() >= RECENT {
+                    self.recent.resize(RECENT, (0, 0));
+                    self.recent[slot] = (packed, code);
+                }
+                code
+            }
+        };
+        self.codes.push(code);
+    }
+
+    #[inline(never)]
+    fn code_of_bytes<'a>(&mut self, bytes: &'a [u8], decode: fn(&'a [u8]) -> Cow<'a, str>) -> u32 {
+        self.find(bytes, false).unwrap_or_else(|| self.code(Word::of_text(&decode(bytes))))
     }
 
     pub fn append(&mut self, other: &Self) {

@@ -51,6 +51,19 @@ impl Csv {
     /// The field that `text` starts with and its length, unless it needs unescaping or spans lines.
     #[inline(always)]
     fn plain_field<'t>(&self, text: &'t [u8]) -> Option<(Field<'t>, usize)> {
+        // Blanks, quotes and line ends all come before the #.
+        let delimiter = self.dialect.delimiter;
+        let len = text.iter().position(|&byte| byte < b'#' || byte == delimiter)?;
+        if len > 0
+            && (text[len] == delimiter || matches!(text[len..], [b'\n', ..] | [b'\r', b'\n', ..]))
+        {
+            return Some((Field { bytes: text[..len].into(), quoted: false }, len));
+        }
+        self.spaced_field(text)
+    }
+
+    #[inline(never)]
+    fn spaced_field<'t>(&self, text: &'t [u8]) -> Option<(Field<'t>, usize)> {
         if let [b'"', inner @ ..] = text {
             let len = memchr2(b'"', b'\n', inner).filter(|&len| inner[len] == b'"')?;
             return Some((
@@ -72,7 +85,8 @@ impl Csv {
     }
 
     /// Reads a row with single delimiters and nothing to refuse, and returns where the next starts.
-    #[inline(always)]
+    /// Apart from its caller's loop, it has the registers to itself.
+    #[inline(never)]
     fn plain_row<'t>(&self, text: &'t [u8], mut at: usize, row: &mut Row<'t>) -> Option<usize> {
         let (delimiter, points) = (self.dialect.delimiter, self.mark == Mark::Point);
         let mut filled = false;
@@ -84,15 +98,17 @@ impl Csv {
             let rest = &text[at..];
             at += match *lane {
                 Lane::Singles(slot) => {
-                    let quick = if points { number::finite_prefix(rest) } else { None };
-                    filled |= quick.is_some();
-                    let (value, len) = quick.or_else(|| {
-                        let (value, len) = self.odd_number(rest)?;
-                        filled |= !value.is_nan();
-                        Some((value as f32, len))
-                    })?;
-                    row.singles[slot] = value;
-                    len
+                    match if points { number::finite_prefix(rest) } else { None } {
+                        Some((value, len)) => {
+                            (row.singles[slot], filled) = (value, true);
+                            len
+                        }
+                        None => {
+                            let (value, len) = self.odd_number(rest)?;
+                            (row.singles[slot], filled) = (value as f32, filled || !value.is_nan());
+                            len
+                        }
+                    }
                 }
                 Lane::Doubles(slot) => {
                     let quick = if points { number::double_prefix(rest) } else { None };

@@ -11,6 +11,7 @@ use parquet::errors::{ParquetError, Result};
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescriptor;
 
+use super::dictionary::Dictionary;
 use crate::data::read::text::decode;
 use crate::data::table::date::SECONDS_PER_DAY;
 use crate::data::table::{Cells, Word, Words};
@@ -65,13 +66,18 @@ impl Meaning {
     }
 }
 
+enum Reader {
+    Values(Box<ColumnReader>),
+    Positions(Box<Dictionary>),
+}
+
 pub struct Decoder<'a> {
     file: &'a File,
     /// Its position among the file's leaves.
     leaf: usize,
     meaning: Meaning,
     next_group: usize,
-    reader: Option<ColumnReader>,
+    reader: Option<Reader>,
     /// The rows that the open row group has left.
     left: usize,
 }
@@ -102,7 +108,11 @@ fn spread<T: Copy>(items: Vec<T>, present: &[i16], gap: impl FnOnce() -> T) -> V
 fn words<T>((values, present): (Vec<T>, Vec<i16>), spell: impl Fn(&T) -> Cow<'_, [u8]>) -> Cells {
     let mut words = Words::default();
     values.iter().for_each(|value| words.push_bytes(&spell(value), decode));
-    words.codes = spread(std::mem::take(&mut words.codes), &present, || words.code(Word::GAP));
+    with_gaps(words, &present)
+}
+
+fn with_gaps(mut words: Words, present: &[i16]) -> Cells {
+    words.codes = spread(std::mem::take(&mut words.codes), present, || words.code(Word::GAP));
     Cells::Words(words.into())
 }
 
@@ -119,11 +129,25 @@ impl<'a> Decoder<'a> {
             }
             let group = self.file.get_row_group(self.next_group)?;
             self.left = group.metadata().num_rows().max(0) as usize;
-            self.reader =
-                (self.left > 0).then(|| group.get_column_reader(self.leaf)).transpose()?;
+            let open = || -> Result<Reader> {
+                let dictionary =
+                    (self.meaning == Meaning::Text).then(|| Dictionary::open(&*group, self.leaf));
+                Ok(match dictionary.transpose()?.flatten() {
+                    Some(dictionary) => Reader::Positions(dictionary.into()),
+                    None => Reader::Values(group.get_column_reader(self.leaf)?.into()),
+                })
+            };
+            self.reader = (self.left > 0).then(open).transpose()?;
             self.next_group += 1;
         };
         self.left -= rows;
+        let reader = match reader {
+            Reader::Values(reader) => &mut **reader,
+            Reader::Positions(dictionary) => {
+                let (positions, present) = read(&mut dictionary.positions, rows)?;
+                return Ok(with_gaps(dictionary.words(&positions), &present));
+            }
+        };
         let meaning = self.meaning;
         let unsigned = meaning == Meaning::Unsigned;
         Ok(match reader {
@@ -140,8 +164,10 @@ impl<'a> Decoder<'a> {
                 let whole =
                     |value: i64| if unsigned { i128::from(value as u64) } else { value.into() };
                 // Codes of over 53 bits must not be rounded into one another.
+                let size =
+                    |&value: &i64| if unsigned { value as u64 } else { value.unsigned_abs() };
                 let are_long = matches!(meaning, Meaning::Number(1.0) | Meaning::Unsigned)
-                    && read.0.iter().any(|&value| whole(value).unsigned_abs() > 1 << 53);
+                    && read.0.iter().map(size).fold(0, |bits, size| bits | size) >> 53 != 0;
                 match are_long {
                     true => words(read, |&value| whole(value).to_string().into_bytes().into()),
                     false => numbers(read, meaning, |value| value as f64),

@@ -1,6 +1,7 @@
 //! Parquet. Its columns are decoded side by side, a batch of rows at a time.
 
 mod column;
+mod dictionary;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -49,6 +50,18 @@ fn guarded<T>(read: impl FnOnce() -> Result<T, ParquetError>) -> Result<T> {
     Err(Error::Invalid(format!(
         "the Parquet file cannot be read, and may be cut off or damaged: {cause}"
     )))
+}
+
+/// Decoded cells as words, or as numbers, if their lane holds those.
+fn suited(cells: Cells, lane: Lane) -> Cells {
+    match (lane, cells) {
+        (Lane::Words(_), cells @ Cells::Doubles(_)) => Cells::Words(cells.into_words().into()),
+        (Lane::Singles(_) | Lane::Doubles(_), Cells::Words(long)) => {
+            let number = |&code: &u32| long.word(code).text.parse().unwrap_or(f64::NAN);
+            Cells::Doubles(long.codes.iter().map(number).collect())
+        }
+        (_, cells) => cells,
+    }
 }
 
 impl Parquet {
@@ -123,10 +136,7 @@ impl Parquet {
 
     pub fn plan(&mut self, request: &Request<'_>) -> Result<Plan> {
         let (first, complete) = self.first_rows()?;
-        let cells = |column: usize| {
-            let columns = vec![first.columns[column].clone()];
-            Table { rows: first.rows, columns, ..Table::default() }.take_words(0)
-        };
+        let cells = |column: usize| first.columns[column].clone().into_words();
         let (names, columns) = (Some(&self.names[..]), self.names.len());
         let declared = &Declared::default();
         let preview =
@@ -162,40 +172,30 @@ impl Parquet {
         if table.rows > 0 {
             table.places.note(0, first_row as u64);
         }
-        let mut singles = Vec::new();
-        for (column, &lane) in self.lanes.iter().enumerate() {
-            let values = match (lane, &mut table.columns[column]) {
-                (Lane::Skip, _) | (Lane::Words(_), Cells::Words(_) | Cells::Days(_)) => continue,
-                (Lane::Words(_), _) => {
-                    table.make_words(column);
-                    continue;
+        let in_lane =
+            |(cells, &lane): (&mut Cells, &Lane)| match (lane, suited(std::mem::take(cells), lane))
+            {
+                (Lane::Singles(slot), Cells::Doubles(values)) => {
+                    *cells = Cells::Singles(slot);
+                    Some(values)
                 }
-                (_, Cells::Doubles(values)) => std::mem::take(values),
-                _ => {
-                    let words = table.take_words(column);
-                    words
-                        .codes
-                        .iter()
-                        .map(|&code| words.word(code).text.parse().unwrap_or(f64::NAN))
-                        .collect()
+                (_, converted) => {
+                    *cells = converted;
+                    None
                 }
             };
-            table.columns[column] = match lane {
-                Lane::Singles(slot) => {
-                    singles.push((column, values));
-                    Cells::Singles(slot)
-                }
-                _ => Cells::Doubles(values),
-            };
-        }
+        let singles: Vec<_> =
+            table.columns.par_iter_mut().zip(&self.lanes).filter_map(in_lane).collect();
         table.width = singles.len();
         table.grid = vec![0.0; table.rows * table.width];
         // Few enough rows to stay in the fastest cache while each column is written.
         const PART: usize = 64;
         let transpose = |(part, rows): (usize, &mut [f32])| {
-            for (slot, (_, values)) in singles.iter().enumerate() {
-                let cells = rows.chunks_exact_mut(singles.len()).zip(&values[part * PART..]);
-                cells.for_each(|(row, &value)| row[slot] = value as f32);
+            let (width, first) = (singles.len(), part * PART);
+            let ours = first..first + rows.len() / width;
+            for (slot, values) in singles.iter().enumerate() {
+                let values = values[ours.clone()].iter().enumerate();
+                values.for_each(|(row, &value)| rows[row * width + slot] = value as f32);
             }
             rows.iter().fold(false, |any, value| any | value.is_infinite())
         };
@@ -203,11 +203,11 @@ impl Parquet {
         if parts.with_min_len(16).map(transpose).reduce(|| false, |a, b| a | b)
             && let Some(at) = table.grid.iter().position(|value| value.is_infinite())
         {
-            let (row, (column, values)) = (at / table.width, &singles[at % table.width]);
-            let place = describe(*column, &self.names[*column]);
-            return Err(table
-                .places
-                .fault(row, format!("{:e} in {place} {NOT_FINITE}", values[row])));
+            let (row, slot) = (at / table.width, at % table.width);
+            let column =
+                self.lanes.iter().position(|&lane| lane == Lane::Singles(slot)).unwrap_or(0);
+            let (value, place) = (singles[slot][row], describe(column, &self.names[column]));
+            return Err(table.places.fault(row, format!("{value:e} in {place} {NOT_FINITE}")));
         }
         Ok(Rows::new(table.rows, Features::Table(table)))
     }

@@ -105,7 +105,8 @@ impl<'a> Objective<'a> {
         let centred = is_linear && shape.problem.loss().facts().takes == Takes::Classes;
         let identity = Coordinates::identity(shape.features, shape.units(), intercept, centred);
         let (mut to_model, mut to_device) = (identity.clone(), identity);
-        if standardize || !site.conditioning.is_identity() {
+        let has_origins = !site.data.features().origins().is_empty();
+        if standardize || has_origins || !site.conditioning.is_identity() {
             to_model = to_model.with(shape.features, |j| {
                 let (centre, spread, ..) = column(j);
                 (1.0 / spread, -centre / spread)

@@ -2,9 +2,10 @@
 
 use crate::core::ensure;
 use crate::data::labels::{Spellings, as_number, find_class};
+use crate::data::origins::Span;
 use crate::data::peers::Peers;
 use crate::data::table::levels::{Finder, Levels};
-use crate::data::table::{Word, Words, is_missing, quote};
+use crate::data::table::{Word, Words, is_filler, is_missing, quote};
 use crate::{Labels, Result};
 
 /// Refuses labels that are too many to be classes.
@@ -17,12 +18,20 @@ pub(super) fn check_count(labels: &Words) -> Result<()> {
 }
 
 /// For each spelling, whether it says that there is no label. Among numbers, a mark such as `NA` does
-/// so even in quotes.
+/// so even in quotes, and so does `None` or `-` unless it is one of just two classes.
 pub(super) fn gaps(labels: &Words, peers: &impl Peers) -> Result<Vec<bool>> {
-    let is_mark = |word: Word<'_>| word.gap || is_missing(word.text.as_bytes());
-    let numeric = labels.spellings().all(|word| is_mark(word) || as_number(word.text).is_some());
-    let numeric = !peers.gather(numeric)?.contains(&false);
-    Ok(labels.spellings().map(|word| word.gap || numeric && is_mark(word)).collect())
+    let values = || labels.spellings().filter(|word| !is_filler(word.text));
+    let numeric = values().all(|word| as_number(word.text).is_some());
+    let span = Span::of(values().filter_map(|word| as_number(word.text)));
+    let parts = peers.gather((numeric, span))?;
+    let numeric = parts.iter().all(|part| part.0);
+    let span = parts.iter().filter_map(|part| part.1).reduce(Span::join);
+    let is_gap = |word: Word<'_>| match span.filter(|_| numeric) {
+        Some(span) if span.low < span.high => is_filler(word.text),
+        Some(_) => is_missing(word.text.as_bytes()),
+        None => word.gap,
+    };
+    Ok(labels.spellings().map(is_gap).collect())
 }
 
 pub(super) struct Naming<'a> {

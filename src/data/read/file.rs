@@ -22,7 +22,7 @@ use crate::{Error, Result};
 enum Format {
     Cache(Input),
     Array(Array),
-    Parquet(Parquet),
+    Parquet(Box<Parquet>),
     Text(Input, Head, Option<Converted>),
 }
 
@@ -30,7 +30,7 @@ enum Format {
 enum Body {
     /// With its labels and weights.
     Whole(Box<Rows>),
-    Parquet(Parquet),
+    Parquet(Box<Parquet>),
     Text {
         input: Input,
         head: Head,
@@ -61,7 +61,7 @@ impl Format {
         } else if Array::recognise(&magic) {
             return Array::open(input).map(Self::Array);
         } else if parquet::recognise(&magic) {
-            return Parquet::open(input).map(Self::Parquet);
+            return Parquet::open(input).map(|parquet| Self::Parquet(parquet.into()));
         }
         let mut converted =
             input.workbook.then(|| xlsx::convert(&mut input, request)).transpose()?;
@@ -71,6 +71,11 @@ impl Format {
             head = Head::of(&mut input)?;
         }
         ensure!(!head.text.trim_ascii().is_empty() || !head.complete, "the file is empty");
+        if let Some(format) = foreign_text(&head.text) {
+            return Err(input.fault(format!(
+                "this is {format}, which is not read; save the table as CSV or Parquet"
+            )));
+        }
         Ok(Self::Text(input, head, converted))
     }
 
@@ -112,6 +117,15 @@ impl Format {
             }
         }
     }
+}
+
+/// The name of a format that would pass for a table of text, and give a senseless one.
+fn foreign_text(head: &[u8]) -> Option<&'static str> {
+    let marks = head.iter().filter(|byte| !byte.is_ascii_whitespace()).take(9);
+    let start = Vec::from_iter(marks.map(u8::to_ascii_lowercase));
+    let starts = |ways: &[&str]| ways.iter().any(|way| start.starts_with(way.as_bytes()));
+    let json = starts(&["{\"", "{'", "[{", "[["]).then_some("JSON");
+    json.or(starts(&["<!doctype", "<html", "<?xml", "<table"]).then_some("HTML or XML"))
 }
 
 fn is_libsvm(head: &[u8], request: &Request<'_>) -> Result<bool> {
@@ -209,10 +223,10 @@ pub(crate) fn stream(
         let (body, contents) = Format::of(path, request)?.open(request, &mut sidecars)?;
         let encoding = contents.encoding(request.like);
         let mut settler = super::settle::Settler::new(&contents, encoding.as_deref(), request);
-        let mut count = 0;
+        let (mut count, mut empty_rows) = (0, 0);
         body.read(request, |mut rows| {
             let range = count..count + rows.count;
-            count = range.end;
+            (count, empty_rows) = (range.end, empty_rows + rows.empty_rows);
             if range.is_empty() {
                 return Ok(());
             }
@@ -221,6 +235,11 @@ pub(crate) fn stream(
         })?;
         ensure!(count > 0, "there are no rows of data");
         settler.finish();
+        if empty_rows > 0 {
+            request.listener.notice(format!(
+                "{empty_rows} row(s) of empty cells have no line, as the model holds no means to fill them with"
+            ));
+        }
         sidecars.check_len(count)
     };
     read().map_err(|error| error.in_file(&name_of(path)))

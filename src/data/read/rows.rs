@@ -18,6 +18,8 @@ pub(super) struct Rows {
     pub exact: Vec<(usize, Exact)>,
     /// Whether the last row is called a total.
     pub ends_in_total: bool,
+    /// Rows of bare delimiters that were passed over.
+    pub empty_rows: usize,
 }
 
 pub(super) enum Features {
@@ -101,6 +103,7 @@ impl Rows {
             weights: None,
             exact: Vec::new(),
             ends_in_total: false,
+            empty_rows: 0,
         }
     }
 

@@ -37,12 +37,12 @@ pub(super) enum Values<'a> {
 }
 
 /// Counts of a grid's cells.
-pub(super) struct Survey {
+pub(super) struct GridCounts {
     pub nonzeros: usize,
     pub has_gaps: bool,
 }
 
-pub(super) fn survey(grid: &[f32]) -> Survey {
+pub(super) fn count_cells(grid: &[f32]) -> GridCounts {
     let count = |part: &[f32]| {
         part.iter().fold((0u32, 0u32), |(nonzeros, gaps), &value| {
             (nonzeros + u32::from(value != 0.0), gaps + u32::from(value.is_nan()))
@@ -50,21 +50,21 @@ pub(super) fn survey(grid: &[f32]) -> Survey {
     };
     let parts = grid.par_chunks(1 << 16).map(count).map(|(n, gaps)| (n as usize, gaps > 0));
     let (nonzeros, has_gaps) = parts.reduce(|| (0, false), |a, b| (a.0 + b.0, a.1 | b.1));
-    Survey { nonzeros, has_gaps }
+    GridCounts { nonzeros, has_gaps }
 }
 
 /// Whether the rows of all processes are best kept dense.
 pub(super) fn is_dense(
     table: &Table,
     inputs: &[Entries<'_>],
-    survey: &Survey,
+    counts: &GridCounts,
     features: usize,
     peers: &impl Peers,
 ) -> Result<bool> {
     let in_grid =
         |input: &&Entries<'_>| matches!(input, Entries::Number { values: Values::Singles(_), .. });
     let others = inputs.len() - inputs.iter().filter(in_grid).count();
-    let nonzeros = peers.total(survey.nonzeros + table.rows * others)?;
+    let nonzeros = peers.total(counts.nonzeros + table.rows * others)?;
     Ok(suits_dense(nonzeros, peers.total(table.rows)?, features))
 }
 

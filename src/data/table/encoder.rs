@@ -16,14 +16,14 @@ use crate::data::peers::{NoPeers, Peers};
 use crate::{Matrix, Result};
 
 pub(crate) struct Encoder<'a> {
-    inputs: Vec<Input<'a>>,
+    inputs: Vec<Follower<'a>>,
     features: usize,
     origins: &'a Origins,
     rules: Rules,
 }
 
-/// One column that the model reads.
-struct Input<'a> {
+/// Follows one column that the model reads through the batches.
+struct Follower<'a> {
     field: &'a Field,
     /// Its position in the tables, and that of its first feature.
     column: usize,
@@ -51,7 +51,7 @@ impl<'a> Encoder<'a> {
                 _ => None,
             };
             let seen = Notation::default();
-            Input { field, column, feature, finder, seen, surprises: 0, example: None }
+            Follower { field, column, feature, finder, seen, surprises: 0, example: None }
         };
         let inputs = encoding.inputs().zip(columns).map(input).collect();
         Self { inputs, features: encoding.features(), origins, rules }
@@ -69,16 +69,16 @@ impl<'a> Encoder<'a> {
 
     /// The features of a table whose cells are of the kinds that the encoding needs.
     pub(super) fn assemble(&mut self, table: Table, peers: &impl Peers) -> Result<Matrix<'static>> {
-        let (survey, features) = (assemble::survey(&table.grid), self.features);
-        let entries = |input: &mut Input<'_>| {
+        let (counts, features) = (assemble::count_cells(&table.grid), self.features);
+        let entries = |input: &mut Follower<'_>| {
             let may_have_gaps =
-                survey.has_gaps || !matches!(table.columns[input.column], Cells::Singles(_));
+                counts.has_gaps || !matches!(table.columns[input.column], Cells::Singles(_));
             input.entries(&table, self.origins, may_have_gaps, &self.rules)
         };
         let inputs: Vec<_> = peers.agree(self.inputs.iter_mut().map(entries).collect())?;
-        let matrix = if !assemble::is_dense(&table, &inputs, &survey, features, peers)? {
+        let matrix = if !assemble::is_dense(&table, &inputs, &counts, features, peers)? {
             assemble::sparse(&table, &inputs, features)
-        } else if survey.has_gaps || !assemble::is_grid(&table, &inputs, features) {
+        } else if counts.has_gaps || !assemble::is_grid(&table, &inputs, features) {
             assemble::dense(&table, &inputs, features)
         } else {
             Matrix::new(table.rows, features, Layout::Dense(table.grid.into()))
@@ -106,7 +106,7 @@ impl<'a> Encoder<'a> {
     }
 }
 
-impl<'a> Input<'a> {
+impl<'a> Follower<'a> {
     fn subject<'b>(&self, rules: &'b Rules) -> Subject<'b>
     where
         'a: 'b,

@@ -226,8 +226,6 @@ impl<'a> Judge<'a> {
             (0, 2..) => true,
             (0, 0) if gaps > 0 || self.has_known_level(&fields) => false,
             (0, 0) => novel > repeated || repeated == 0 && names.len() == fields.len(),
-            // The model's names would have been found above.
-            (_, 0) if !self.inputs.is_empty() => self.counts_from(at, 0.0, 4),
             _ => words > values || self.numbers_are_names(at, &fields, words + novel > repeated),
         }
     }
@@ -269,7 +267,11 @@ impl<'a> Judge<'a> {
             far += usize::from(distance > span.high - span.low);
         }
         let count = numbers.len();
-        match consecutive(fields) {
+        // Rows for a model whose training file had no numbers in its header hardly have any either.
+        let is_name = |name: &String| number::double(name.as_bytes()).is_some();
+        let unlikely =
+            self.request.like.is_some() && !has_words && !self.inputs.iter().any(is_name);
+        match consecutive(fields).filter(|&(first, len)| !unlikely || first == 0.0 && len > 3) {
             Some((_, 8..)) => true,
             Some((0.0, len)) if len > 3 || len == 3 && unlike > 0 => true,
             Some((1.0, 4..)) if unlike > 0 => true,
@@ -328,7 +330,7 @@ impl<'a> Judge<'a> {
             values + repeated == 0 && (words > 1 || words == 1 && filled == 1 && self.columns > 1)
         };
         // Dashes say that there are no units. Among rows to score, they may as well be gaps.
-        let is_dash = |field: &Field<'_>| matches!(*field.bytes, [] | [b'-']);
+        let is_dash = |field: &Field<'_>| field.bytes.iter().all(|&byte| byte == b'-');
         if record.fields.iter().all(is_dash) && !self.request.every_row {
             return true;
         }

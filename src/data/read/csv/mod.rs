@@ -77,13 +77,14 @@ pub(super) fn open(
     plan.mark = match (options.decimal_comma, converted) {
         (Some(true), None) => Hint::Given(Mark::Comma),
         (Some(false), _) => Hint::Given(Mark::Point),
-        // The numbers of these formats have points. Their text must speak for itself.
-        (_, Some(_)) => Hint::None,
+        (Some(true), Some(_)) => Hint::Likely(Mark::Comma),
+        (None, Some(_)) => Hint::None,
         (None, None) => survey.mark(&plan),
     };
+    // What another format stored as numbers has points, whatever its text has.
     let mark = match plan.mark {
-        Hint::Given(mark) | Hint::Likely(mark) => mark,
-        Hint::None => Mark::Point,
+        Hint::Given(mark) | Hint::Likely(mark) if converted.is_none() => mark,
+        _ => Mark::Point,
     };
 
     let is_empty = |column: &usize| {

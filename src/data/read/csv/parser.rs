@@ -244,7 +244,7 @@ impl Parser for Csv {
             (Vec::with_capacity(text.len() / 4), Places::in_text(&self.file));
         let mut doubles = vec![Vec::new(); row.doubles.len()];
         let mut words = Vec::from_iter(row.words.iter().map(|_| Words::default()));
-        let (mut at, mut rows, mut last) = (0, 0, 0);
+        let (mut at, mut rows, mut last, mut empty_rows) = (0, 0, 0, 0);
         while at < text.len() {
             let (next, lines, is_data) = match self.plain_row(text, at, &mut row) {
                 Some(next) => (next, 1, true),
@@ -252,7 +252,10 @@ impl Parser for Csv {
                     let fault = |message| Fault { at, message };
                     let next = self.dialect.split(text, at, &mut fields);
                     let next = next.ok_or_else(|| fault("a quote is not closed".into()))?;
+                    let is_empty =
+                        fields.len() > 1 && fields.iter().all(|field| field.bytes.is_empty());
                     let is_data = self.any_row(&mut fields, &mut row).map_err(fault)?;
+                    empty_rows += usize::from(is_empty && !is_data);
                     (next, count_lines(&text[at..next]), is_data)
                 }
             };
@@ -277,7 +280,7 @@ impl Parser for Csv {
         let ends_in_total = self.totals_stand_out
             && rows > 0
             && self.dialect.split(text, last, &mut fields).is_some_and(|_| is_total(&fields));
-        Ok(Rows { ends_in_total, ..Rows::new(rows, Features::Table(table)) })
+        Ok(Rows { ends_in_total, empty_rows, ..Rows::new(rows, Features::Table(table)) })
     }
 
     fn whole_records(&self, text: &[u8]) -> usize {

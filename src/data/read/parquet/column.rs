@@ -1,6 +1,7 @@
 //! Decodes one column of a Parquet file, a batch of rows at a time.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use half::f16;
@@ -71,8 +72,8 @@ enum Reader {
     Positions(Box<Dictionary>),
 }
 
-pub struct Decoder<'a> {
-    file: &'a File,
+pub struct Decoder {
+    file: Arc<File>,
     /// Its position among the file's leaves.
     leaf: usize,
     meaning: Meaning,
@@ -116,8 +117,8 @@ fn with_gaps(mut words: Words, present: &[i16]) -> Cells {
     Cells::Words(words.into())
 }
 
-impl<'a> Decoder<'a> {
-    pub fn new(file: &'a File, leaf: usize, meaning: Meaning) -> Self {
+impl Decoder {
+    pub fn new(file: Arc<File>, leaf: usize, meaning: Meaning) -> Self {
         Self { file, leaf, meaning, next_group: 0, reader: None, left: 0 }
     }
 

@@ -3,7 +3,9 @@
 mod column;
 mod dictionary;
 
+use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use column::{Decoder, File, Meaning};
@@ -19,7 +21,7 @@ use super::roles;
 use super::rows::{Features, Rows};
 use crate::data::limits::NOT_FINITE;
 use crate::data::table::amount::Mark;
-use crate::data::table::{Cells, Hint, Table, describe};
+use crate::data::table::{Cells, Hint, Kept, Table, describe};
 use crate::{Error, Result};
 
 /// About the cells in a batch, so that it stays in cache until it is turned into rows.
@@ -33,11 +35,59 @@ pub(super) fn recognise(magic: &[u8]) -> bool {
 }
 
 pub(super) struct Parquet {
-    file: File,
     pub names: Vec<String>,
-    /// For each column, its first leaf, and what it means or what keeps it from being read.
-    leaves: Vec<(usize, Result<Meaning, &'static str>)>,
+    /// What each column means, or what keeps it from being read.
+    meanings: Vec<Result<Meaning, &'static str>>,
     lanes: Vec<Lane>,
+    /// The rows that the plan was made from, and those that follow.
+    first: Table,
+    batches: Batches,
+}
+
+struct Batches {
+    decoders: Vec<Option<Decoder>>,
+    /// The rows that each row group has left.
+    groups: VecDeque<usize>,
+}
+
+impl Batches {
+    /// Up to `most` rows, all from one row group.
+    fn next(&mut self, most: usize) -> Result<Option<Table>> {
+        let Some(left) = self.groups.front_mut() else { return Ok(None) };
+        let rows = most.min(*left);
+        *left -= rows;
+        self.groups.pop_front_if(|left| *left == 0);
+        let cells = |decoder: &mut Option<Decoder>| {
+            decoder.as_mut().map_or(Ok(Cells::Absent), |decoder| guarded(|| decoder.next(rows)))
+        };
+        let columns = self.decoders.par_iter_mut().map(cells).collect::<Result<_>>()?;
+        Ok(Some(Table { rows, columns, ..Table::default() }))
+    }
+
+    /// The first rows, from as many row groups as it takes.
+    fn preview(&mut self) -> Result<Table> {
+        let none = Table {
+            columns: vec![Cells::Doubles(Vec::new()); self.decoders.len()],
+            ..Table::default()
+        };
+        let mut first = self.next(PREVIEW)?.unwrap_or(none);
+        while first.rows < PREVIEW
+            && let Some(mut more) = self.next(PREVIEW)?
+        {
+            // Long integers make words of a batch.
+            for column in 0..first.columns.len() {
+                if [&first, &more]
+                    .iter()
+                    .any(|table| matches!(table.columns[column], Cells::Words(_)))
+                {
+                    first.make_words(column);
+                    more.make_words(column);
+                }
+            }
+            first.append(more)?;
+        }
+        Ok(first)
+    }
 }
 
 /// The library trusts some of what a file says of itself, and panics if that is false.
@@ -55,6 +105,7 @@ fn guarded<T>(read: impl FnOnce() -> Result<T, ParquetError>) -> Result<T> {
 /// Decoded cells as words, or as numbers, if their lane holds those.
 fn suited(cells: Cells, lane: Lane) -> Cells {
     match (lane, cells) {
+        (Lane::Skip, _) => Cells::Absent,
         (Lane::Words(_), cells @ Cells::Doubles(_)) => Cells::Words(cells.into_words().into()),
         (Lane::Singles(_) | Lane::Doubles(_), Cells::Words(long)) => {
             let number = |&code: &u32| long.word(code).text.parse().unwrap_or(f64::NAN);
@@ -70,72 +121,27 @@ impl Parquet {
             Some(map) => Bytes::from_owner(map),
             None => input.read_all()?.into(),
         };
-        let file = guarded(|| File::new(bytes))?;
+        let file = Arc::new(guarded(|| File::new(bytes))?);
         let schema = file.metadata().file_metadata().schema_descr();
         let mut leaves = Vec::from_iter(0..schema.num_columns());
         leaves.dedup_by_key(|leaf| schema.get_column_root_idx(*leaf));
         let names =
             leaves.iter().map(|&leaf| schema.get_column_root(leaf).name().trim().into()).collect();
-        let leaves =
-            leaves.into_iter().map(|leaf| (leaf, Meaning::of(&schema.column(leaf)))).collect();
-        Ok(Self { file, names, leaves, lanes: Vec::new() })
-    }
-
-    /// The lengths of batches of up to `most` rows, none of which spans row groups.
-    fn batches(&self, most: usize) -> impl Iterator<Item = usize> {
+        let meanings = Vec::from_iter(leaves.iter().map(|&leaf| Meaning::of(&schema.column(leaf))));
+        let decoder = |(&leaf, meaning): (&usize, &Result<Meaning, _>)| {
+            Some(Decoder::new(file.clone(), leaf, meaning.ok()?))
+        };
         let groups =
-            self.file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as usize);
-        groups
-            .flat_map(move |rows| (0..rows).step_by(most).map(move |first| most.min(rows - first)))
-    }
-
-    fn decoders(&self, wanted: impl Fn(usize) -> bool) -> Vec<Option<Decoder<'_>>> {
-        let decoder = |(column, &(leaf, meaning)): (usize, &(usize, Result<Meaning, _>))| {
-            Some(Decoder::new(&self.file, leaf, meaning.ok().filter(|_| wanted(column))?))
+            file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as usize);
+        let batches = Batches {
+            decoders: leaves.iter().zip(&meanings).map(decoder).collect(),
+            groups: groups.filter(|&rows| rows > 0).collect(),
         };
-        self.leaves.iter().enumerate().map(decoder).collect()
-    }
-
-    fn decode(decoders: &mut [Option<Decoder<'_>>], rows: usize) -> Result<Table> {
-        let cells = |decoder: &mut Option<Decoder<'_>>| {
-            decoder.as_mut().map_or(Ok(Cells::Absent), |decoder| guarded(|| decoder.next(rows)))
-        };
-        Ok(Table {
-            rows,
-            columns: decoders.par_iter_mut().map(cells).collect::<Result<_>>()?,
-            ..Table::default()
-        })
-    }
-
-    /// The first rows, and whether they are all.
-    fn first_rows(&self) -> Result<(Table, bool)> {
-        let (mut decoders, mut batches) = (self.decoders(|_| true), self.batches(PREVIEW));
-        let Some(rows) = batches.next() else {
-            let columns = vec![Cells::Absent; self.names.len()];
-            return Ok((Table { columns, ..Table::default() }, true));
-        };
-        let mut first = Self::decode(&mut decoders, rows)?;
-        while first.rows < PREVIEW
-            && let Some(rows) = batches.next()
-        {
-            let mut more = Self::decode(&mut decoders, rows)?;
-            // Long integers make words of a batch.
-            for column in 0..self.names.len() {
-                if [&first, &more]
-                    .iter()
-                    .any(|table| matches!(table.columns[column], Cells::Words(_)))
-                {
-                    first.make_words(column);
-                    more.make_words(column);
-                }
-            }
-            first.append(more)?;
-        }
-        Ok((first, batches.next().is_none()))
+        Ok(Self { names, meanings, lanes: Vec::new(), first: Table::default(), batches })
     }
 
     pub fn plan(&mut self, request: &Request<'_>) -> Result<Plan> {
-        let (first, complete) = self.first_rows()?;
+        let (first, complete) = (self.batches.preview()?, self.batches.groups.is_empty());
         let cells = |column: usize| first.columns[column].clone().into_words();
         let (names, columns) = (Some(&self.names[..]), self.names.len());
         let declared = &Declared::default();
@@ -145,7 +151,7 @@ impl Parquet {
         if let Some(comma) = request.options.decimal_comma {
             plan.mark = Hint::Given(if comma { Mark::Comma } else { Mark::Point });
         }
-        for (column, (_, meaning)) in self.leaves.iter().enumerate() {
+        for (column, meaning) in self.meanings.iter().enumerate() {
             if let (Err(holds), true) = (meaning, plan.reads(column)) {
                 let remedy = match request.like {
                     Some(_) => String::new(),
@@ -164,77 +170,80 @@ impl Parquet {
             Cells::Doubles(values) => Some(values.clone()),
             _ => None,
         });
+        self.first = first;
         Ok(plan)
-    }
-
-    /// Puts decoded columns in their lanes.
-    fn arrange(&self, mut table: Table, first_row: usize) -> Result<Rows> {
-        if table.rows > 0 {
-            table.places.note(0, first_row as u64);
-        }
-        let in_lane =
-            |(cells, &lane): (&mut Cells, &Lane)| match (lane, suited(std::mem::take(cells), lane))
-            {
-                (Lane::Singles(slot), Cells::Doubles(values)) => {
-                    *cells = Cells::Singles(slot);
-                    Some(values)
-                }
-                (_, converted) => {
-                    *cells = converted;
-                    None
-                }
-            };
-        let singles: Vec<_> =
-            table.columns.par_iter_mut().zip(&self.lanes).filter_map(in_lane).collect();
-        table.width = singles.len();
-        table.grid = vec![0.0; table.rows * table.width];
-        // Few enough rows to stay in the fastest cache while each column is written.
-        const PART: usize = 64;
-        let transpose = |(part, rows): (usize, &mut [f32])| {
-            let (width, first) = (singles.len(), part * PART);
-            let ours = first..first + rows.len() / width;
-            for (slot, values) in singles.iter().enumerate() {
-                let values = values[ours.clone()].iter().enumerate();
-                values.for_each(|(row, &value)| rows[row * width + slot] = value as f32);
-            }
-            rows.iter().fold(false, |any, value| any | value.is_infinite())
-        };
-        let parts = table.grid.par_chunks_mut(PART * table.width.max(1)).enumerate();
-        if parts.with_min_len(16).map(transpose).reduce(|| false, |a, b| a | b)
-            && let Some(at) = table.grid.iter().position(|value| value.is_infinite())
-        {
-            let (row, slot) = (at / table.width, at % table.width);
-            let column =
-                self.lanes.iter().position(|&lane| lane == Lane::Singles(slot)).unwrap_or(0);
-            let (value, place) = (singles[slot][row], describe(column, &self.names[column]));
-            return Err(table.places.fault(row, format!("{value:e} in {place} {NOT_FINITE}")));
-        }
-        Ok(Rows::new(table.rows, Features::Table(table)))
     }
 
     /// Passes this process's rows to `sink`, in order.
     pub fn read(
-        &self,
+        mut self,
         request: &Request<'_>,
         mut sink: impl FnMut(Rows) -> Result<()> + Send,
     ) -> Result<()> {
-        let mut decoders = self.decoders(|column| self.lanes[column] != Lane::Skip);
-        // A process whose share is empty still needs the columns.
-        let none = self.leaves.iter().map(|leaf| match leaf.1 {
-            Ok(Meaning::Days(_)) => Cells::Days(Vec::new()),
-            _ => Cells::Doubles(Vec::new()),
-        });
-        let none = self.arrange(Table { columns: none.collect(), ..Table::default() }, 0)?;
-        let (mut first_row, mut ready) = (0, Some(none));
-        for (batch, rows) in self.batches((BATCH / self.names.len().max(1)).max(256)).enumerate() {
-            let next = || {
-                let table = Self::decode(&mut decoders, rows)?;
-                request.share.has_block(batch).then(|| self.arrange(table, first_row)).transpose()
-            };
-            let (next, passed) = rayon::join(next, || ready.take().map_or(Ok(()), &mut sink));
-            ready = passed.and(next)?;
-            first_row += rows;
+        for (decoder, lane) in self.batches.decoders.iter_mut().zip(&self.lanes) {
+            decoder.take_if(|_| *lane == Lane::Skip);
         }
-        ready.map_or(Ok(()), sink)
+        let Self { mut batches, first, lanes, names, .. } = self;
+        let most = (BATCH / names.len().max(1)).max(256);
+        let (mut first_row, mut batch) = (0, 0);
+        // Of another process's batch only the columns are left, since this one may get no rows at all.
+        let mut ours = |mut table: Table| {
+            let start = first_row;
+            first_row += table.rows;
+            if !request.share.has_block(batch) {
+                table.retain(&Kept::none(table.rows));
+            }
+            batch += 1;
+            arrange(table, start, &lanes, &names)
+        };
+        let mut ready = Some(ours(first)?);
+        while let Some(rows) = ready {
+            let next = || batches.next(most)?.map(&mut ours).transpose();
+            let (next, passed) = rayon::join(next, || sink(rows));
+            ready = passed.and(next)?;
+        }
+        Ok(())
     }
+}
+
+/// Puts decoded columns in their lanes.
+fn arrange(mut table: Table, first_row: usize, lanes: &[Lane], names: &[String]) -> Result<Rows> {
+    if table.rows > 0 {
+        table.places.note(0, first_row as u64);
+    }
+    let in_lane =
+        |(cells, &lane): (&mut Cells, &Lane)| match (lane, suited(std::mem::take(cells), lane)) {
+            (Lane::Singles(slot), Cells::Doubles(values)) => {
+                *cells = Cells::Singles(slot);
+                Some(values)
+            }
+            (_, converted) => {
+                *cells = converted;
+                None
+            }
+        };
+    let singles: Vec<_> = table.columns.par_iter_mut().zip(lanes).filter_map(in_lane).collect();
+    table.width = singles.len();
+    table.grid = vec![0.0; table.rows * table.width];
+    // Few enough rows to stay in the fastest cache while each column is written.
+    const PART: usize = 64;
+    let transpose = |(part, rows): (usize, &mut [f32])| {
+        let (width, first) = (singles.len(), part * PART);
+        let ours = first..first + rows.len() / width;
+        for (slot, values) in singles.iter().enumerate() {
+            let values = values[ours.clone()].iter().enumerate();
+            values.for_each(|(row, &value)| rows[row * width + slot] = value as f32);
+        }
+        rows.iter().fold(false, |any, value| any | value.is_infinite())
+    };
+    let parts = table.grid.par_chunks_mut(PART * table.width.max(1)).enumerate();
+    if parts.with_min_len(16).map(transpose).reduce(|| false, |a, b| a | b)
+        && let Some(at) = table.grid.iter().position(|value| value.is_infinite())
+    {
+        let (row, slot) = (at / table.width, at % table.width);
+        let column = lanes.iter().position(|&lane| lane == Lane::Singles(slot)).unwrap_or(0);
+        let (value, place) = (singles[slot][row], describe(column, &names[column]));
+        return Err(table.places.fault(row, format!("{value:e} in {place} {NOT_FINITE}")));
+    }
+    Ok(Rows::new(table.rows, Features::Table(table)))
 }

@@ -93,6 +93,7 @@ fn files_of_labels_are_read_as_pandas_and_r_write_them() {
         (b"outcome\nno\nyes\nno\n", "2=no 4=yes 6=no"),
         (b"a,b\nc,d\na,b\n", "2=a,b 4=c,d 6=a,b"),
         (b"NA\n0\n1\n", "4=0 6=1"),
+        (b"0\nNone\n1\n", "2=0 6=1"),
         (b"0\n\n1\n", "2=0 6=1"),
         (&npy("<f4", false, "3,", &[0.0, 1.0, f32::NAN].map(f32::to_le_bytes).concat()), "2=0 4=1"),
         (&npy("|S3", false, "3,", "néa\0\0né".as_bytes()), "2=né 4=a 6=né"),

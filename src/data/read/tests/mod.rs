@@ -171,6 +171,7 @@ fn compression_is_told_by_content_and_a_cut_off_archive_is_refused() {
     }
     assert_refused(zipped(&[("a", whole), ("b", whole)]), &[": the zip holds 2 files"]);
     assert_refused(zipped(&[("x.npy", whole), ("y.npy", whole)]), &[": this .npz holds 2 arrays"]);
+    assert_refused("{\"a\": 1, \"y\": 0}\n{\"a\": 2, \"y\": 1}\n", &["JSON"]);
     assert_refused("", &["empty"]);
     assert_refused("a,b,y\n", &["no rows"]);
 }

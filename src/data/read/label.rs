@@ -1,7 +1,7 @@
 //! Which column of a table is the label, if nobody said.
 
 use super::preview::{LABEL_NAMES, Names, Preview};
-use crate::data::table::{Word, amount};
+use crate::data::table::{Word, amount, date};
 
 /// More distinct values than this make a column an unlikely label, unless it is named as one.
 const LIKELY_CLASSES: usize = 100;
@@ -128,7 +128,8 @@ impl Guesser<'_> {
             number.readings.iter().flatten().all(|reading| reading.value.fract() == 0.0)
         };
         let words = !values.iter().any(|word| word.text.parse::<f64>().is_ok());
-        numbers.iter().all(whole).then_some(Classes { count: values.len(), words })
+        let dates = values.iter().all(|word| date::parse(word.text).is_some());
+        (!dates && numbers.iter().all(whole)).then_some(Classes { count: values.len(), words })
     }
 
     fn question(&self, doubt: &str) -> String {

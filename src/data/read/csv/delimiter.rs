@@ -90,7 +90,9 @@ impl<'a> Trial<'a> {
                 .flat_map(|row| &row.fields)
                 .all(inside_numbers),
         };
-        explained && self.numbers > other.numbers && 2 * self.agreement > other.agreement
+        let uncovers_more = self.delimiter != BLANKS
+            || self.numbers > other.numbers && self.agreement >= other.agreement;
+        explained && uncovers_more && 2 * self.agreement > other.agreement
     }
 }
 
@@ -100,14 +102,15 @@ pub fn guess(text: &[u8]) -> u8 {
     let trials = [b'|', b',', b';', b'\t'].map(|delimiter| Trial::new(text, delimiter));
     let even = trials.iter().max_by_key(|trial| (trial.agreement, trial.numbers));
     let Some(even) = even else { return b',' };
-    let best = trials.iter().find(|trial| even.delimiter == b',' && trial.explains(even));
+    let best = trials
+        .iter()
+        .find(|trial| even.delimiter == b',' && trial.delimiter != b',' && trial.explains(even));
     let (best, blanks) = (best.unwrap_or(even), Trial::new(text, BLANKS));
     let first_line = text.trim_ascii_start().split(|&byte| byte == b'\n').next();
     let only_blanks = blanks.agreement > best.agreement
         && (2 * best.agreement < blanks.agreement
             || first_line.is_some_and(|line| !line.contains(&best.delimiter)))
-        && blanks.numbers >= best.numbers
-        && (blanks.numbers > 0 || blanks.agreement == 1000);
+        && (blanks.numbers > 0 || blanks.agreement >= 900);
     match best.agreement {
         _ if only_blanks || blanks.explains(best) => BLANKS,
         0 => b',',

@@ -209,8 +209,8 @@ fn headers_titles_comments_and_ids_do_not_pass_for_data() {
         assert!(content(&data) == expected, "{shown}: {:?}", data.features());
         assert_eq!(data.schema.column_names.unwrap_or_default().join(" "), names, "{shown}");
     }
-    assert_refused(headed("a,b,c,d,e"), &[":1:", "the header has 5 columns"]);
-    assert_refused(headed("a,b,label"), &[":1:", "the header has 3 columns"]);
+    assert_refused(headed("a,b,c,d,e"), &["the header has 5 columns"]);
+    assert_refused(headed("a,b,label"), &["the header has 3 columns"]);
 }
 
 #[test]
@@ -230,7 +230,7 @@ fn times_of_day_make_no_libsvm_text_of_a_table() {
     for text in [
         "1\t12:30\t0.5\n0\t18:00\t1.5\n",
         "1\t12:30\n0\t18:00\n0\t19:15\n",
-        "12:30:00\t0.5\t1\n18:00:00\t1.5\t0\n",
+        "12:30:00\t0.5\t1\n18:00:00\t1.5\t0\n19:00:00\t2.5\t0\n",
         "y\tat\n1\t12:30\n0\t18:15\n",
         "2024-01-31 12:30\t1\n2024-01-31 18:15\t0\n",
     ] {

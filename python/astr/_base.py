@@ -19,13 +19,15 @@ from . import _native
 Floats = NDArray[np.float64]
 # For each layer, the weights of each unit and the biases.
 Layers = list[tuple[Floats, Floats]]
+# For each row, the position of its class. Two classes take a byte, to spare memory and time.
+Labels = NDArray[np.uint8] | NDArray[np.uint32]
 
 
 class Data(NamedTuple):
     values: NDArray[np.float32]
     structure: tuple[NDArray[np.uint64], NDArray[np.uint32]] | None
     columns: int
-    labels: NDArray[np.uint32]
+    labels: Labels
     classes: int
     weights: NDArray[np.float32] | None
 
@@ -56,7 +58,7 @@ def arrays(X: Any) -> tuple[NDArray[np.float32], Any]:
     )
 
 
-def encode(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.uint32]]:
+def encode(y: NDArray[Any]) -> tuple[NDArray[Any], Labels]:
     """Return the sorted classes, and the position of each label among them."""
     if y.dtype.kind in "biuf":
         # Sorting millions of labels would take longer than the fit.
@@ -64,7 +66,7 @@ def encode(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.uint32]]:
         positive = y == ends[1]
         if np.count_nonzero(positive) + np.count_nonzero(y == ends[0]) == len(y):
             check_classification_targets(ends)
-            return ends, positive.astype(np.uint32)
+            return ends, positive.view(np.uint8)
     check_classification_targets(y)
     classes, labels = np.unique(y, return_inverse=True)
     return classes, labels.astype(np.uint32)
@@ -101,7 +103,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def _weights(
-        self, classes: NDArray[Any], labels: NDArray[np.uint32], sample_weight: Any
+        self, classes: NDArray[Any], labels: Labels, sample_weight: Any
     ) -> NDArray[np.float32] | None:
         if sample_weight is None and self.class_weight is None:
             return None

@@ -15,6 +15,7 @@ use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rayon::ThreadPool;
+use rayon::prelude::*;
 
 type Layers = Vec<(Vec<Vec<f64>>, Vec<f64>)>;
 
@@ -24,9 +25,15 @@ struct Data<'py> {
     /// The row offsets and the column indices of a sparse matrix.
     structure: Option<(PyReadonlyArray1<'py, u64>, PyReadonlyArray1<'py, u32>)>,
     columns: usize,
-    labels: PyReadonlyArray1<'py, u32>,
+    labels: Indices<'py>,
     classes: usize,
     weights: Option<PyReadonlyArray1<'py, f32>>,
+}
+
+#[derive(FromPyObject)]
+enum Indices<'py> {
+    Bytes(PyReadonlyArray1<'py, u8>),
+    Words(PyReadonlyArray1<'py, u32>),
 }
 
 #[derive(FromPyObject)]
@@ -124,8 +131,11 @@ fn solve(data: &Dataset<'_>, settings: Settings, stop: &AtomicBool) -> astr::Res
 
 #[pyfunction]
 fn fit<'py>(py: Python<'py>, data: Data<'py>, settings: Settings) -> PyResult<Bound<'py, PyDict>> {
-    let (values, labels, columns, classes) =
-        (data.values.as_slice()?, data.labels.as_slice()?, data.columns, data.classes);
+    let (values, columns, classes) = (data.values.as_slice()?, data.columns, data.classes);
+    let (bytes, words) = match &data.labels {
+        Indices::Bytes(bytes) => (bytes.as_slice()?, &[][..]),
+        Indices::Words(words) => (&[][..], words.as_slice()?),
+    };
     let structure = data
         .structure
         .as_ref()
@@ -139,7 +149,13 @@ fn fit<'py>(py: Python<'py>, data: Data<'py>, settings: Settings) -> PyResult<Bo
             None => Matrix::dense(values, columns)?,
         };
         let labels = Labels::from_indices(
-            labels.into(),
+            // On all threads, since most of the time goes to the system, for fresh memory.
+            bytes
+                .par_iter()
+                .map(|&class| class.into())
+                .chain(words.par_iter().copied())
+                .with_min_len(1 << 18)
+                .collect(),
             (0..classes).map(|class| class.to_string()).collect(),
         )?;
         solve(
@@ -163,12 +179,11 @@ fn fit<'py>(py: Python<'py>, data: Data<'py>, settings: Settings) -> PyResult<Bo
     column("gap", |at| at.gap.unwrap_or(f64::NAN))?;
     column("sample_size", |at| at.sample_size as f64)?;
     result.set_item("trace", trace)?;
-    result.set_item(
-        "layers",
-        Layers::from_iter(
-            fit.model.layers().into_iter().map(|layer| (layer.weights, layer.biases)),
-        ),
-    )?;
+    let arrays = |layer: Layer| {
+        let units = layer.weights.into_iter().map(|unit| PyArray1::from_vec(py, unit));
+        (Vec::from_iter(units), layer.biases)
+    };
+    result.set_item("layers", Vec::from_iter(fit.model.layers().into_iter().map(arrays)))?;
     result.set_item(
         "status",
         if report.status == Status::Interrupted {

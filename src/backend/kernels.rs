@@ -14,7 +14,42 @@ pub(crate) trait Store: Send + Sync {
     fn precise_kernels(&self, _: &Shape) -> Option<Kernels<'_>> {
         None
     }
+
+    /// Whether [`Self::sweep`] is on offer.
+    fn can_sweep(&self) -> bool {
+        false
+    }
+
+    /// Fits a convex linear problem to some rows by dual coordinate sweeps, from zero.
+    fn sweep(&self, _: &Shape, _: &Sample, _: Sweeps, _: Enough<'_>) -> Result<Vec<f64>> {
+        Err(Error::Invalid("this backend has no dual sweeps".into()))
+    }
 }
+
+/// The settings of dual coordinate sweeps.
+#[derive(Clone, Copy)]
+pub(crate) struct Sweeps {
+    /// The inverse curvature of the penalty, on the scale of the sum of the weighted losses.
+    pub gain: f64,
+    /// The square of the constant feature that stands for the intercept; zero for none.
+    pub bias: f64,
+    /// The mean inner product of two rows.
+    pub shared: f64,
+    /// A row's effect on its own scores is understated by this factor, which over-relaxes the steps.
+    pub boldness: f64,
+    pub seed: u64,
+}
+
+/// What a sweep through all rows saw, as sums over them.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Epoch {
+    pub loss: f64,
+    /// An estimate of ‖g‖² / 4λ.
+    pub gap: f64,
+}
+
+/// Whether to stop after an epoch.
+pub(crate) type Enough<'a> = &'a mut dyn FnMut(Epoch) -> Result<bool>;
 
 pub(crate) struct Kernels<'a> {
     pub losses: Box<dyn Losses + 'a>,

@@ -10,4 +10,6 @@ pub(crate) mod reference;
 
 pub(crate) use conditioning::Conditioning;
 pub use conditioning::Storage;
-pub(crate) use kernels::{Kernels, Losses, Products, Store, Survey, Weighted, triangle};
+pub(crate) use kernels::{
+    Enough, Epoch, Kernels, Losses, Products, Store, Survey, Sweeps, Weighted, triangle,
+};

@@ -194,7 +194,7 @@ impl Block {
 /// values, in which ‖g‖² / 4λ overstates the gap most.
 pub(crate) fn block_columns(objective: &Objective<'_>) -> Vec<u32> {
     let mut columns = full::all_columns(objective);
-    if objective.dimension() > tuning::CERTIFIED_WHOLE {
+    if objective.dimension() > tuning::LARGEST_MATRIX {
         let size = |j: u32| {
             objective.summary.mean_squares[j as usize]
                 * objective.to_device.column(j as usize).0.powi(2)

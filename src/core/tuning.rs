@@ -34,8 +34,8 @@ pub const LEAST_SHRINK: f64 = 0.1;
 
 // The full Hessian
 
-/// Above this many parameters, forming and factoring it costs more than the products it saves.
-pub const EXPLICIT_LIMIT: usize = 1100;
+/// The most parameters in any explicit matrix: it then has 50 MB, and takes a tenth of a second.
+pub const LARGEST_MATRIX: usize = 2500;
 /// A Hessian from m rows shrinks the gap by about d/m in a step. So it takes at least the first
 /// number of rows for each parameter, and more than the second are of little use.
 pub const HESSIAN_ROWS: (f64, f64) = (6.0, 200.0);
@@ -59,8 +59,88 @@ pub const PILOT_ROWS: usize = 1024;
 /// The coefficients of rows that are held at a time: 32 MB.
 pub const COEFFICIENTS_AT_ONCE: usize = 1 << 22;
 
+// Wide problems: the choice of a model
+
+/// The whole Hessian is the model while it costs at most this many passes. Around that, it and CG
+/// take the same time. By trial.
+pub const FULL_PASSES: f64 = 12.0;
+/// The n × n form is used while it costs at most this many passes, which is what CG takes on such rows.
+pub const ROW_SPACE_PASSES: f64 = 100.0;
+/// The most Newton steps in that form. Separable rows under a faint penalty take about 20.
+pub const ROW_SPACE_STEPS: usize = 60;
+/// The steps of CG that a solve takes even with a good preconditioner. Those beyond are lost.
+pub const FAIR_STEPS: usize = 2;
+/// The lost steps below which a diagonal is good enough: any better model takes a few passes too.
+pub const LEAST_LOSS: f64 = 4.0;
+/// A block on heavy columns may cost this many times what was lost, since it serves for several
+/// solves. A model on heavy rows serves for one, and adds to the cost of each step. By trial.
+pub const COLUMNS_EARNING: f64 = 3.0;
+pub const ROWS_EARNING: f64 = 0.4;
+/// Which rows are heavy changes with any real step: one whose model was off by this share.
+pub const STALE_ROWS: f64 = 0.05;
+/// Heavy rows are tried first if they hold this share of the curvature, and if the rows that rival the
+/// penalty are at most this many times the columns that do. By trial.
+pub const CONCENTRATED: f64 = 0.25;
+pub const ROWS_FAVOUR: f64 = 6.0;
+/// With this many steps of CG for a digit, a model is doing little better than a diagonal.
+pub const POOR_PACE: f64 = 15.0;
+/// The bytes that a preconditioner may hold.
+pub const MODEL_MEMORY: f64 = 3e8;
+
+// Wide problems: the models. By trial, where no reason gives the number.
+
+/// The least rows for each column of a dense block. From fewer, it is far off in its weak directions.
+pub const ROWS_PER_COLUMN: f64 = 3.0;
+/// The share of the diagonal that is added to such a block, for the directions that its rows missed.
+pub const BLOCK_DAMPING: f64 = 0.005;
+/// This share of a heavy row's curvature goes to the diagonal too. It bounds what cancels in
+/// Woodbury's identity by what single precision can bear.
+pub const HEAVY_ROW_SHARE: f64 = 1e-4;
+/// This share of the light rows' diagonal counts. Being few beside the columns, they leave most
+/// directions to the penalty alone, and their whole diagonal would hide that.
+pub const LIGHT_ROW_SHARE: f64 = 0.2;
+/// A row is sure to be in the products at first if this many times its importance is over the mean.
+pub const THOROUGHNESS: f64 = 2.0;
+/// In that mean, no row counts for more than this many.
+pub const IMPORTANCE_CAP: f64 = 30.0;
+/// If more than this share of the rows would be kept, all are: rows in order are read faster.
+pub const NEARLY_ALL: f64 = 0.7;
+/// The share of the nominal curvature that a mean row has left near the optimum of a wide problem.
+pub const FADED: f64 = 0.01;
+/// The first sample has this many rows for each feature, whatever the number of classes.
+pub const WIDE_ROWS_PER_FEATURE: usize = 8;
+/// The bounds of [`FORCING`] for these problems. Rougher steps throw long rows to the wrong side.
+pub const NEWTON_FORCING: (f64, f64) = (0.03, 0.15);
+/// A solve ends after this many steps, to get a better preconditioner, unless the last was long too.
+pub const NEWTON_STEPS: usize = 40;
+/// A step is carried further while this share of its first slope is left, and at most so many times.
+/// An exponential tail leaves 1/e.
+pub const STILL_STEEP: f64 = 0.2;
+pub const EXTENSIONS: usize = 2;
+
+// Dual sweeps. By trial.
+
+/// They are used up to this ratio of a row's curvature to the penalty's. An epoch gains a digit if it
+/// is under 1. From about 10 they only make a start, but spare Newton's method its dearest steps.
+pub const STIFFEST: f64 = 250.0;
+/// And, with one score for a row, up to this many entries: 64 MB. Beyond the caches, one thread that
+/// reads rows at random falls behind Newton's method on all.
+pub const SWEPT_ENTRIES: usize = 1 << 23;
+/// The most over-relaxation, and the ratio at which it peaks. Far below, a plain step is nearly exact.
+/// Far above, the loss is too far from quadratic along a step.
+pub const OVER_RELAXATION: (f64, f64) = (0.6, 5.0);
+/// The squared length of the intercept's column, over that of a row: as much as a few common words.
+pub const INTERCEPT_LENGTH: f64 = 0.06;
+/// They aim at this share of the tolerance. Their estimate of the gap misses what the last rows of an
+/// epoch have in common, and an epoch too many costs less than a Newton step.
+pub const SWEEP_MARGIN: f64 = 0.05;
+/// Newton's method takes over once an epoch leaves this share of the gap.
+pub const SLOW_SWEEPS: f64 = 0.7;
+
 // Nonconvex linear problems
 
+/// Above this many parameters, the norm is a diagonal, and there is no explicit Hessian.
+pub const INDEFINITE_LIMIT: usize = 1100;
 /// The norm holds back features that are in fewer rows than about this. A step could saturate those
 /// rows on the wrong side, where the loss is flat.
 pub const SEEN: f64 = 30.0;
@@ -77,7 +157,7 @@ pub const CG_STEPS: usize = 250;
 /// A diagonal is renewed once the relative errors of the models since add up to this. By trial.
 pub const STALE: f64 = 0.3;
 /// A diagonal takes at least this many rows, so that it sees most columns of text.
-pub const DIAGONAL_ROWS: usize = 10_000;
+pub const DIAGONAL_ROWS: usize = 5000;
 /// Work on a vector of this many parameters is worth handing to other threads.
 pub const SHARED_VECTOR: usize = 1 << 12;
 
@@ -105,9 +185,7 @@ pub const INTERCEPT_ROWS: usize = 1024;
 /// The least rows of any other certificate, for each parameter in its block. With fewer, its weakest
 /// direction is far weaker than the Hessian's.
 pub const CERTIFIED_ROWS: f64 = 50.0;
-/// A certificate takes all columns up to this many parameters, which are 50 MB and a tenth of a
-/// second. Beyond that, it takes a block of the second size.
-pub const CERTIFIED_WHOLE: usize = 2500;
+/// The parameters in its block, if all of them would be over [`LARGEST_MATRIX`].
 pub const CERTIFIED_PART: usize = 512;
 /// The discounts that it tries in turn. The last suits the most that f32 can lose.
 pub const DISCOUNTS: [f64; 6] = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5];

@@ -11,14 +11,24 @@ pub(crate) fn dot<T: Copy + Into<f64>>(a: &[f64], b: &[T]) -> f64 {
     lanes.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, &b)| a * b.into()).sum::<f64>()
 }
 
+/// Σ term(aᵢ), summed likewise.
+#[inline(always)]
+pub(crate) fn sum_of(a: &[f64], term: impl Fn(f64) -> f64) -> f64 {
+    let ((a, rest), mut lanes) = (a.as_chunks::<8>(), [0.0; 8]);
+    for a in a {
+        (0..8).for_each(|lane| lanes[lane] += term(a[lane]));
+    }
+    lanes.iter().sum::<f64>() + rest.iter().map(|&a| term(a)).sum::<f64>()
+}
+
 pub(crate) fn norm(a: &[f64]) -> f64 {
     dot(a, a).sqrt()
 }
 
 /// y += factor · x.
 #[inline(always)]
-pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
-    y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x);
+pub(crate) fn add_scaled<T: Copy + Into<f64>>(y: &mut [f64], factor: f64, x: &[T]) {
+    y.iter_mut().zip(x).for_each(|(y, &x)| *y += factor * x.into());
 }
 
 /// a + factor · b.

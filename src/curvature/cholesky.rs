@@ -2,22 +2,32 @@
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
+use faer::traits::RealField;
 use faer::{MatMut, Par};
 
 use super::metric::Metric;
 use crate::core::vector::{add_scaled, dot};
 
 /// M = L Lᵀ, with L stored column by column.
-pub(crate) struct Cholesky {
+pub(crate) struct Cholesky<T = f64> {
     order: usize,
-    factor: Vec<f64>,
+    factor: Vec<T>,
 }
 
-impl Cholesky {
-    /// `None` unless the symmetric `matrix` is positive definite.
-    pub fn new(mut matrix: Vec<f64>) -> Option<Self> {
+impl<T: RealField + Copy + Into<f64>> Cholesky<T> {
+    /// `None` unless `matrix` is positive definite. It is held row by row, and only its lower
+    /// triangle is read.
+    pub fn new(mut matrix: Vec<T>) -> Option<Self> {
+        // The factorisation is fastest on columns, so the triangle is mirrored first, by tiles.
         let order = matrix.len().isqrt();
-        let scratch = cholesky_in_place_scratch::<f64>(order, Par::Seq, Default::default());
+        for first in (0..order).step_by(16) {
+            for j in 0..order.min(first + 16) {
+                for i in first.max(j + 1)..order.min(first + 16) {
+                    matrix[j * order + i] = matrix[i * order + j];
+                }
+            }
+        }
+        let scratch = cholesky_in_place_scratch::<T>(order, Par::Seq, Default::default());
         cholesky_in_place(
             MatMut::from_column_major_slice_mut(&mut matrix, order, order),
             Default::default(),
@@ -28,7 +38,9 @@ impl Cholesky {
         .ok()?;
         Some(Self { order, factor: matrix })
     }
+}
 
+impl Cholesky {
     /// Factors a matrix that is semidefinite but for rounding, raising its diagonal as needed.
     /// `None` if it is not finite.
     pub fn of_semidefinite(matrix: &[f64]) -> Option<Self> {
@@ -39,28 +51,29 @@ impl Cholesky {
             Self::new(raised)
         })
     }
-
-    /// The diagonal element of column `j`, and the elements under it.
-    fn column(&self, j: usize) -> (f64, &[f64]) {
-        let column = &self.factor[j * self.order..][j..self.order];
-        (column[0], &column[1..])
-    }
 }
 
-impl Metric for Cholesky {
+impl<T: Copy + Into<f64>> Metric for Cholesky<T> {
     fn solve(&self, vector: &mut [f64]) {
+        // The diagonal element of a column, and the elements under it.
+        let column = |j: usize| {
+            (
+                self.factor[j * self.order + j].into(),
+                &self.factor[j * self.order..][j + 1..self.order],
+            )
+        };
         pulp::Arch::new().dispatch(
             #[inline(always)]
             || {
                 for j in 0..self.order {
-                    let (pivot, below) = self.column(j);
+                    let (pivot, below) = column(j);
                     vector[j] /= pivot;
                     let solved = vector[j];
                     add_scaled(&mut vector[j + 1..], -solved, below);
                 }
                 for j in (0..self.order).rev() {
-                    let (pivot, below) = self.column(j);
-                    vector[j] = (vector[j] - dot(below, &vector[j + 1..])) / pivot;
+                    let (pivot, below) = column(j);
+                    vector[j] = (vector[j] - dot(&vector[j + 1..], below)) / pivot;
                 }
             },
         );

@@ -5,7 +5,7 @@
 
 use super::metric::Metric;
 use super::per_class::{PerClass, inverse, penalties};
-use super::thinning::own_curvatures;
+use super::thinning::diagonals;
 use crate::core::vector::dot;
 use crate::objective::{Objective, Rows};
 use crate::{CurvatureKind, Result, Sample};
@@ -21,11 +21,11 @@ pub(super) struct Diagonal {
 }
 
 impl Diagonal {
-    /// One for each score. If the rows are a sample, `missed` is the curvature of a row outside it.
+    /// One for each score, from the rows' [`diagonals`]. If the rows are a sample, `missed` is
+    /// the curvature of a row outside it.
     pub fn of_each_score(objective: &Objective<'_>, rows: &Rows, missed: f64) -> Result<Vec<Self>> {
-        let (rows, stride) =
-            (rows.map(rows.weighted.per_row, own_curvatures), objective.shape.stride());
-        let (sums, squares) = (objective.add_rows(&rows, false)?, objective.add_rows(&rows, true)?);
+        let stride = objective.shape.stride();
+        let (sums, squares) = (objective.add_rows(rows, false)?, objective.add_rows(rows, true)?);
         let (penalties, magnitudes) = (penalties(objective), &objective.summary.magnitudes);
         let of_score = |(sums, squares): (&[f64], &[f64])| {
             let (bias, share) = (sums[stride - 1], inverse(sums[stride - 1]));
@@ -43,21 +43,20 @@ impl Diagonal {
             .map(sums.chunks(stride).zip(squares.chunks(stride)).collect(), of_score))
     }
 
-    /// Solves with the diagonal. `amend` then sees the weights' solution and the bias's right-hand
-    /// side, and may improve the former.
-    pub fn solve_amended(&self, vector: &mut [f64], amend: impl FnOnce(&mut [f64], f64)) {
+    /// Solves with the diagonal. `amend` may then improve the solution for the weights.
+    pub fn solve_amended(&self, vector: &mut [f64], amend: impl FnOnce(&mut [f64])) {
         let Some((bias, weights)) = vector.split_last_mut() else { return };
         for ((weight, inverse), mean) in weights.iter_mut().zip(&self.inverses).zip(&self.means) {
             *weight = inverse * (*weight - *bias * mean);
         }
-        amend(weights, *bias);
+        amend(weights);
         *bias = *bias * inverse(self.bias) - dot(&self.means, weights);
     }
 }
 
 impl Metric for Diagonal {
     fn solve(&self, vector: &mut [f64]) {
-        self.solve_amended(vector, |_, _| ());
+        self.solve_amended(vector, |_| ());
     }
 }
 
@@ -68,7 +67,8 @@ pub(crate) fn metric(
     sample: &Sample,
 ) -> Result<Box<dyn Metric>> {
     let (rows, terms) =
-        (objective.survey(x, sample, CurvatureKind::GaussNewton, false)?.0, objective.summary.rows);
+        (objective.survey(x, sample, CurvatureKind::GaussNewton, None)?.0, objective.summary.rows);
+    let rows = diagonals(&rows);
     let missed =
         if sample.len() < terms { objective.nominal_curvature() / terms as f64 } else { 0.0 };
     Ok(Box::new(PerClass::new(objective, Diagonal::of_each_score(objective, &rows, missed)?)))

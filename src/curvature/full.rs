@@ -3,6 +3,8 @@
 use super::cholesky::Cholesky;
 use super::thinning::{self, Others};
 use crate::backend::triangle;
+use crate::core::tuning;
+use crate::core::vector::add_scaled;
 use crate::objective::{Objective, Rows};
 use crate::{CurvatureKind, Error, Result, Sample};
 
@@ -36,17 +38,25 @@ pub(crate) fn of_losses(
 /// the matrix semidefinite through rounding.
 fn on_device(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
     let (units, stride) = (objective.shape.units(), columns.len() + 1);
-    let (order, pairs) = (units * stride, triangle(units - 1).max(1));
-    let sums = objective.gram(rows, columns, pairs, |a, out| {
+    if units == 1 {
+        return Ok(unpack(&objective.gram(rows, columns)?, stride));
+    }
+    let (order, pairs) = (units * stride, triangle(units - 1));
+    let by_pairs = |a: &[f64], out: &mut [f64]| {
         let inverse = 1.0 / a.iter().sum::<f64>().max(f64::MIN_POSITIVE);
-        out[0] = a[0];
         for k in 1..units {
             let products = out[triangle(k - 1)..].iter_mut().zip(&a[..k]);
             products.for_each(|(out, other)| *out = a[k] * inverse * other);
         }
-    })?;
-    if units == 1 {
-        return Ok(unpack(&sums, order));
+    };
+    // In slabs, to bound the memory of the coefficients. All processes take the same number.
+    let slabs = (objective.total(rows.len() as f64)? as usize * pairs)
+        .div_ceil(tuning::COEFFICIENTS_AT_ONCE);
+    let mut sums = vec![0.0; triangle(stride) * pairs];
+    for slab in 0..slabs {
+        let positions = slab * rows.len() / slabs..(slab + 1) * rows.len() / slabs;
+        let part = rows.select(positions.map(|at| (at, 1.0))).map(pairs, by_pairs);
+        add_scaled(&mut sums, 1.0, &objective.gram(&part, columns)?);
     }
     let mut matrix = vec![0.0; order * order];
     for (i, j) in (0..stride).flat_map(|i| (0..stride).map(move |j| (i, j))) {
@@ -61,7 +71,7 @@ fn on_device(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<
 }
 
 /// The symmetric matrix with a given lower triangle.
-fn unpack(lower: &[f64], order: usize) -> Vec<f64> {
+pub(super) fn unpack(lower: &[f64], order: usize) -> Vec<f64> {
     let mut matrix = vec![0.0; order * order];
     // A few rows at a time, so that their mirror images share cache lines.
     for first in (0..order).step_by(8) {

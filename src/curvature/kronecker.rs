@@ -11,9 +11,8 @@ use faer::{Mat, MatRef, Side};
 
 use rand::SeedableRng;
 
-use super::full::all_columns;
+use super::full::{all_columns, unpack};
 use super::metric::Metric;
-use crate::backend::{Weighted, triangle};
 use crate::core::special::sigmoid;
 use crate::core::{Random, tuning};
 use crate::objective::{Objective, Rows};
@@ -91,16 +90,8 @@ fn of_features(objective: &Objective<'_>) -> Result<Inverse> {
     let (rows, share) =
         (objective.shard.part_of(&sample), summary.rows as f64 / sample.len() as f64);
     let coefficients = rows.iter().map(|row| site.data.weight(row)).collect();
-    let rows = Rows {
-        weighted: Weighted { rows, per_row: 1, coefficients },
-        share: share / summary.total_weight(),
-    };
-    let lower =
-        objective.gram(&rows, &all_columns(objective), 1, |weight, out| out[0] = weight[0])?;
-    let element = |at: usize| {
-        lower[triangle((at / stride).max(at % stride)) + (at / stride).min(at % stride)]
-    };
-    let mut moments = Vec::from_iter((0..stride * stride).map(element));
+    let rows = Rows::new(rows, 1, coefficients, share / summary.total_weight());
+    let mut moments = unpack(&objective.gram(&rows, &all_columns(objective))?, stride);
     to_device.pull_matrix(&mut moments);
     Ok(Inverse::new(
         MatRef::from_row_major_slice(&moments, stride, stride).to_owned(),

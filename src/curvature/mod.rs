@@ -1,16 +1,24 @@
 //! Models of the Hessian, one file each. They serve as the matrix of a Newton step, or as a
 //! [`Metric`] that preconditions CG.
 
+pub(crate) mod choice;
 mod cholesky;
 mod costs;
 pub(crate) mod diagonal;
 pub(crate) mod full;
+mod heavy_columns;
+mod heavy_rows;
 mod kronecker;
 mod metric;
 mod per_class;
+mod row_set;
+pub(crate) mod row_space;
 mod secants;
+#[cfg(test)]
+mod tests;
 pub(crate) mod thinning;
 
+pub(crate) use choice::Preconditioners;
 pub(crate) use cholesky::Cholesky;
 pub(crate) use costs::Costs;
 pub(crate) use kronecker::Kronecker;

@@ -1,5 +1,8 @@
 //! Importance sampling of rows. Near the optimum most rows carry next to no curvature.
 
+use std::rc::Rc;
+
+use crate::core::vector::{dot, sum_of};
 use crate::core::{scramble, tuning};
 use crate::objective::{Objective, Rows};
 use crate::{CurvatureKind, Result, Sample};
@@ -13,22 +16,33 @@ pub(crate) enum Others {
     Dropped,
 }
 
-/// The diagonal of the second derivative of a row's loss, from its curvatures.
-pub(super) fn own_curvatures(curvatures: &[f64], out: &mut [f64]) {
-    let total: f64 = curvatures.iter().sum();
-    let inverse = if curvatures.len() > 1 && total > 0.0 { 1.0 / total } else { 0.0 };
-    out.iter_mut().zip(curvatures).for_each(|(out, a)| *out = a * (1.0 - a * inverse));
+/// The rows with the diagonal of their loss's second derivative in place of their curvatures.
+pub(super) fn diagonals(rows: &Rows) -> Rows {
+    let diagonal = |curvatures: &[f64], out: &mut [f64]| {
+        let inverse = 1.0 / curvatures.iter().sum::<f64>().max(f64::MIN_POSITIVE);
+        out.iter_mut()
+            .zip(curvatures)
+            .for_each(|(out, a)| *out = (a * (1.0 - a * inverse)).max(0.0));
+    };
+    if rows.weighted.per_row == 1 {
+        rows.clone()
+    } else {
+        rows.map(rows.weighted.per_row, diagonal)
+    }
 }
 
 /// Each row's curvature times its squared length. That approximates its leverage, so it is high for
 /// rows that are hard to classify, and for those that have a rare feature.
-pub(super) fn importances(rows: &Rows, lengths: &[f64]) -> Vec<f64> {
-    let mut own = vec![0.0; rows.weighted.per_row];
-    let importance = |(curvatures, length): (&[f64], &f64)| {
-        own_curvatures(curvatures, &mut own);
-        length * own.iter().map(|own| own.abs()).sum::<f64>()
+fn importances(rows: &Rows, lengths: &[f64]) -> Vec<f64> {
+    let (curvatures, per_row) = (&rows.weighted.coefficients, rows.weighted.per_row);
+    if per_row == 1 {
+        return curvatures.iter().zip(lengths).map(|(a, length)| a.abs() * length).collect();
+    }
+    let of_row = |(a, length): (&[f64], &f64)| {
+        let total = a.iter().sum::<f64>().max(f64::MIN_POSITIVE);
+        length * (total - dot(a, a) / total).max(0.0)
     };
-    rows.weighted.coefficients.chunks(rows.weighted.per_row).zip(lengths).map(importance).collect()
+    curvatures.chunks(per_row).zip(lengths).map(of_row).collect()
 }
 
 /// The probability per unit of importance that keeps about a `share` of the rows.
@@ -44,22 +58,28 @@ pub(super) fn rate_for(importances: &[f64], share: f64) -> f64 {
 
 /// Keeps each row with a probability of `rate` times its importance.
 pub(super) fn draw(rows: &Rows, importances: &[f64], rate: f64, others: Others) -> Rows {
-    // Systematic sampling: a row is kept wherever the running sum of the probabilities passes 1. The
-    // sum starts anew at random now and then, lest it fall in step with a pattern in the rows. The
+    rows.select(drawn(importances, rate, others))
+}
+
+/// The positions of the rows that [`draw`] keeps, with their new weights.
+fn drawn(importances: &[f64], rate: f64, others: Others) -> impl Iterator<Item = (usize, f64)> {
+    // Systematic sampling: a row is kept wherever the running sum of the probabilities passes a whole
+    // number. The sum starts anew at random now and then, lest it fall in step with a pattern in the rows. The
     // rate differs from point to point, which makes it a seed.
-    let mut sum = 0.0;
-    let keep = |(at, importance): (usize, &f64)| {
-        if at % 64 == 0 {
-            sum = (scramble(rate.to_bits(), at as u64) >> 11) as f64 / (1u64 << 53) as f64;
+    let probability = move |at: usize| (rate * importances[at]).min(1.0);
+    let (mut kept, mut count) = (vec![0; importances.len()], 0);
+    for first in (0..importances.len()).step_by(64) {
+        let mut sum = (scramble(rate.to_bits(), first as u64) >> 11) as f64 / (1u64 << 53) as f64;
+        for at in first..importances.len().min(first + 64) {
+            // Without a branch, which no processor could predict.
+            let before = sum as u32;
+            (kept[count], sum) = (at as u32, sum + probability(at));
+            count += usize::from(sum as u32 > before);
         }
-        let probability = (rate * importance).min(1.0);
-        sum += probability;
-        (sum >= 1.0).then(|| {
-            sum -= 1.0;
-            (at, if others == Others::Represented { 1.0 / probability } else { 1.0 })
-        })
-    };
-    rows.select(importances.iter().enumerate().filter_map(keep))
+    }
+    let weight =
+        move |at: usize| if others == Others::Represented { 1.0 / probability(at) } else { 1.0 };
+    kept.into_iter().take(count).map(move |at| (at as usize, weight(at as usize)))
 }
 
 /// About `budget` rows of a sample, with their curvatures at `x` as shares of the sample's mean.
@@ -70,7 +90,8 @@ pub(crate) fn choose(
     kind: CurvatureKind,
     (budget, others): (usize, Others),
 ) -> Result<Rows> {
-    let (rows, lengths) = objective.survey(x, sample, kind, budget < sample.len())?;
+    let (rows, lengths) =
+        objective.survey(x, sample, kind, (budget < sample.len()).then_some(f64::INFINITY))?;
     if budget >= sample.len() {
         return Ok(rows);
     }
@@ -81,4 +102,75 @@ pub(crate) fn choose(
         rate_for(&importances, budget as f64 / sample.len() as f64),
         others,
     ))
+}
+
+/// The rows of a sample that carry its curvature at a point, reweighted to stand for all.
+pub(crate) struct Curvatures {
+    pub rows: Rows,
+    /// Their number on all processes together.
+    pub count: f64,
+    lengths: Rc<[f64]>,
+}
+
+impl Curvatures {
+    /// A row is sure to be kept if `thoroughness` times its importance is over the mean. `lengths`
+    /// are those of the rows; without them, all are kept.
+    pub fn thinned(
+        objective: &Objective<'_>,
+        rows: Rows,
+        lengths: Option<Rc<[f64]>>,
+        thoroughness: f64,
+    ) -> Result<Self> {
+        let Some(lengths) = lengths else {
+            return Ok(Self {
+                count: objective.total(rows.len() as f64)?,
+                lengths: vec![1.0; rows.len()].into(),
+                rows,
+            });
+        };
+        let importances = importances(&rows, &lengths);
+        // A few rows can hold most of the importance, so the mean is taken again with those cut down.
+        let mean =
+            |cap: f64| sum_of(&importances, |i| if i < cap { i } else { cap }) / rows.len() as f64;
+        let rate = (thoroughness / mean(tuning::IMPORTANCE_CAP * mean(f64::INFINITY))).min(1e300);
+        let (rows, lengths) = if rate * mean(1.0 / rate) > tuning::NEARLY_ALL {
+            (rows, lengths)
+        } else {
+            let chosen = Vec::from_iter(drawn(&importances, rate, Others::Represented));
+            let lengths = chosen.iter().map(|&(at, _)| lengths[at]).collect();
+            (rows.select(chosen), lengths)
+        };
+        Ok(Self { count: objective.total(rows.len() as f64)?, rows, lengths })
+    }
+
+    /// The share of all importance that so many of the most important rows hold.
+    pub(super) fn concentration(&self, count: usize) -> f64 {
+        let mut importances = importances(&self.rows, &self.lengths);
+        let (total, light) = (sum_of(&importances, |i| i), importances.len().saturating_sub(count));
+        if light > 0 {
+            importances.select_nth_unstable_by(light - 1, f64::total_cmp);
+        }
+        sum_of(&importances[light..], |i| i) / total
+    }
+
+    /// About `count` of the rows, reweighted to stand for all.
+    pub(super) fn fewer(&self, count: f64) -> Rows {
+        if 2.0 * count >= self.count {
+            return self.rows.clone();
+        }
+        let importances = importances(&self.rows, &self.lengths);
+        draw(
+            &self.rows,
+            &importances,
+            rate_for(&importances, count / self.count),
+            Others::Represented,
+        )
+    }
+
+    /// From the [`diagonals`] of these rows, those of one score, and the rows' importances for it.
+    pub(super) fn of_score(&self, diagonals: &Rows, score: usize) -> (Rows, Vec<f64>) {
+        let rows = diagonals.map(1, |all, out| out[0] = all[score]);
+        let importances = importances(&rows, &self.lengths);
+        (rows, importances)
+    }
 }

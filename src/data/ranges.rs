@@ -104,12 +104,13 @@ pub(super) fn of_sparse(
     // All but the columns that are in every row have zeros. A few rows usually rule those out.
     let mut rows = offsets.windows(2).map(|ends| &indices[ends[0] as usize..ends[1] as usize]);
     let mut full = rows.next().unwrap_or_default().to_vec();
+    // A column that spans a factor of two is never shifted, so a zero in its range does no harm.
+    full.retain(|&column| {
+        let (min, max) = (ranges[column as usize].min(), ranges[column as usize].max());
+        max - min < min.abs().min(max.abs())
+    });
     while let Some(row) = rows.next().filter(|_| !full.is_empty()) {
-        let mut row = row.iter().peekable();
-        full.retain(|column| {
-            while row.next_if(|&other| other < column).is_some() {}
-            row.peek() == Some(&column)
-        });
+        full.retain(|column| row.binary_search(column).is_ok());
     }
     let mut full = full.into_iter().peekable();
     for (column, range) in ranges.iter_mut().enumerate() {
@@ -123,10 +124,10 @@ pub(super) fn of_sparse(
 #[cfg(test)]
 mod tests {
     #[test]
-    fn a_sparse_column_includes_zero_unless_every_row_has_it() {
-        let (indices, values) = ([0, 1, 3, 1, 2, 3, 0, 1], [1., 2., -3., 4., 5., -6., 7., 8.]);
+    fn a_sparse_column_includes_zero_unless_every_row_has_much_the_same_value() {
+        let (indices, values) = ([0, 1, 3, 1, 2, 3, 0, 1], [1., 6., -3., 5., 5., -6., 7., 8.]);
         let ranges = super::of_sparse(&[0, 3, 6, 8], &indices, &values, 5);
         let ends = Vec::from_iter(ranges.iter().map(|range| (range.min(), range.max())));
-        assert_eq!(ends, [(0., 7.), (2., 8.), (0., 5.), (-6., 0.), (0., 0.)]);
+        assert_eq!(ends, [(0., 7.), (5., 8.), (0., 5.), (-6., 0.), (0., 0.)]);
     }
 }

@@ -6,7 +6,7 @@ mod rows;
 mod squares;
 mod summary;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::cell::{Cell, RefCell};
 
@@ -14,7 +14,7 @@ pub(crate) use coordinates::Coordinates;
 pub(crate) use rows::Rows;
 pub(crate) use summary::Summary;
 
-use crate::backend::{Conditioning, Kernels, Store};
+use crate::backend::{Conditioning, Enough, Kernels, Store, Sweeps};
 use crate::core::group::Group;
 use crate::core::shard::Shard;
 use crate::core::tuning;
@@ -189,6 +189,21 @@ impl<'a> Objective<'a> {
         known.then(|| {
             weights.iter().enumerate().map(of_class).sum::<f64>() / self.summary.total_weight()
         })
+    }
+
+    /// Whether [`Self::sweep`] is on offer. It needs all rows at hand, and one penalty on all weights.
+    pub fn can_sweep(&self) -> bool {
+        let plain = self.to_device.is_identity()
+            && !(0..self.shape.units()).any(|unit| self.is_absent(unit));
+        plain && self.site.store.can_sweep() && self.site.group.count() == 1
+    }
+
+    /// A point near the optimum, by [`Store::sweep`].
+    pub fn sweep(&self, plan: Sweeps, enough: Enough<'_>) -> Result<Vec<f64>> {
+        let rows = self.shard.part_of(&Sample::all(self.terms()));
+        let mut x = self.site.store.sweep(&self.shape, &rows, plan, enough)?;
+        self.to_device.project(&mut x);
+        Ok(x)
     }
 
     /// A typical curvature of a row's loss at the start, from which the method's damping is scaled.

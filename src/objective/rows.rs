@@ -10,12 +10,16 @@ use crate::{Curvature, CurvatureKind, Result, Sample};
 /// This process's part of some rows, with their curvatures or other coefficients.
 #[derive(Clone)]
 pub(crate) struct Rows {
-    pub weighted: Weighted,
+    pub weighted: Rc<Weighted>,
     /// The factor of every coefficient.
     pub share: f64,
 }
 
 impl Rows {
+    pub fn new(rows: Sample, per_row: usize, coefficients: Vec<f64>, share: f64) -> Self {
+        Self { weighted: Rc::new(Weighted { rows, per_row, coefficients }), share }
+    }
+
     /// This process's rows.
     pub fn len(&self) -> usize {
         self.weighted.rows.len()
@@ -26,23 +30,28 @@ impl Rows {
         let mut coefficients = vec![0.0; self.len() * per_row];
         let rows = self.weighted.coefficients.chunks(self.weighted.per_row);
         rows.zip(coefficients.chunks_mut(per_row)).for_each(|(row, out)| fill(row, out));
-        Self {
-            weighted: Weighted { rows: self.weighted.rows.clone(), per_row, coefficients },
-            ..*self
-        }
+        Self::new(self.weighted.rows.clone(), per_row, coefficients, self.share)
     }
 
     /// The rows at some ascending positions, each with its coefficients times a factor.
     pub fn select(&self, chosen: impl IntoIterator<Item = (usize, f64)>) -> Self {
-        let Weighted { rows, per_row, coefficients: all } = &self.weighted;
-        let (listed, mut kept, mut coefficients) = (rows.indices(), Vec::new(), Vec::new());
+        let Weighted { rows, per_row, coefficients: all } = &*self.weighted;
+        let (listed, chosen) = (rows.indices(), chosen.into_iter());
+        let count = chosen.size_hint().0;
+        let (mut kept, mut coefficients) =
+            (Vec::with_capacity(count), Vec::with_capacity(count * per_row));
         for (at, factor) in chosen {
             kept.push(listed.map_or(at as u32, |rows| rows[at]));
-            coefficients.extend(all[at * per_row..][..*per_row].iter().map(|c| factor * c));
+            match per_row {
+                1 => coefficients.push(factor * all[at]),
+                _ => {
+                    coefficients.extend(all[at * per_row..][..*per_row].iter().map(|c| factor * c))
+                }
+            }
         }
         let rows =
             if kept.len() == rows.len() { rows.clone() } else { Sample::from_ascending(kept) };
-        Self { weighted: Weighted { rows, per_row: *per_row, coefficients }, ..*self }
+        Self::new(rows, *per_row, coefficients, self.share)
     }
 }
 
@@ -50,25 +59,39 @@ impl Rows {
 /// otherwise.
 impl Objective<'_> {
     /// The rows of a sample with their curvatures at `x`, as shares of the sample's mean. If
-    /// `measured`, also their squared lengths, with each column scaled to a mean square of 1.
+    /// `measured`, also their squared lengths, with each column scaled by its curvature when that of
+    /// the loss has faded to this share of the nominal one. A sample is measured only once.
     pub fn survey(
         &self,
         x: &[f64],
         sample: &Sample,
         kind: CurvatureKind,
-        measured: bool,
+        measured: Option<f64>,
     ) -> Result<(Rows, Rc<[f64]>)> {
         let (part, mut last) = (self.shard.part_of(sample), self.lengths.borrow_mut());
-        let measures = measured && !last.0.is_clone_of(sample);
-        let scales = if measures { self.summary.inverse_squares() } else { Vec::new() };
+        let measures = measured.filter(|_| !last.0.is_clone_of(sample));
+        let scales = measures.map_or(Vec::new(), |faded| self.inverse_squares(faded));
         let local = || self.on_device(x, |x| self.kernels().losses.survey(x, &part, kind, &scales));
         let Survey { curvatures, lengths } = self.locally(&part, local)?;
-        if measures {
+        if measures.is_some() {
             *last = (sample.clone(), lengths.into());
         }
-        let weighted =
-            Weighted { rows: part, per_row: self.shape.units(), coefficients: curvatures };
-        Ok((Rows { weighted, share: self.normaliser / sample.len() as f64 }, last.1.clone()))
+        let share = self.normaliser / sample.len() as f64;
+        Ok((Rows::new(part, self.shape.units(), curvatures, share), last.1.clone()))
+    }
+
+    /// The inverse of each column's typical square, and a 1. The penalty counts as a part of the square,
+    /// since a row has no leverage on a column that the penalty holds.
+    fn inverse_squares(&self, faded: f64) -> Vec<f64> {
+        let (summary, penalty) =
+            (&self.summary, self.penalty.curvature(0) / self.nominal_curvature());
+        let inverse = |(column, &magnitude): (usize, &f32)| {
+            let unseen = f64::from(magnitude).powi(2) / (4 * tuning::COLUMN_SAMPLE) as f64;
+            let square = Some(summary.squares.mean_square(column)).filter(|&square| square > 0.0);
+            let held = penalty / faded / self.to_device.column(column).0.powi(2);
+            1.0 / (square.unwrap_or(unseen).max(1e-6 * unseen) + held).max(1e-30)
+        };
+        summary.magnitudes.iter().enumerate().map(inverse).chain([1.0]).collect()
     }
 
     /// The outputs of the first layer at `x`, for this process's rows among `rows`, row by row.
@@ -85,29 +108,10 @@ impl Objective<'_> {
         self.summed(rows, self.shape.first_layer(), local)
     }
 
-    /// See [`Products::gram`](crate::backend::Products::gram). Each row's coefficients are first
-    /// turned into `per_row` others by `fill`.
-    pub fn gram(
-        &self,
-        rows: &Rows,
-        columns: &[u32],
-        per_row: usize,
-        fill: impl Fn(&[f64], &mut [f64]),
-    ) -> Result<Vec<f64>> {
-        let slab = tuning::COEFFICIENTS_AT_ONCE.div_ceil(per_row);
-        let of_slab = |first: usize| {
-            let part = (first..rows.len().min(first + slab)).map(|at| (at, 1.0));
-            let part = (slab < rows.len()).then(|| rows.select(part));
-            self.kernels()
-                .products
-                .gram(&part.as_ref().unwrap_or(rows).map(per_row, &fill).weighted, columns)
-        };
-        self.summed(rows, triangle(columns.len() + 1) * per_row, || {
-            (slab..rows.len()).step_by(slab).try_fold(of_slab(0)?, |mut total, first| {
-                total.iter_mut().zip(of_slab(first)?).for_each(|(total, sum)| *total += sum);
-                Ok(total)
-            })
-        })
+    /// See [`Products::gram`](crate::backend::Products::gram).
+    pub fn gram(&self, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
+        let len = triangle(columns.len() + 1) * rows.weighted.per_row;
+        self.summed(rows, len, || self.kernels().products.gram(&rows.weighted, columns))
     }
 
     /// The Hessian, with the penalty's and in the method's coordinates, if the losses had only these
@@ -118,6 +122,11 @@ impl Objective<'_> {
             self.shard.sum_of_matrices(f64::from(rows.len() > 0), local)?,
             rows.share,
         ))
+    }
+
+    /// The sum of a number over the processes.
+    pub fn total(&self, number: f64) -> Result<f64> {
+        self.shard.sum(&[], 1.0, &mut [], |_| Ok(number))
     }
 
     /// What `local` finds of this process's rows, if it has any. A failure reaches all processes.

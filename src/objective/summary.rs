@@ -3,7 +3,6 @@
 use super::squares::ColumnSquares;
 use crate::backend::Conditioning;
 use crate::core::group::Group;
-use crate::core::tuning;
 use crate::data::ColumnRange;
 use crate::{Dataset, Result, Sample};
 
@@ -62,16 +61,6 @@ impl Summary {
 
     pub fn total_weight(&self) -> f64 {
         self.class_weights.iter().sum()
-    }
-
-    /// The inverse of each column's typical square, and a 1.
-    pub fn inverse_squares(&self) -> Vec<f64> {
-        let inverse = |(column, &magnitude): (usize, &f32)| {
-            let unseen = f64::from(magnitude).powi(2) / (4 * tuning::COLUMN_SAMPLE) as f64;
-            let square = Some(self.squares.mean_square(column)).filter(|&square| square > 0.0);
-            1.0 / square.unwrap_or(unseen).max(1e-6 * unseen).max(1e-30)
-        };
-        self.magnitudes.iter().enumerate().map(inverse).chain([1.0]).collect()
     }
 
     /// The weighted mean and standard deviation of each column, in input units.

@@ -13,17 +13,22 @@ use crate::curvature::{Cholesky, full};
 use crate::{Matrix, Problem, check_derivatives};
 
 /// Calls `check` with the objective on two thirds of the case's rows, and with a point. The first
-/// column has an offset, so that the device's coordinates are not the method's.
-fn with_objective(
+/// column of dense rows has an offset, so that the device's coordinates are not the method's.
+pub(crate) fn with_objective(
     case: Case,
     [intercept, standardize]: [bool; 2],
     check: impl FnOnce(&Objective<'_>, Vec<f64>),
 ) {
-    let plain = Case { density: None, ..case }.dataset();
+    let plain = case.dataset();
     let mut values = plain.features().values().to_vec();
     values.iter_mut().step_by(case.features).for_each(|z| *z = 2.0 + *z / 8.0);
     let labels = crate::Labels::from_numbers(vec![0.0; case.rows]).unwrap();
-    let data = Dataset::new(Matrix::dense(values, case.features).unwrap(), labels).unwrap();
+    let features = if case.density.is_some() {
+        plain.features().clone()
+    } else {
+        Matrix::dense(values, case.features).unwrap()
+    };
+    let data = Dataset::new(features, labels).unwrap();
     let mut data = data
         .with_weights((0..case.rows).map(|row| 0.5 + plain.weight(row) as f32).collect())
         .unwrap();
@@ -74,7 +79,7 @@ fn explicit_matrices_agree_with_products() {
                 for kind in KINDS {
                     let matrix =
                         full::estimate(objective, &x, &all, kind, (all.len(), 0.0)).unwrap();
-                    let rows = objective.survey(&x, &all, kind, false).unwrap().0;
+                    let rows = objective.survey(&x, &all, kind, None).unwrap().0;
                     for mut products in [
                         objective.curvature(&x, &all, kind).unwrap(),
                         objective.hessian_of(&rows).unwrap(),

@@ -42,7 +42,7 @@ pub(super) fn outer_iterations(
             }
         }
 
-        let inner = inner_iterations(meter, policy, current.clone(), &mut radius)?;
+        let inner = inner_iterations(meter, policy, &current, &mut radius)?;
         let plan = Plan { inner_steps: inner.steps, ..policy.plan() };
         if full_batch {
             judge.note(meter, inner.mean_gain, current.value);
@@ -74,16 +74,21 @@ struct Inner {
 fn inner_iterations(
     meter: &Meter<'_>,
     policy: &mut dyn Policy,
-    mut point: Point,
+    start: &Point,
     radius: &mut f64,
 ) -> Result<Inner> {
-    let (mut total_gain, mut steps) = (0.0, 0);
+    if let Some(x) = policy.leap(meter)? {
+        let candidate = Point { x, sample: meter.all(), value: f64::NAN, gradient: Vec::new() };
+        return Ok(Inner { candidate, mean_gain: 0.0, steps: 1 });
+    }
+    let (mut point, mut total_gain, mut steps) = (start.clone(), 0.0, 0);
     while let Some(sample) = policy.next_sample(steps) {
         point = meter.complete(point, sample)?;
         steps += 1;
         if point.is_finite() && point.gradient.iter().any(|&g| g != 0.0) {
             let model = policy.model(meter, &point, radius)?;
             let step = trust_region_step(meter, policy, model, &point, radius)?;
+            let step = step.map(|step| policy.extend(meter, &point, step)).transpose()?;
             policy.learn(&point, step.as_ref());
             if let Some(step) = step {
                 total_gain += step.gain;

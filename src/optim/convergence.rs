@@ -308,8 +308,10 @@ impl Judge {
             0..=2 => [1.0, share.clamp(1.0 / 32.0, 0.25).max(least)],
             _ => [1.0; 2],
         };
-        let costs = Costs::of_hessian(objective, columns);
-        let passes = 2.0 * (seen - used) + used * costs.per_row + costs.factorisation / terms;
+        let costs = Costs::new(objective);
+        let passes = 2.0 * (seen - used)
+            + used * costs.hessian_row(columns)
+            + costs.hessian_factor(columns) / terms;
         // Each further pass lowers the cheap bound about tenfold, and the expected gap a hundredfold.
         let cheap = certificate::forecast(objective, point.value, &point.gradient) / outlook.target;
         let worthwhile = passes <= cheap.log10().min(1.0 - closeness.log10() / 2.0);

@@ -8,7 +8,7 @@ use crate::certificate::{self, Evidence};
 use crate::core::sum::Point;
 use crate::core::tuning;
 use crate::core::vector::dot;
-use crate::curvature::{Costs, Identity, Metric, diagonal, full};
+use crate::curvature::{Costs, Identity, Metric, choice, diagonal, full};
 use crate::objective::Objective;
 use crate::{CurvatureKind, Result};
 
@@ -57,7 +57,7 @@ pub(super) fn stationarity(
     let metric = match nominal.take() {
         Some(metric) => metric,
         None if objective.shape.problem.is_network() => Box::new(Identity),
-        None if Costs::of_full_model(objective).is_some() => {
+        None if choice::suits_full_hessian(objective, &Costs::new(objective)) => {
             Box::new(full::factor(objective, &zero, all, (all.len(), 0.0))?)
         }
         None => diagonal::metric(objective, &zero, all)?,

@@ -23,13 +23,20 @@ impl Case {
     fn new(seed: u64) -> Self {
         let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
         let classes = [2, 2, 3, 5][random.random_range(0..4)];
+        // Between them, these shapes lead to every model of the curvature: in turn the n × n form,
+        // heavy columns, heavy rows and dual sweeps, and the whole Hessian with and without samples.
         let (count, features) = match seed % 16 {
             0 => (random.random_range(10..60), random.random_range(1200..3000)),
             1 => (random.random_range(200..600), random.random_range(300..500) / (classes - 1)),
+            4 | 5 => (random.random_range(300..500) / classes, random.random_range(700..2600)),
             2 | 3 => (random.random_range(3000..20_000), random.random_range(1..12)),
             _ => (random.random_range(8..400), random.random_range(1..25)),
         };
-        let density = if random.random_bool(0.5) { 1.0 } else { (8.0 / features as f64).min(0.5) };
+        let density = if seed % 16 != 5 && random.random_bool(0.5) {
+            1.0
+        } else {
+            (8.0 / features as f64).min(0.5)
+        };
         let mut draw =
             |len: usize, density: f64| {
                 Vec::from_iter((0..len).map(|_| {
@@ -72,7 +79,8 @@ impl Case {
         }
         let spread = if random.random_bool(0.3) { 30f32 } else { 1.0 };
         let weights = (0..count).map(|_| spread.powf(random.random_range(-1.0..1.0))).collect();
-        let lambda = 10f64.powf(random.random_range(-10.0..0.0));
+        let lambda =
+            10f64.powf(random.random_range(if seed % 16 == 5 { -5.0 } else { -10.0 }..0.0));
         Self { rows, classes, weights, lambda, intercept: random.random_bool(0.6) }
     }
 
@@ -196,8 +204,10 @@ fn check(device: &Device, cases: u64, share: f64) {
     let (mut converged, mut closest, mut wrong) = (0.0, 0f64, Vec::new());
     for seed in 0..cases {
         let case = Case::new(seed);
-        let (data, tolerance) =
-            (case.data(seed % 3 == 0), [1e-2, 1e-4, 1e-6, 1e-6, 1e-9][seed as usize % 5]);
+        let (data, tolerance) = (
+            case.data(seed % 3 == 0 || seed % 16 == 5),
+            [1e-2, 1e-4, 1e-6, 1e-6, 1e-9][seed as usize % 5],
+        );
         let options = options(|options| (options.tolerance, options.seed) = (tolerance, seed));
         let resident = device.upload(&data).unwrap();
         let training = resident.training().lambda(case.lambda).intercept(case.intercept);

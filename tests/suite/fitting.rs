@@ -88,7 +88,7 @@ fn the_objective_never_rises(device: &Device) {
             let rounding =
                 if fit.unwrap().device.backend == Backend::Reference { 1e-13 } else { 1e-7 };
             let falls = values.is_sorted_by(|earlier, later| *later <= earlier * (1.0 + rounding));
-            assert!(values.len() > 2 && falls, "{method:?} on {features} features: {values:?}");
+            assert!(values.len() > 1 && falls, "{method:?} on {features} features: {values:?}");
         }
     }
 }

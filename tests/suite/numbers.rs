@@ -15,6 +15,7 @@ on_each_device!(
     an_outlier_does_not_hold_back_a_rare_feature,
     dummy_columns_under_a_weak_penalty,
     the_means_of_many_columns_cost_few_passes,
+    wide_rows_of_every_kind_take_few_passes,
     hidden_gains_are_found_or_not_called_converged,
 );
 
@@ -159,6 +160,35 @@ fn the_means_of_many_columns_cost_few_passes(device: &Device) {
             report.work.passes
         });
         assert!(shifted <= 1.5 * centred, "{classes} {intercept}: {shifted} {centred}");
+    }
+}
+
+/// Sparse words, some of them common, with even and with very uneven counts; and dense, correlated rows.
+fn wide_rows_of_every_kind_take_few_passes(device: &Device) {
+    for (classes, intercept) in [(2, false), (2, true), (3, true)] {
+        let plain = Rows::random(500, 1400 / (classes as usize - 1), classes);
+        let words = plain.clone().map(|_, row, _| {
+            row.iter_mut()
+                .enumerate()
+                .for_each(|(j, z)| *z = f32::from(*z > 0.99 - 1.0 / (1.0 + j as f32)));
+        });
+        let counts = words.clone().map(|at, row, _| {
+            row.iter_mut().for_each(|z| *z *= 1.0 + 300.0 / (1 + at % 50) as f32)
+        });
+        let smooth =
+            plain.map(|_, row, _| (1..row.len()).for_each(|j| row[j] += 0.95 * row[j - 1]));
+        for (data, most) in
+            [(words.sparse(), 50.0), (counts.sparse(), 200.0), (smooth.dense(), 100.0)]
+        {
+            let resident = device.upload(&data).unwrap();
+            let report = resident.training().intercept(intercept).fit().unwrap().report;
+            let context = format!(
+                "{classes} {intercept} {:?}: {} passes",
+                data.features(),
+                report.work.passes
+            );
+            assert!(report.status == Status::Converged && report.work.passes <= most, "{context}");
+        }
     }
 }
 

@@ -18,8 +18,9 @@ use crate::core::workers::Workers;
 const BATCH: (usize, usize) = (256, 1024);
 /// Above this order, threads share the matrix and not the rows, so that there is one copy of it.
 const LARGE: usize = 256;
-/// One scattered update costs as much as this many in a matrix product.
-const SCATTERED: usize = 20;
+/// One scattered update costs as much as this many in a matrix product, in a small matrix and in a
+/// large one.
+const SCATTERED: (usize, usize) = (20, 80);
 
 /// See [`Products::gram`](crate::backend::Products::gram).
 pub(super) fn sums<L: Lanes>(
@@ -31,8 +32,9 @@ pub(super) fn sums<L: Lanes>(
     let (order, per_row, all) = (columns.len() + 1, rows.per_row, Rows::of(&rows.rows));
     let gram = Gram { l, columns: Columns::new(store, columns), order, weighted: rows };
     let square = gram.columns.mean_square_length(all);
+    let update = if order > 2 * LARGE { SCATTERED.1 } else { SCATTERED.0 };
     let scatter =
-        store.data.features().is_sparse() && square * SCATTERED < order * order * per_row.min(4);
+        store.data.features().is_sparse() && square * update < order * order * per_row.min(4);
     let len = triangle(order) * per_row;
     let outer_work = if scatter { 2 * square } else { order * order / 12 } * per_row;
     let part_len = match !scatter && order > LARGE {
@@ -112,14 +114,17 @@ impl<'a> Columns<'a> {
 
     #[inline(always)]
     fn copy<T: Real>(&self, row: usize, entries: &mut Vec<(usize, f64)>, out: &mut [T]) {
+        let count = self.listed.len();
         by_layout!(self.table,
-            dense => if self.listed.len() == dense.columns {
-                self.table.copy_row(row, &mut out[..dense.columns]);
+            dense => if count == dense.columns {
+                self.table.copy_row(row, &mut out[..count]);
             } else {
                 let values = &dense.values[row * dense.columns..];
                 out.iter_mut().zip(self.listed).for_each(|(out, &j)| *out = values[j as usize].widen().into());
             },
-            _sparse => {
+            sparse => if count == sparse.columns {
+                self.table.copy_row(row, &mut out[..count]);
+            } else {
                 out.fill(T::ZERO);
                 self.entries(row, entries);
                 entries.iter().for_each(|&(slot, value)| out[slot] = T::round_from(value));

@@ -14,6 +14,8 @@ use crate::core::vector::add_scaled;
 use crate::core::workers::Workers;
 use crate::predictor::LayerShape;
 
+/// With more units, a general matrix product is faster.
+const FEW_UNITS: usize = 32;
 /// Elements of a layer that are transposed at a time, in the second-level cache.
 const SPAN: usize = 1 << 14;
 
@@ -28,13 +30,18 @@ pub(super) struct Layer {
     start: usize,
     /// The widths of the layers before it, together.
     pub level: usize,
+    /// Whether its weights are held unit by unit instead, for [`few_units`](super::few_units).
+    pub by_unit: bool,
 }
 
 impl Layer {
-    pub fn stack(shapes: &[LayerShape]) -> Vec<Self> {
+    pub fn stack(shapes: &[LayerShape], table: &Table<'_>) -> Vec<Self> {
+        let dense = by_layout!(table, _dense => true, _sparse => false);
         let (mut start, mut level) = (0, 0);
         let next = |&shape: &LayerShape| {
-            let layer = Self { inputs: shape.inputs, units: shape.units, shape, start, level };
+            let LayerShape { inputs, units, .. } = shape;
+            let by_unit = dense && start == 0 && units <= FEW_UNITS && inputs >= 8 * LANES;
+            let layer = Self { inputs, units, shape, start, level, by_unit };
             (start, level) = (layer.range().end, level + layer.width());
             layer
         };
@@ -47,11 +54,31 @@ impl Layer {
     }
 
     pub fn range(self) -> Range<usize> {
-        self.start..self.start + (self.inputs + 1) * self.width()
+        self.start..self.biases() + self.width()
+    }
+
+    /// Where its biases start.
+    fn biases(self) -> usize {
+        let by_unit = self.units.next_multiple_of(2) * self.inputs.next_multiple_of(LANES);
+        self.start + if self.by_unit { by_unit } else { self.inputs * self.width() }
+    }
+
+    /// For a layer that is held unit by unit: where a unit's weights are, and its bias.
+    fn unit(self, k: usize) -> (Range<usize>, usize) {
+        let first = self.start + k * self.inputs.next_multiple_of(LANES);
+        (first..first + self.inputs, self.biases() + k)
     }
 
     /// Copies this layer from a point to `layers`.
     pub fn load<T: Real>(self, x: &[f64], layers: &mut [T], workers: Workers) {
+        if self.by_unit {
+            for (k, unit) in x[self.shape.range()].chunks(self.inputs + 1).enumerate() {
+                let (weights, bias) = self.unit(k);
+                layers[weights].iter_mut().zip(unit).for_each(|(out, &x)| *out = T::round_from(x));
+                layers[bias] = T::round_from(unit[self.inputs]);
+            }
+            return;
+        }
         let (width, inputs) = (self.width(), SPAN.div_ceil(self.width()));
         workers.for_each(
             layers[self.range()].chunks_mut(inputs * width).enumerate(),
@@ -73,22 +100,31 @@ impl Layer {
         x: &mut [f64],
         workers: Workers,
     ) {
-        let (width, inputs) = (self.width(), SPAN.div_ceil(self.width()));
+        let add_up = |start: usize, sums: &mut [f64]| {
+            for (short, long) in terms {
+                add_scaled(sums, factor, &short[start..]);
+                add_scaled(sums, factor, long.get(start..).unwrap_or_default());
+            }
+        };
         let units = x[self.shape.range()].chunks_mut(self.inputs + 1);
+        if self.by_unit {
+            return workers.for_each(units.enumerate(), |(k, unit)| {
+                let (weights, bias) = self.unit(k);
+                unit.fill(0.0);
+                add_up(weights.start, &mut unit[..self.inputs]);
+                add_up(bias, &mut unit[self.inputs..]);
+            });
+        }
+        let (width, inputs) = (self.width(), SPAN.div_ceil(self.width()));
         let mut units = Vec::from_iter(units.map(|unit| unit.chunks_mut(inputs)));
         let spans = self.range().step_by(inputs * width);
         let spans =
             spans.map(|start| (start, Vec::from_iter(units.iter_mut().flat_map(Iterator::next))));
         workers.for_each(spans, |(start, units)| {
             let mut sums = vec![0.0; units[0].len() * width];
-            for (short, long) in terms {
-                sums.iter_mut().zip(&short[start..]).for_each(|(sum, &term)| *sum += term.into());
-                add_scaled(&mut sums, 1.0, long.get(start..).unwrap_or_default());
-            }
+            add_up(start, &mut sums);
             for (k, unit) in units.into_iter().enumerate() {
-                unit.iter_mut()
-                    .zip(sums.chunks_exact(width))
-                    .for_each(|(x, sums)| *x = factor * sums[k]);
+                unit.iter_mut().zip(sums.chunks_exact(width)).for_each(|(x, sums)| *x = sums[k]);
             }
         });
     }
@@ -116,14 +152,14 @@ impl Layer {
         layers: &[L::Real],
         out: &mut [L::Real],
     ) {
-        let (weights, biases) = layers[self.range()].split_at(self.inputs * self.width());
+        let (weights, biases) = layers[self.range()].split_at(self.biases() - self.start);
         out.chunks_exact_mut(self.width()).for_each(|row| row.copy_from_slice(biases));
         match input {
             Input::Dense(z) => {
                 L::Real::multiply(self.view_mut(out), Accum::Add, z, self.view(weights))
             }
-            Input::Sparse(table, rows) => by_layout!(table,
-                _dense => (),
+            Input::Rows(table, rows) => by_layout!(table,
+                dense => l.enable(#[inline(always)] || dense.times_units(l, rows, weights, out, self.width())),
                 sparse => l.enable(#[inline(always)] || sparse.forward(l, rows, weights, out)),
             ),
         }
@@ -138,11 +174,15 @@ impl Layer {
         delta: &[L::Real],
         layers: &mut [L::Real],
     ) {
-        let weights = &mut layers[self.start..][..self.inputs * self.width()];
+        let weights = &mut layers[self.start..self.biases()];
         match input {
             Input::Dense(z) => {
                 let squares = squared.then(|| {
-                    Vec::from_iter(z.row_iter().flat_map(|row| row.iter().map(|&z| z * z)))
+                    let mut squares = Vec::with_capacity(z.nrows() * z.ncols());
+                    (0..z.nrows()).for_each(|i| {
+                        squares.extend((0..z.ncols()).map(|j| z[(i, j)] * z[(i, j)]))
+                    });
+                    squares
                 });
                 let view = |squares| MatRef::from_row_major_slice(squares, z.nrows(), z.ncols());
                 let z = squares.as_deref().map_or(z, view);
@@ -153,8 +193,11 @@ impl Layer {
                     self.view(delta),
                 );
             }
-            Input::Sparse(table, rows) => by_layout!(table,
-                _dense => (),
+            Input::Rows(table, rows) => by_layout!(table,
+                dense => l.enable(#[inline(always)] || match squared {
+                    true => dense.add_to_units::<L, true>(l, rows, delta, self.width(), weights),
+                    false => dense.add_to_units::<L, false>(l, rows, delta, self.width(), weights),
+                }),
                 sparse => l.enable(#[inline(always)] || sparse.backward(l, rows, squared, delta, weights)),
             ),
         }
@@ -162,7 +205,7 @@ impl Layer {
 
     /// b += Σ δ.
     pub fn add_biases<T: Real>(self, delta: &[T], layers: &mut [T]) {
-        let biases = &mut layers[self.start + self.inputs * self.width()..];
+        let biases = &mut layers[self.biases()..];
         for row in delta.chunks_exact(self.width()) {
             biases.iter_mut().zip(row).for_each(|(bias, &delta)| *bias += delta);
         }
@@ -185,14 +228,17 @@ impl Layer {
 #[derive(Clone, Copy)]
 pub(super) enum Input<'a, T> {
     Dense(MatRef<'a, T>),
-    Sparse(&'a Table<'a>, Rows<'a>),
+    /// Rows that are read where they lie.
+    Rows(&'a Table<'a>, Rows<'a>),
 }
 
 impl<'a, T: Real> Input<'a, T> {
-    /// Dense rows are used in place if they can be, and else copied to `buffer`.
-    pub fn of(table: &'a Table<'a>, rows: Rows<'a>, buffer: &'a mut Vec<T>) -> Self {
-        let columns =
-            by_layout!(table, dense => dense.columns, _sparse => return Self::Sparse(table, rows));
+    /// For a matrix product, dense rows are used in place if they can be, and else copied to `buffer`.
+    pub fn of(layer: Layer, table: &'a Table<'a>, rows: Rows<'a>, buffer: &'a mut Vec<T>) -> Self {
+        if by_layout!(table, _dense => layer.by_unit, _sparse => true) {
+            return Self::Rows(table, rows);
+        }
+        let columns = layer.inputs;
         if let (Table::Dense(dense), Some(range)) = (table, rows.range())
             && let Some(values) =
                 T::borrow(&dense.values[range.start * columns..range.end * columns])
@@ -211,7 +257,7 @@ impl<'a, T: Real> Input<'a, T> {
 macro_rules! for_tiles {
     ($vectors:expr, $first:ident, $n:ident => $call:expr) => {
         let mut $first = 0;
-        for_tiles!(@each $vectors, $first, $n, $call, 12 8 4 2 1);
+        for_tiles!(@each $vectors, $first, $n, $call, 12 8 4 3 2 1);
     };
     (@each $vectors:expr, $first:ident, $n:ident, $call:expr, $($size:literal)*) => {$(
         while $vectors - $first >= $size {
@@ -227,9 +273,9 @@ impl<E: Element> Sparse<'_, E> {
     fn forward<L: Lanes>(&self, l: L, rows: Rows<'_>, layer: &[L::Real], out: &mut [L::Real]) {
         let (layer, out) = (layer.as_chunks().0, out.as_chunks_mut().0);
         let vectors = out.len() / rows.len;
-        self.prefetch(l, rows);
         for_tiles!(vectors, first, N => {
             for (at, out) in out.chunks_exact_mut(vectors).enumerate() {
+                self.prefetch_after(l, rows, at);
                 let (out, mut sums) = (&mut out[first..][..N], [l.constant(0.0); N]);
                 let (indices, values) = self.row(rows.get(at));
                 for (&column, value) in indices.iter().zip(values) {

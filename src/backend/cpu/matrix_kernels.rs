@@ -2,16 +2,17 @@
 
 use std::cell::RefCell;
 
-use super::gram;
 use super::layer::{Input, Layer};
 use super::propagation::{BLOCK, Propagation};
 use super::remembered::Remembered;
-use super::rows::{Rows, clear, reuse};
+use super::rows::{Rows, aligned, reuse};
 use super::store::CpuStore;
 use super::vector_kernels::Weights;
+use super::{few_units, gram};
 use crate::backend::{Losses, Products, Survey, Weighted};
 use crate::core::lanes::Lanes;
 use crate::core::real::Real;
+use crate::core::vector::add_scaled;
 use crate::core::workers::Workers;
 use crate::loss::Loss;
 use crate::predictor::LayerShape;
@@ -52,18 +53,19 @@ impl<'a, L: Lanes> MatrixKernels<'a, L> {
     pub fn new(l: L, store: &'a CpuStore<'a>, loss: Loss, layers: &[LayerShape]) -> Self {
         let (x, parts, remembered) = Default::default();
         Self {
-            net: Propagation { l, store, loss, layers: Layer::stack(layers) },
+            net: Propagation { l, store, loss, layers: Layer::stack(layers, &store.table) },
             x,
             parts,
             remembered,
         }
     }
 
-    fn load(&self, x: &[f64], out: &mut Vec<L::Real>) {
-        out.resize(self.net.last().range().end, L::Real::ZERO);
+    fn load<'b>(&self, x: &[f64], buffer: &'b mut Vec<L::Real>) -> &'b [L::Real] {
+        let out = aligned(buffer, self.net.last().range().end);
         for layer in self.net.layers.iter().filter(|_| !x.is_empty()) {
             layer.load(x, out, self.net.store.workers);
         }
+        out
     }
 
     /// Calls `visit` on each block of the sample. Writes what it added, times `factor`, to `total`
@@ -78,8 +80,8 @@ impl<'a, L: Lanes> MatrixKernels<'a, L> {
     ) -> f64 {
         let (net, store, first) = (&self.net, self.net.store, self.net.layers[0]);
         let (mut loaded, mut parts) = (self.x.borrow_mut(), self.parts.borrow_mut());
-        self.load(x, &mut loaded);
-        let (x, sums) = (&loaded[..], if total.is_empty() { 0 } else { loaded.len() });
+        let x = self.load(x, &mut loaded);
+        let len = if total.is_empty() { 0 } else { x.len() };
         // A sparse entry takes several times as long as a dense one.
         let pace = if store.data.features().is_sparse() { 1 } else { 4 };
         let part_len =
@@ -87,28 +89,30 @@ impl<'a, L: Lanes> MatrixKernels<'a, L> {
         let ranges = Rows::of(sample).chunks_with(part_len, memory);
         let parts = reuse(&mut parts, ranges.len());
         // Wide, sparse rows touch each sum seldom, and moving the sums would outweigh the blocks.
-        let interval = (16 * first.inputs).div_ceil(BLOCK * store.row_work).max(2);
+        let block = if first.by_unit { few_units::BLOCK } else { BLOCK };
+        let interval = (16 * first.inputs / store.row_work).max(2 * BLOCK).div_ceil(block);
         store.workers.for_each(ranges.zip(parts.iter_mut()), |((rows, memory), part)| {
             part.loss = 0.0;
             part.total.clear();
-            clear(&mut part.recent, sums);
-            for (count, (rows, memory)) in rows.chunks_with(BLOCK, memory).enumerate() {
+            let sums = aligned(&mut part.recent, len);
+            sums.fill(L::Real::ZERO);
+            for (count, (rows, memory)) in rows.chunks_with(block, memory).enumerate() {
                 if count > 0 && count % interval == 0 {
-                    part.total.resize(sums, 0.0);
-                    for (total, recent) in part.total.iter_mut().zip(&mut part.recent) {
-                        *total += std::mem::take(recent).into();
-                    }
+                    part.total.resize(len, 0.0);
+                    add_scaled(&mut part.total, 1.0, sums);
+                    sums.fill(L::Real::ZERO);
                 }
                 let levels = part.levels.each_mut().map(|level| {
                     level.resize(rows.len * net.row_len(), L::Real::ZERO);
                     &mut level[..]
                 });
-                let input = Input::of(&store.table, rows, &mut part.input);
-                part.loss +=
-                    visit(Visit { rows, input, x, memory, levels, sums: &mut part.recent });
+                let input = Input::of(first, &store.table, rows, &mut part.input);
+                part.loss += visit(Visit { rows, input, x, memory, levels, sums });
             }
         });
-        let sums = Vec::from_iter(parts.iter().map(|part| (&part.recent[..], &part.total[..])));
+        let sums = Vec::from_iter(
+            parts.iter_mut().map(|part| (&*aligned(&mut part.recent, len), &part.total[..])),
+        );
         if !total.is_empty() {
             net.layers.iter().for_each(|layer| layer.unload(&sums, factor, total, store.workers));
         }
@@ -192,8 +196,7 @@ impl<L: Lanes> FiniteSum for MatrixKernels<'_, L> {
         if let Some(curvatures) = self.remembered.get(x, &sample, kind) {
             return Ok(self.bent(sample, curvatures, factor));
         }
-        let (mut loaded, mut begun) = (Vec::new(), false);
-        self.load(x, &mut loaded);
+        let (loaded, mut begun) = (self.load(x, &mut Vec::new()).to_vec(), false);
         let mut kept = vec![L::Real::ZERO; sample.len() * (net.row_len() + net.last().width())];
         Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
             // The first product finds the activations as it goes.

@@ -3,6 +3,7 @@
 //! It computes in f32, with sums moved to f64 every few hundred rows. Its precise kernels are the
 //! same code in f64 throughout.
 
+mod few_units;
 mod gram;
 mod layer;
 mod matrix_kernels;
@@ -11,6 +12,7 @@ mod remembered;
 mod rows;
 mod sparse_products;
 mod store;
+mod sweeps;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -21,13 +23,14 @@ use matrix_kernels::MatrixKernels;
 pub(crate) use store::CpuStore;
 use vector_kernels::VectorKernels;
 
-use super::{Kernels, Store};
+use super::{Enough, Kernels, Store, Sweeps};
 #[cfg(target_arch = "x86_64")]
 use crate::core::lanes::Avx2;
 use crate::core::lanes::{Lanes, Portable};
 use crate::core::real::Real;
 use crate::core::workers::Workers;
 use crate::predictor::Shape;
+use crate::{Result, Sample};
 
 /// The name of the CPU as a device.
 pub(crate) fn name(workers: Workers) -> String {
@@ -60,5 +63,24 @@ impl Store for CpuStore<'_> {
 
     fn precise_kernels(&self, shape: &Shape) -> Option<Kernels<'_>> {
         Some(self.kernels_in(Portable::<f64>::new(), shape))
+    }
+
+    /// Sweeps run on one thread. On dense rows, Newton's method on all threads is faster.
+    fn can_sweep(&self) -> bool {
+        self.data.features().is_sparse()
+    }
+
+    fn sweep(
+        &self,
+        shape: &Shape,
+        rows: &Sample,
+        plan: Sweeps,
+        enough: Enough<'_>,
+    ) -> Result<Vec<f64>> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = Avx2::try_new() {
+            return sweeps::run(avx2, self, shape, rows, plan, enough);
+        }
+        sweeps::run(Portable::<f32>::new(), self, shape, rows, plan, enough)
     }
 }

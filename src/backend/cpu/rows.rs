@@ -19,10 +19,21 @@ impl<'a> Rows<'a> {
         Self { indices: sample.indices(), start: 0, len: sample.len() }
     }
 
+    pub fn listed(indices: &'a [u32]) -> Self {
+        Self { indices: Some(indices), start: 0, len: indices.len() }
+    }
+
     /// The row at position `at`.
     #[inline(always)]
     pub fn get(&self, at: usize) -> usize {
         self.indices.map_or(self.start + at, |indices| indices[self.start + at] as usize)
+    }
+
+    /// The row at a position that may lie past these rows, if the sample has one there. The rows of
+    /// a whole sample are taken to go on for ever, which suits a prefetch.
+    #[inline(always)]
+    pub fn later(&self, at: usize) -> Option<usize> {
+        self.indices.map_or(Some(self.start + at), |all| Some(*all.get(self.start + at)? as usize))
     }
 
     /// The listed rows that come `distance` positions after these, as far as there are any.
@@ -67,6 +78,14 @@ impl<'a> Rows<'a> {
 pub(super) fn clear<T: bytemuck::Zeroable + Clone>(buffer: &mut Vec<T>, len: usize) {
     buffer.clear();
     buffer.resize(len, T::zeroed());
+}
+
+/// Makes `buffer` hold `len` elements that start on a cache line, and returns them. It keeps what it
+/// held if `len` is as before, and is zero elsewhere.
+pub(super) fn aligned<T: bytemuck::Zeroable + Clone>(buffer: &mut Vec<T>, len: usize) -> &mut [T] {
+    buffer.resize(len + 64 / size_of::<T>(), T::zeroed());
+    let start = buffer.as_ptr().align_offset(64);
+    &mut buffer[start..][..len]
 }
 
 /// The first `count` elements, made as needed and kept for later calls.

@@ -7,10 +7,12 @@
 use std::ops::Range;
 
 use super::rows::Rows;
-use super::table::{BLOCK, Element, Sparse, load, prefetch};
+use super::table::{BLOCK, Element, Sparse, load};
 use crate::core::lanes::{LANES, Lanes};
 use crate::core::real::Real;
 
+/// Listed rows are prefetched this many positions ahead.
+const AHEAD: usize = 8;
 /// The most entries in a flat run.
 const RUN: usize = 1536;
 /// The entries of a row that are handled without a branch.
@@ -33,22 +35,25 @@ fn widen<T: Real, E: Element, const SQUARED: bool>(value: E) -> T {
 }
 
 impl<E: Element> Sparse<'_, E> {
-    /// Prefetches the entries of listed rows ahead, and the offsets of those further ahead.
+    /// Prefetches the entries of the listed row that comes some positions after `at`, and the offset
+    /// of one further on. Rows in order need no help.
     #[inline(always)]
-    pub fn prefetch<L: Lanes>(&self, l: L, rows: Rows<'_>) {
-        for &row in rows.listed_ahead(2 * rows.len) {
-            l.prefetch(self.offsets.as_ptr().wrapping_add(row as usize));
+    pub fn prefetch_after<L: Lanes>(&self, l: L, rows: Rows<'_>, at: usize) {
+        let (None, Some(next)) = (rows.range(), rows.later(at + AHEAD)) else { return };
+        l.prefetch(self.offsets.as_ptr().wrapping_add(rows.later(at + 2 * AHEAD).unwrap_or(0)));
+        let (start, end) = (self.offsets[next] as usize, self.offsets[next + 1] as usize);
+        let line = |entry: usize| {
+            l.prefetch_far(self.indices.as_ptr().wrapping_add(entry));
+            l.prefetch_far(self.values.as_ptr().wrapping_add(entry));
+        };
+        line(start);
+        line(end);
+        // The processor follows a longer row by itself.
+        let mut entry = start + 16;
+        while entry < end.min(start + 256) {
+            line(entry);
+            entry += 16;
         }
-        for &row in rows.listed_ahead(rows.len) {
-            self.prefetch_row(l, row);
-        }
-    }
-
-    #[inline(always)]
-    pub fn prefetch_row<L: Lanes>(&self, l: L, row: u32) {
-        let start = self.offsets[row as usize] as usize;
-        prefetch(l, self.indices.as_ptr().wrapping_add(start), 16);
-        prefetch(l, self.values.as_ptr().wrapping_add(start), 16);
     }
 
     /// The offsets of the rows and their entries, if they make a flat run that can be read in whole
@@ -89,8 +94,8 @@ impl<E: Element> Sparse<'_, E> {
             }
             return sum_rows(l, &products, offsets, out);
         }
-        self.prefetch(l, rows);
         for (at, out) in out[..rows.len].iter_mut().enumerate() {
+            self.prefetch_after(l, rows, at);
             let (indices, values) = self.row(rows.get(at));
             let ((indices, last_indices), (values, last_values)) =
                 (indices.as_chunks::<4>(), values.as_chunks::<4>());

@@ -283,6 +283,12 @@ impl<L: Lanes> Losses for VectorKernels<'_, L> {
         scales: &[f64],
     ) -> Result<Survey> {
         let (steps, known) = (self.steps, self.remembered.get(x, sample, kind));
+        if let (Some(known), []) = (&known, scales) {
+            return Ok(Survey {
+                curvatures: known.iter().map(|&a| a.into()).collect(),
+                lengths: vec![],
+            });
+        }
         let (scales, mut both) =
             ((!scales.is_empty()).then(|| Weights::new(scales)), vec![0.0; 2 * sample.len()]);
         self.pass(

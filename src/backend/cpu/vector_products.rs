@@ -94,10 +94,11 @@ impl Table<'_> {
     /// Prefetches the listed row that comes some positions after this one.
     #[inline(always)]
     pub fn prefetch_row<L: Lanes>(&self, l: L, row: Rows<'_>) {
-        let [ahead] = *row.listed_ahead(8) else { return };
         by_layout!(self,
-            dense => prefetch(l, &dense.values[ahead as usize * dense.columns], dense.columns.min(64)),
-            sparse => sparse.prefetch_row(l, ahead),
+            dense => if let [ahead] = *row.listed_ahead(8) {
+                prefetch(l, &dense.values[ahead as usize * dense.columns], dense.columns.min(64));
+            },
+            sparse => sparse.prefetch_after(l, row, 0),
         );
     }
 

@@ -1,6 +1,6 @@
 //! Lanes for x86-64 processors since 2013.
 
-use std::arch::x86_64::{__m256, _MM_HINT_T0, _mm256_cvtph_ps};
+use std::arch::x86_64::{__m256, _MM_HINT_T0, _MM_HINT_T1, _mm256_cvtph_ps};
 
 use bytemuck::cast;
 use half::f16;
@@ -115,6 +115,11 @@ impl Lanes for Avx2 {
     #[inline(always)]
     fn prefetch<T>(self, address: *const T) {
         self.sse._mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+
+    #[inline(always)]
+    fn prefetch_far<T>(self, address: *const T) {
+        self.sse._mm_prefetch::<_MM_HINT_T1>(address.cast());
     }
 }
 

@@ -48,6 +48,10 @@ pub(crate) trait Lanes: Copy + Send + Sync + 'static {
     #[inline(always)]
     fn prefetch<T>(self, _address: *const T) {}
 
+    /// The same, but only as far as the second-level cache, which can wait for more lines at once.
+    #[inline(always)]
+    fn prefetch_far<T>(self, _address: *const T) {}
+
     #[inline(always)]
     fn constant(self, value: f32) -> Self::Vector {
         self.splat(value.into())

@@ -26,6 +26,11 @@ pub(crate) trait Policy {
 
     fn plan(&self) -> Plan;
 
+    /// A candidate that takes the place of the next inner iterations, if there is a better way to one.
+    fn leap(&mut self, _: &Meter<'_>) -> Result<Option<Vec<f64>>> {
+        Ok(None)
+    }
+
     /// The sample for the inner step after `steps` of them, or `None` to end the inner iterations.
     fn next_sample(&mut self, steps: usize) -> Option<Sample>;
 
@@ -37,6 +42,11 @@ pub(crate) trait Policy {
         at: &Point,
         radius: &mut f64,
     ) -> Result<Quadratic<'a>>;
+
+    /// May carry an accepted step further in its direction, while that lowers the sampled function.
+    fn extend(&self, _: &Meter<'_>, _from: &Point, step: Step) -> Result<Step> {
+        Ok(step)
+    }
 
     /// Sees the outcome of the step that started at `from`.
     fn learn(&mut self, _from: &Point, _step: Option<&Step>) {}

@@ -1,6 +1,7 @@
 //! The choices that the paper leaves open: samples, curvature, and the rules for the radius.
 
 mod choices;
+mod head_start;
 mod models;
 mod network;
 mod paper;

@@ -4,6 +4,7 @@
 use rand::SeedableRng;
 
 use super::choices::{Plan, Policy, Rules};
+use super::head_start::HeadStart;
 use super::models::{self, Modeller};
 use crate::Result;
 use crate::Sample;
@@ -22,6 +23,7 @@ pub(super) struct Tuned<'o> {
     steps_on_sample: usize,
     /// Whether the sample has no more to teach.
     spent: bool,
+    head_start: Option<HeadStart<'o>>,
     modeller: Box<dyn Modeller + 'o>,
     random: Random,
 }
@@ -34,6 +36,9 @@ impl<'o> Tuned<'o> {
             true => tuning::NONCONVEX_ROWS_PER_PARAMETER,
             false => tuning::ROWS_PER_PARAMETER,
         };
+        let modeller = models::select(meter, Random::from_rng(&mut random));
+        let (dimension, per_parameter) =
+            modeller.sample_needs().unwrap_or((dimension, per_parameter));
         let least = (per_parameter * dimension).max(tuning::LEAST_SAMPLE);
         // The sizes are counted down from n, so that the last step up to it is like the others.
         let mut size = terms / SAMPLE_GROWTH;
@@ -48,9 +53,21 @@ impl<'o> Tuned<'o> {
         } else {
             size.max(least)
         };
+        let head_start =
+            meter.convex().and_then(|objective| HeadStart::choose(objective, meter.options.seed));
+        // A head start has no samples, and like them it needs no gradient at the start.
+        let size = if head_start.is_some() { 1 } else { size };
         let sample = Sample::stratified(terms, size, &mut random);
-        let modeller = models::select(meter, Random::from_rng(&mut random));
-        Self { terms, dimension, sample, steps_on_sample: 0, spent: false, modeller, random }
+        Self {
+            terms,
+            dimension,
+            sample,
+            steps_on_sample: 0,
+            spent: false,
+            head_start,
+            modeller,
+            random,
+        }
     }
 }
 
@@ -69,6 +86,10 @@ impl Policy for Tuned<'_> {
             curvature_sample_size: self.modeller.sample_size(),
             inner_steps: if self.sample.len() == self.terms { 1 } else { STEPS_PER_SAMPLE },
         }
+    }
+
+    fn leap(&mut self, meter: &Meter<'_>) -> Result<Option<Vec<f64>>> {
+        self.head_start.take().map(|head_start| head_start.run(meter)).transpose()
     }
 
     fn next_sample(&mut self, steps: usize) -> Option<Sample> {
@@ -94,6 +115,10 @@ impl Policy for Tuned<'_> {
         radius: &mut f64,
     ) -> Result<Quadratic<'a>> {
         self.modeller.model(meter, at, radius)
+    }
+
+    fn extend(&self, meter: &Meter<'_>, from: &Point, step: Step) -> Result<Step> {
+        self.modeller.extend(meter, from, step)
     }
 
     fn learn(&mut self, from: &Point, step: Option<&Step>) {

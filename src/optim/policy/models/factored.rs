@@ -18,7 +18,9 @@ use crate::optim::subproblem::Step;
 
 pub(super) struct Factored<'o> {
     objective: &'o Objective<'o>,
-    costs: Costs,
+    /// Of adding a row to a Hessian, and of factoring it, in units of the gradient of a row.
+    per_row: f64,
+    factorisation: f64,
     /// A fitted model is furthest from the optimum in its rare features, which a draw would miss.
     sees_all: bool,
     random: Random,
@@ -50,7 +52,8 @@ impl<'o> Factored<'o> {
         let rare = |j: usize| summary.magnitudes[j] > 0.0 && summary.squares.density(j) < RARE;
         Self {
             objective,
-            costs,
+            per_row: costs.hessian_row(objective.shape.features),
+            factorisation: costs.hessian_factor(objective.shape.features),
             sees_all: objective.starts_warm && (0..objective.shape.features).any(rare),
             random,
             held: None,
@@ -64,9 +67,9 @@ impl<'o> Factored<'o> {
     fn sizes(&self, at: &Point) -> (usize, usize) {
         let (size, dimension) = (at.sample.len() as f64, at.x.len() as f64);
         let useful = (HESSIAN_ROWS.1 * dimension).max(size / 64.0);
-        let affordable = AFFORDABLE * size / self.costs.per_row;
+        let affordable = AFFORDABLE * size / self.per_row;
         let budget = self.effort * affordable.min(useful).max(HESSIAN_ROWS.0 * dimension);
-        let candidates = self.effort * budget * self.costs.per_row / 2.0;
+        let candidates = self.effort * budget * self.per_row / 2.0;
         let candidates = if self.sees_all || 2.0 * candidates > size { size } else { candidates };
         (candidates as usize, budget.min(size) as usize)
     }
@@ -74,8 +77,7 @@ impl<'o> Factored<'o> {
     /// Whether to go on with the Hessian that is held, which gives `decrement` at this point.
     fn still_serves(&self, held: &Held, at: &Point, decrement: f64, tolerance: f64) -> bool {
         let ((candidates, budget), size) = (self.sizes(at), at.sample.len());
-        let cost =
-            candidates as f64 + budget as f64 * self.costs.per_row + self.costs.factorisation;
+        let cost = candidates as f64 + budget as f64 * self.per_row + self.factorisation;
         let contraction = decrement / held.decrement;
         // Whether at this rate the fit ends before a new Hessian would have been paid for.
         let done_sooner = contraction < 0.5

@@ -21,7 +21,8 @@ use crate::optim::subproblem::{Krylov, Quadratic, explicit};
 pub(super) struct Indefinite<'o> {
     objective: &'o Objective<'o>,
     kind: CurvatureKind,
-    costs: Costs,
+    /// The cost of adding a row to a Hessian, in units of its gradient.
+    per_row: f64,
     random: Random,
     /// The norm, with the size of the sample it was made for.
     norm: Option<(Rc<dyn Metric>, usize)>,
@@ -37,7 +38,8 @@ impl<'o> Indefinite<'o> {
         costs: Costs,
         random: Random,
     ) -> Self {
-        Self { objective, kind, costs, random, norm: None, effort: 1.0, sample_size: 0 }
+        let per_row = costs.hessian_row(objective.shape.features);
+        Self { objective, kind, per_row, random, norm: None, effort: 1.0, sample_size: 0 }
     }
 }
 
@@ -57,8 +59,8 @@ impl Modeller for Indefinite<'_> {
         _: &mut f64,
     ) -> Result<Quadratic<'a>> {
         let (size, dimension) = (at.sample.len(), at.x.len());
-        let budget = self.effort
-            * (size as f64 / self.costs.per_row).max((ROWS_PER_PARAMETER * dimension) as f64);
+        let budget =
+            self.effort * (size as f64 / self.per_row).max((ROWS_PER_PARAMETER * dimension) as f64);
         let budget = size.min(budget as usize);
         self.sample_size = size.min(4 * budget);
         let positions = Sample::stratified(size, self.sample_size, &mut self.random);
@@ -79,7 +81,7 @@ impl Modeller for Indefinite<'_> {
         if meter.is_all(&at.sample) {
             self.effort = (2.0 * self.effort).min(size as f64);
         }
-        if budget as f64 * self.costs.per_row > DEAR * size as f64 {
+        if budget as f64 * self.per_row > DEAR * size as f64 {
             self.sample_size = size;
             return Ok(Quadratic::Krylov(Krylov {
                 matrix: meter.curvature(&at.x, &at.sample, self.kind)?,

@@ -1,4 +1,4 @@
-//! Preconditioned CG on exact products, for sums of any dimension.
+//! Preconditioned CG on exact products, for a caller's own sum and for wide nonconvex problems.
 
 use std::rc::Rc;
 
@@ -6,7 +6,6 @@ use super::modeller::Modeller;
 use crate::CurvatureKind;
 use crate::Result;
 use crate::Sample;
-use crate::certificate;
 use crate::core::Random;
 use crate::core::sum::Point;
 use crate::core::tuning;
@@ -40,7 +39,6 @@ impl Modeller for MatrixFree<'_> {
     fn initial_radius(&self, start: &Point) -> f64 {
         match self.objective {
             None => norm(&start.x).max(1.0),
-            Some(objective) if objective.shape.problem.is_convex() => 10.0 * start.value.sqrt(),
             Some(_) => start.value.sqrt(),
         }
     }
@@ -77,17 +75,11 @@ impl Modeller for MatrixFree<'_> {
         self.metric = Some(metric.clone());
         self.sample_size = at.sample.len();
         let forcing = self.mismatch.clamp(tuning::FORCING.0, tuning::FORCING.1);
-        let (value, tolerated) = (at.value, meter.options.tolerance * at.value);
         Ok(Quadratic::Krylov(Krylov {
             matrix: meter.curvature(&at.x, &at.sample, self.kind)?,
             metric,
             max_steps: (2 * at.x.len()).clamp(10, tuning::CG_STEPS),
-            enough: Box::new(move |cg| {
-                let proves = meter.convex().is_some_and(|objective| {
-                    certificate::forecast(objective, value, cg.residual) < tolerated / 2.0
-                });
-                Ok(cg.reduction <= forcing || proves || meter.is_exhausted()?)
-            }),
+            enough: Box::new(move |cg| Ok(cg.reduction <= forcing || meter.is_exhausted()?)),
         }))
     }
 

@@ -4,24 +4,25 @@ mod factored;
 mod indefinite;
 mod matrix_free;
 mod modeller;
+mod newton_cg;
 
 pub(super) use modeller::Modeller;
 
 use crate::CurvatureKind;
 use crate::core::Random;
-use crate::curvature::Costs;
+use crate::curvature::{Costs, choice};
 use crate::optim::meter::Meter;
 
 pub(super) fn select<'a>(meter: &Meter<'a>, random: Random) -> Box<dyn Modeller + 'a> {
     let kind = meter.options.curvature.or(CurvatureKind::Hessian).unwrap_or(CurvatureKind::Hessian);
-    match meter.objective.and_then(|objective| Some((objective, Costs::of_full_model(objective)?)))
-    {
-        Some((objective, costs)) if objective.shape.problem.is_convex() => {
-            Box::new(factored::Factored::new(objective, costs, random))
-        }
-        Some((objective, costs)) => {
-            Box::new(indefinite::Indefinite::new(objective, kind, costs, random))
-        }
-        None => Box::new(matrix_free::MatrixFree::new(meter.objective, kind, random)),
+    let Some(objective) = meter.objective else {
+        return Box::new(matrix_free::MatrixFree::new(None, kind, random));
+    };
+    let costs = Costs::new(objective);
+    match (objective.shape.problem.is_convex(), choice::suits_full_hessian(objective, &costs)) {
+        (true, true) => Box::new(factored::Factored::new(objective, costs, random)),
+        (true, false) => Box::new(newton_cg::NewtonCg::new(objective, costs)),
+        (false, true) => Box::new(indefinite::Indefinite::new(objective, kind, costs, random)),
+        (false, false) => Box::new(matrix_free::MatrixFree::new(Some(objective), kind, random)),
     }
 }

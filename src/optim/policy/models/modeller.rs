@@ -9,6 +9,12 @@ use crate::optim::subproblem::{Quadratic, Step};
 pub(crate) trait Modeller {
     fn initial_radius(&self, start: &Point) -> f64;
 
+    /// The parameters that a sample is to pin down, and the rows it needs for each, if those are not
+    /// the usual ones.
+    fn sample_needs(&self) -> Option<(usize, usize)> {
+        None
+    }
+
     /// s_H of the latest model.
     fn sample_size(&self) -> usize;
 
@@ -18,6 +24,10 @@ pub(crate) trait Modeller {
         at: &Point,
         radius: &mut f64,
     ) -> Result<Quadratic<'a>>;
+
+    fn extend(&self, _: &Meter<'_>, _from: &Point, step: Step) -> Result<Step> {
+        Ok(step)
+    }
 
     fn learn(&mut self, from: &Point, step: Option<&Step>);
 

@@ -1,0 +1,124 @@
+//! An exact block on the columns with the most curvature, and a diagonal for the rest.
+//!
+//! It suits one-hot tables, whose common levels are tied to each other, and dense data, of which it
+//! may take all columns.
+
+use super::cholesky::Cholesky;
+use super::diagonal::Diagonal;
+use super::metric::Metric;
+use super::per_class::{inverse, penalties};
+use super::thinning::{self, Curvatures, Others};
+use crate::Result;
+use crate::backend::triangle;
+use crate::core::tuning;
+use crate::objective::Objective;
+
+/// The model of one score.
+pub(super) struct HeavyColumns {
+    rest: Diagonal,
+    columns: Vec<u32>,
+    /// They scale the block to a diagonal of ones, which keeps its factor within f32.
+    scales: Vec<f64>,
+    /// The block of the centred columns; `None` if it is not finite.
+    factor: Option<Cholesky<f32>>,
+}
+
+impl HeavyColumns {
+    /// One for each score, on `count` columns, from about a `share` of the rows.
+    pub fn of_each_score(
+        objective: &Objective<'_>,
+        curvatures: &Curvatures,
+        count: usize,
+        share: f64,
+    ) -> Result<Vec<Self>> {
+        let (penalties, mut models) = (penalties(objective), Vec::new());
+        let own = thinning::diagonals(&curvatures.rows);
+        let diagonals = Diagonal::of_each_score(objective, &own, 0.0)?;
+        // A few at a time, to bound the memory of the sums that wait to be factored.
+        let mut diagonals = diagonals.into_iter().enumerate().peekable();
+        while diagonals.peek().is_some() {
+            let sum = |(score, rest): (usize, Diagonal)| {
+                let (rows, importances) = curvatures.of_score(&own, score);
+                let rate = thinning::rate_for(&importances, share);
+                let rows = if share < 1.0 {
+                    thinning::draw(&rows, &importances, rate, Others::Represented)
+                } else {
+                    rows
+                };
+                let columns = heaviest(objective, &rest, count);
+                Ok((objective.gram(&rows, &columns)?, columns, rest))
+            };
+            let group = (tuning::COEFFICIENTS_AT_ONCE / triangle(count + 1)).max(2);
+            let sums = diagonals.by_ref().take(group).map(sum).collect::<Result<_>>()?;
+            let damping = if share < 1.0 { tuning::BLOCK_DAMPING } else { 1e-5 };
+            let factor = |(gram, columns, rest): (Vec<f64>, _, _)| {
+                Self::new(&gram, columns, rest, &penalties, damping)
+            };
+            models.extend(objective.site.workers.map(sums, factor));
+        }
+        Ok(models)
+    }
+
+    /// `damping` is the share of the true diagonal to add, for directions that the rows missed.
+    fn new(
+        gram: &[f64],
+        columns: Vec<u32>,
+        rest: Diagonal,
+        penalties: &[f64],
+        damping: f64,
+    ) -> Self {
+        let order = columns.len();
+        let (sums, share) = (&gram[triangle(order)..], inverse(gram[triangle(order) + order]));
+        let diagonal = |(i, &column): (usize, &u32)| {
+            let (whole, own) = (inverse(rest.inverses[column as usize]), gram[triangle(i) + i]);
+            let centred = own - share * sums[i] * sums[i] + 1e-6 * own + penalties[column as usize];
+            // A rare column may be in none of the rows that were drawn.
+            centred.max(whole / 2.0) + damping * whole
+        };
+        let scales =
+            Vec::from_iter(columns.iter().enumerate().map(diagonal).map(|d| inverse(d).sqrt()));
+        let factor = [0.0, 1e-4, 1e-2].into_iter().find_map(|raise| {
+            let mut block = vec![0.0; order * order];
+            for (i, row) in block.chunks_mut(order).enumerate() {
+                let terms = gram[triangle(i)..].iter().zip(sums).zip(&scales);
+                for (out, ((product, sum), scale)) in row[..i].iter_mut().zip(terms) {
+                    *out = ((product - share * sums[i] * sum) * scales[i] * scale) as f32;
+                }
+                row[i] = 1.0 + raise;
+            }
+            Cholesky::new(block)
+        });
+        Self { rest, columns, scales, factor }
+    }
+}
+
+/// The `count` columns whose curvature is greatest beside the penalty's, in ascending order.
+fn heaviest(objective: &Objective<'_>, diagonal: &Diagonal, count: usize) -> Vec<u32> {
+    let mut columns = Vec::from_iter(0..diagonal.inverses.len() as u32);
+    if count < columns.len() {
+        let weight =
+            |j: usize| inverse(diagonal.inverses[j]) * objective.to_device.column(j).0.powi(2);
+        let weights = Vec::from_iter((0..columns.len()).map(weight));
+        columns.select_nth_unstable_by(count, |&a, &b| {
+            weights[b as usize].total_cmp(&weights[a as usize])
+        });
+        columns.truncate(count);
+        columns.sort_unstable();
+    }
+    columns
+}
+
+impl Metric for HeavyColumns {
+    fn solve(&self, vector: &mut [f64]) {
+        let (bias, columns) =
+            (vector[vector.len() - 1], self.columns.iter().map(|&j| j as usize).zip(&self.scales));
+        let mut part = Vec::from_iter(
+            columns.clone().map(|(j, scale)| scale * (vector[j] - bias * self.rest.means[j])),
+        );
+        self.rest.solve_amended(vector, |weights| {
+            let Some(factor) = &self.factor else { return };
+            factor.solve(&mut part);
+            columns.zip(part).for_each(|((j, scale), solved)| weights[j] = scale * solved);
+        });
+    }
+}

@@ -52,11 +52,11 @@ def odd_even(part: str = "train") -> Set:
     return X, y % 2 == 1
 
 
-def relu() -> Set:
-    """2,048 random relu features of half of MNIST, and the digit 8 against the rest."""
-    X, y = (array[:30_000] for array in mnist())
-    weights = np.random.default_rng(0).standard_normal((784, 2048), "f4") / 28
-    return np.maximum(X @ weights, 0), y == 8
+def relu(rows: int = 30_000, features: int = 2048, binary: bool = True) -> Set:
+    """Random relu features of MNIST; if `binary`, with the digit 8 against the rest."""
+    X, y = (array[:rows] for array in mnist())
+    weights = np.random.default_rng(0).standard_normal((784, features), "f4") / 28
+    return np.maximum(X @ weights, 0), y == 8 if binary else y
 
 
 def news20(tfidf: bool, halves: bool) -> Set:

@@ -36,7 +36,7 @@ impl fmt::Display for Status {
 pub struct Work {
     /// Terms visited for values, gradients and products, over n. A fused visit counts once.
     pub passes: f64,
-    /// Terms visited to form explicit Hessians and preconditioners, over n.
+    /// Terms visited to form Hessians, preconditioners and certificates, over n.
     pub hessian_passes: f64,
     /// The paper's measure: per term, ½ for a value and 1 for a gradient or a product, over n.
     pub gradient_evaluations: f64,

@@ -39,7 +39,7 @@ pub(super) fn sums<L: Lanes>(
     let outer_work = if scatter { 2 * square } else { order * order / 12 } * per_row;
     let part_len = match !scatter && order > LARGE {
         true => all.len,
-        false => Workers::part_len(all.len, store.row_work + outer_work, len),
+        false => Workers::part_len(all.len, store.row_work + outer_work, 4 * len),
     };
     let part = |rows: Rows<'_>| {
         let mut sums = vec![0.0; len];

@@ -324,6 +324,18 @@ impl<'a> Training<'a> {
     }
 
     fn notice(&self, objective: &Objective<'_>, report: &Report) -> Option<String> {
+        /// A fit that gains less than this share of a constant's loss has learned nothing.
+        const LEAST_GAIN: f64 = 1e-5;
+        let is_no_better = |constant: f64| report.objective > (1.0 - LEAST_GAIN) * constant;
+        if report.status == Status::Converged
+            && objective.loss_of_shares().is_some_and(is_no_better)
+        {
+            return Some(
+                "the fit is no better than a constant: the penalty may be too strong, or this \
+                 model may find nothing in the features"
+                    .into(),
+            );
+        }
         let unbounded = objective.penalty.lambda == 0.0 && report.status == Status::PrecisionLimit;
         // A row on the wrong side would add at least ln 2 times its share of the weight.
         let cause = match report.objective * objective.terms() as f64 {

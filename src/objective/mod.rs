@@ -181,14 +181,28 @@ impl<'a> Objective<'a> {
 
     /// F(x), if it is known without a pass: at zero, a row's loss depends on its class alone.
     pub fn known_value(&self, x: &[f64]) -> Option<f64> {
+        x.iter()
+            .all(|&x| x == 0.0)
+            .then(|| self.loss_of_scores(&vec![0.0; self.shape.outputs()]))?
+    }
+
+    /// The mean loss of a model that ignores the features, and predicts the classes' shares.
+    pub fn loss_of_shares(&self) -> Option<f64> {
+        let logarithm = |weight: &f64| weight.max(f64::MIN_POSITIVE).ln();
+        match Vec::from_iter(self.summary.class_weights.iter().map(logarithm))[..] {
+            [first, last] if self.shape.outputs() == 1 => self.loss_of_scores(&[last - first]),
+            ref scores => self.loss_of_scores(scores),
+        }
+    }
+
+    /// The mean loss if all rows have these scores, where that depends on their classes alone.
+    fn loss_of_scores(&self, scores: &[f64]) -> Option<f64> {
         let (loss, weights) = (self.shape.problem.loss(), &self.summary.class_weights);
         let of_class = |(class, weight): (usize, &f64)| {
-            let [mut scores, mut curvatures] = [(); 2].map(|()| vec![0.0; self.shape.outputs()]);
+            let (mut scores, mut curvatures) = (scores.to_vec(), vec![0.0; scores.len()]);
             weight * loss.row(&mut scores, class as f64, CurvatureKind::Hessian, &mut curvatures)
         };
-        let known =
-            self.shape.classes > 0 && !self.summary.has_offsets && x.iter().all(|&x| x == 0.0);
-        known.then(|| {
+        (self.shape.classes > 0 && !self.summary.has_offsets).then(|| {
             weights.iter().enumerate().map(of_class).sum::<f64>() / self.summary.total_weight()
         })
     }

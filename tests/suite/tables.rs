@@ -237,6 +237,15 @@ fn numbers_that_hardly_repeat_are_no_classes() {
 }
 
 #[test]
+fn a_fit_no_better_than_a_constant_warns() {
+    let folder = Folder::with(&[("xor", "a,b,label\n0,0,0\n0,1,1\n1,0,1\n1,1,0\n")]);
+    for flags in ["", "--problem nls", "--problem softmax", "--problem mlp -c 1"] {
+        let warnings = folder.json(&format!("astr train xor {flags}"))["warnings"].to_string();
+        assert!(warnings.contains("no better than a constant"), "{flags}: {warnings}");
+    }
+}
+
+#[test]
 fn a_row_of_weight_zero_changes_nothing() {
     let rows = String::from_iter(customers().iter().map(|row| row.join(",") + ",1\n"));
     let table = format!("who,plan,spend,since,left,w\n{rows}");

@@ -59,7 +59,13 @@ def peer(file: str, label: str, solver: str, *ids: str) -> None:
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     penalty = (model.coef_**2).sum() / (2 * len(y))
     print(
-        json.dumps({"seconds": seconds, "memory": memory, "objective": log_loss(y, model.predict_proba(X)) + penalty})
+        json.dumps(
+            {
+                "seconds": seconds,
+                "memory": memory,
+                "objective": log_loss(y, model.predict_proba(X)) + penalty,
+            }
+        )
     )
 
 

@@ -123,7 +123,7 @@ def test_faulty_columns_are_named(library: Any) -> None:
     y = np.arange(40) % 2
     for cells, cause in [
         ([[1, 2]] * 40, "'odd' holds nested"),
-        ([f"{row}.5" for row in range(39)] + ["1.2O"], 'row 39 .*"1.2O" in column 2 .."odd"'),
+        ([f"{row}.5" for row in range(39)] + ["1.2O"], 'row 39 .*"1.2O" in column 2 ."odd"'),
         ([1e100] + [None] * 39, "row 0 .*finite"),
     ]:
         with pytest.raises(ValueError, match=cause):

@@ -63,7 +63,7 @@ pub const COEFFICIENTS_AT_ONCE: usize = 1 << 22;
 
 /// The whole Hessian is the model while it costs at most this many passes. Around that, it and CG
 /// take the same time. By trial.
-pub const FULL_PASSES: f64 = 12.0;
+pub const FULL_PASSES: f64 = 8.0;
 /// The n × n form is used while it costs at most this many passes, which is what CG takes on such rows.
 pub const ROW_SPACE_PASSES: f64 = 100.0;
 /// The most Newton steps in that form. Separable rows under a faint penalty take about 20.
@@ -74,7 +74,7 @@ pub const FAIR_STEPS: usize = 2;
 pub const LEAST_LOSS: f64 = 4.0;
 /// A block on heavy columns may cost this many times what was lost, since it serves for several
 /// solves. A model on heavy rows serves for one, and adds to the cost of each step. By trial.
-pub const COLUMNS_EARNING: f64 = 3.0;
+pub const COLUMNS_EARNING: f64 = 1.6;
 pub const ROWS_EARNING: f64 = 0.4;
 /// Which rows are heavy changes with any real step: one whose model was off by this share.
 pub const STALE_ROWS: f64 = 0.05;
@@ -117,15 +117,21 @@ pub const NEWTON_STEPS: usize = 40;
 /// An exponential tail leaves 1/e.
 pub const STILL_STEEP: f64 = 0.2;
 pub const EXTENSIONS: usize = 2;
+/// The most passes to find the row that stopped a step. Together they cost what a short solve does.
+pub const BISECTIONS: usize = 5;
+/// The damping falls by this factor with each whole step, and is dropped once it is this share of the
+/// curvature along one.
+pub const DAMPING_DECAY: f64 = 4.0;
+pub const NEGLIGIBLE_DAMPING: f64 = 0.05;
 
 // Dual sweeps. By trial.
 
 /// They are used up to this ratio of a row's curvature to the penalty's. An epoch gains a digit if it
 /// is under 1. From about 10 they only make a start, but spare Newton's method its dearest steps.
 pub const STIFFEST: f64 = 250.0;
-/// And, with one score for a row, up to this many entries: 64 MB. Beyond the caches, one thread that
+/// And, with one score for a row, up to this many bytes. Beyond the caches, one thread that
 /// reads rows at random falls behind Newton's method on all.
-pub const SWEPT_ENTRIES: usize = 1 << 23;
+pub const SWEPT_BYTES: usize = 1 << 26;
 /// The most over-relaxation, and the ratio at which it peaks. Far below, a plain step is nearly exact.
 /// Far above, the loss is too far from quadratic along a step.
 pub const OVER_RELAXATION: (f64, f64) = (0.6, 5.0);

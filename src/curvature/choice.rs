@@ -69,11 +69,22 @@ impl Kind {
                 let rows =
                     curvatures.fewer((curvatures.count / 8.0).max(tuning::DIAGONAL_ROWS as f64));
                 let missed = objective.nominal_curvature() / objective.summary.rows as f64;
-                whole(objective, Diagonal::of_each_score(objective, &diagonals(&rows), missed)?)
+                whole(
+                    objective,
+                    Diagonal::of_each_score(
+                        objective,
+                        &diagonals(&rows),
+                        [missed, curvatures.damping],
+                    )?,
+                )
             }
             Self::Diagonal => whole(
                 objective,
-                Diagonal::of_each_score(objective, &diagonals(&curvatures.rows), 0.0)?,
+                Diagonal::of_each_score(
+                    objective,
+                    &diagonals(&curvatures.rows),
+                    [0.0, curvatures.damping],
+                )?,
             ),
             Self::Columns(count, share) => {
                 whole(objective, HeavyColumns::of_each_score(objective, curvatures, count, share)?)
@@ -185,7 +196,7 @@ impl Preconditioners {
             [Some(columns), _] if columns > tuning::POOR_PACE => true,
             _ => suits_rows(objective, curvatures, rows as usize),
         };
-        if rows > 0.0 && columns < objective.shape.features as f64 && by_rows() {
+        if rows > 0.0 && by_rows() {
             return (Kind::Rows(rows as usize), costs.heavy_rows(rows));
         }
         if columns == 0.0 {

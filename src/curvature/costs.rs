@@ -35,7 +35,10 @@ impl Costs {
 
     /// Of a step of CG on so many rows, its vectors and a diagonal included.
     pub fn step(&self, rows: f64) -> f64 {
-        rows * self.row() + 8.0 * self.units * self.features + 2e4
+        // Wide, dense rows wait for memory.
+        rows * self.row() * if self.sparse { 1.0 } else { 1.8 }
+            + 8.0 * self.units * self.features
+            + 2e4
     }
 
     /// Of adding a row to so many Gram matrices, on some of the columns.

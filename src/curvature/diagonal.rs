@@ -23,10 +23,15 @@ pub(super) struct Diagonal {
 impl Diagonal {
     /// One for each score, from the rows' [`diagonals`]. If the rows are a sample, `missed` is
     /// the curvature of a row outside it.
-    pub fn of_each_score(objective: &Objective<'_>, rows: &Rows, missed: f64) -> Result<Vec<Self>> {
+    pub fn of_each_score(
+        objective: &Objective<'_>,
+        rows: &Rows,
+        [missed, damping]: [f64; 2],
+    ) -> Result<Vec<Self>> {
         let stride = objective.shape.stride();
         let (sums, squares) = (objective.add_rows(rows, false)?, objective.add_rows(rows, true)?);
-        let (penalties, magnitudes) = (penalties(objective), &objective.summary.magnitudes);
+        let (penalties, magnitudes) =
+            (penalties(objective, damping), &objective.summary.magnitudes);
         let of_score = |(sums, squares): (&[f64], &[f64])| {
             let (bias, share) = (sums[stride - 1], inverse(sums[stride - 1]));
             let column = |j: usize| {
@@ -71,5 +76,8 @@ pub(crate) fn metric(
     let rows = diagonals(&rows);
     let missed =
         if sample.len() < terms { objective.nominal_curvature() / terms as f64 } else { 0.0 };
-    Ok(Box::new(PerClass::new(objective, Diagonal::of_each_score(objective, &rows, missed)?)))
+    Ok(Box::new(PerClass::new(
+        objective,
+        Diagonal::of_each_score(objective, &rows, [missed, 0.0])?,
+    )))
 }

@@ -31,9 +31,9 @@ impl HeavyColumns {
         count: usize,
         share: f64,
     ) -> Result<Vec<Self>> {
-        let (penalties, mut models) = (penalties(objective), Vec::new());
+        let (penalties, mut models) = (penalties(objective, curvatures.damping), Vec::new());
         let own = thinning::diagonals(&curvatures.rows);
-        let diagonals = Diagonal::of_each_score(objective, &own, 0.0)?;
+        let diagonals = Diagonal::of_each_score(objective, &own, [0.0, curvatures.damping])?;
         // A few at a time, to bound the memory of the sums that wait to be factored.
         let mut diagonals = diagonals.into_iter().enumerate().peekable();
         while diagonals.peek().is_some() {

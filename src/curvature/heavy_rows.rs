@@ -53,19 +53,22 @@ impl HeavyRows {
         };
         let heavy = Vec::from_iter((0..units).map(choose));
         let light = Rows::new(own.weighted.rows.clone(), units, light, own.share);
-        let rests = Diagonal::of_each_score(objective, &light, 0.0)?;
-        Ok(heavy.iter().zip(rests).map(|(rows, rest)| Self::new(objective, rows, rest)).collect())
+        let rests = Diagonal::of_each_score(objective, &light, [0.0, curvatures.damping])?;
+        let penalties = penalties(objective, curvatures.damping);
+        Ok(heavy
+            .iter()
+            .zip(rests)
+            .map(|(rows, rest)| Self::new(objective, rows, rest, &penalties))
+            .collect())
     }
 
-    fn new(objective: &Objective<'_>, heavy: &Rows, rest: Diagonal) -> Self {
+    fn new(objective: &Objective<'_>, heavy: &Rows, rest: Diagonal, penalties: &[f64]) -> Self {
         let Diagonal { means, inverses, bias } = rest;
-        let scale = |(&whole, penalty): (&f64, f64)| {
+        let scale = |(&whole, penalty): (&f64, &f64)| {
             inverse(penalty + tuning::LIGHT_ROW_SHARE * (inverse(whole) - penalty).max(0.0)).sqrt()
         };
-        let (scales, bias_scale) = (
-            Vec::from_iter(inverses.iter().zip(penalties(objective)).map(scale)),
-            inverse(bias).sqrt(),
-        );
+        let (scales, bias_scale) =
+            (Vec::from_iter(inverses.iter().zip(penalties).map(scale)), inverse(bias).sqrt());
         let rows =
             RowSet::new(objective, &heavy.weighted.rows, |j| (scales[j], -scales[j] * means[j]));
         let roots =

@@ -71,9 +71,12 @@ pub(super) fn inverse(curvature: f64) -> f64 {
     if curvature.is_normal() { 1.0 / curvature } else { 0.0 }
 }
 
-/// The penalty's curvature for each column, in the device's coordinates.
-pub(super) fn penalties(objective: &Objective<'_>) -> Vec<f64> {
-    let on_device =
-        |j: usize| objective.penalty.curvature(j) / objective.to_device.column(j).0.powi(2);
+/// For each column, in the device's coordinates: the penalty's curvature, plus `damping` times the
+/// square of the column's largest value.
+pub(super) fn penalties(objective: &Objective<'_>, damping: f64) -> Vec<f64> {
+    let (penalty, sizes) = (objective.penalty.curvature(0), &objective.summary.magnitudes);
+    let on_device = |j: usize| {
+        penalty / objective.to_device.column(j).0.powi(2) + damping * f64::from(sizes[j]).powi(2)
+    };
     (0..objective.shape.features).map(on_device).collect()
 }

@@ -109,6 +109,8 @@ pub(crate) struct Curvatures {
     pub rows: Rows,
     /// Their number on all processes together.
     pub count: f64,
+    /// What to add to each column's curvature, as a multiple of the square of its largest value.
+    pub damping: f64,
     lengths: Rc<[f64]>,
 }
 
@@ -126,6 +128,7 @@ impl Curvatures {
                 count: objective.total(rows.len() as f64)?,
                 lengths: vec![1.0; rows.len()].into(),
                 rows,
+                damping: 0.0,
             });
         };
         let importances = importances(&rows, &lengths);
@@ -140,7 +143,7 @@ impl Curvatures {
             let lengths = chosen.iter().map(|&(at, _)| lengths[at]).collect();
             (rows.select(chosen), lengths)
         };
-        Ok(Self { count: objective.total(rows.len() as f64)?, rows, lengths })
+        Ok(Self { count: objective.total(rows.len() as f64)?, rows, lengths, damping: 0.0 })
     }
 
     /// The share of all importance that so many of the most important rows hold.

@@ -113,7 +113,8 @@ fn trust_region_step(
 ) -> Result<Option<Step>> {
     let (rules, initial) = (policy.rules(), *radius);
     let resolution = meter.resolution(from.value);
-    for rejections in 0.. {
+    let mut rejected = None;
+    loop {
         let proposal = model.solve(&from.gradient, *radius)?;
         let x = plus_scaled(&from.x, 1.0, &proposal.step);
         if x == from.x || !proposal.predicted.is_normal() {
@@ -125,8 +126,9 @@ fn trust_region_step(
         let ratio = gain / proposal.predicted;
         if ratio >= tuning::ACCEPT {
             *radius = rules.radius_after_success(*radius, &proposal, ratio);
-            return Ok(Some(Step { point, proposal, gain, rejections }));
+            return Ok(Some(Step { point, proposal, gain, rejected }));
         }
+        rejected = Some(proposal.length);
         let slope = -dot(&from.gradient, &proposal.step);
         *radius = rules.shrink(slope, gain) * proposal.length;
         let lost_in_noise = proposal.predicted < meter.epsilon() * resolution;

@@ -26,7 +26,8 @@ pub(crate) struct Step {
     pub point: Point,
     pub proposal: Proposal,
     pub gain: f64,
-    pub rejections: usize,
+    /// The length of the last step that was rejected before it, if any was.
+    pub rejected: Option<f64>,
 }
 
 /// The quadratic part of a model, with the way to minimise it.

@@ -51,8 +51,9 @@ fn stiffness(objective: &Objective<'_>) -> f64 {
 /// `None` unless sweeps are likely to beat Newton's method.
 fn plan_sweeps(objective: &Objective<'_>, seed: u64) -> Option<Sweeps> {
     let Objective { shape, summary, penalty, site, .. } = objective;
-    let is_large =
-        shape.units() == 1 && site.data.features().values().len() > tuning::SWEPT_ENTRIES;
+    // A row at random also takes a cache line here and there, beyond its entries.
+    let is_large = shape.units() == 1
+        && 8 * site.data.features().values().len() + 128 * summary.rows > tuning::SWEPT_BYTES;
     if is_large || !objective.can_sweep() {
         return None;
     }

@@ -146,7 +146,7 @@ impl Modeller for Factored<'_> {
 
     fn learn(&mut self, from: &Point, step: Option<&Step>) {
         let Some(held) = &mut self.held else { return };
-        held.failed = step.is_none_or(|step| step.rejections > 0);
+        held.failed = step.is_none_or(|step| step.rejected.is_some());
         let Some(step) = step else { return };
         held.served += from.sample.len();
         held.decrement = -dot(&from.gradient, &step.proposal.step);

@@ -136,10 +136,12 @@ pub const SWEPT_BYTES: usize = 1 << 26;
 /// Far above, the loss is too far from quadratic along a step.
 pub const OVER_RELAXATION: (f64, f64) = (0.6, 5.0);
 /// The squared length of the intercept's column, over that of a row: as much as a few common words.
-pub const INTERCEPT_LENGTH: f64 = 0.06;
+/// Under a strong penalty it is longer: the rows' curvature on it is at least the second number times
+/// the penalty's.
+pub const INTERCEPT_LENGTH: (f64, f64) = (0.06, 300.0);
 /// They aim at this share of the tolerance. Their estimate of the gap misses what the last rows of an
 /// epoch have in common, and an epoch too many costs less than a Newton step.
-pub const SWEEP_MARGIN: f64 = 0.05;
+pub const SWEEP_MARGIN: f64 = 0.1;
 /// Newton's method takes over once an epoch leaves this share of the gap.
 pub const SLOW_SWEEPS: f64 = 0.7;
 

@@ -10,18 +10,17 @@
 //!
 //! Eight rows are visited at a time, so that their losses fill a vector.
 
-use rand::SeedableRng;
-use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
 
 use super::layer::{Input, Layer};
 use super::rows::{Rows, aligned};
 use super::store::CpuStore;
 use super::table::{BLOCK, Element, Table, by_layout, prefetch};
 use crate::backend::{Enough, Epoch, Sweeps};
-use crate::core::Random;
 use crate::core::lanes::{LANES, Lanes};
 use crate::core::real::{Real, wide_sum};
 use crate::core::vector::{add_scaled, dot};
+use crate::core::{Random, scramble};
 use crate::loss::{Block, Loss};
 use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
@@ -46,7 +45,7 @@ pub(super) fn run<L: Lanes>(
     let (mut random, mut first) = (Random::seed_from_u64(plan.seed), true);
     let mut anchors = vec![0.0; width];
     loop {
-        order.shuffle(&mut random);
+        shuffle(&mut order, random.random());
         let (rows, measures) = (Rows::listed(&order), std::mem::take(&mut first));
         let mut epoch = match layer.units {
             1 => l.enable(
@@ -79,6 +78,13 @@ pub(super) fn run<L: Lanes>(
         _ => layer.unload(&[(state.weights, &[])], 1.0, &mut x, store.workers),
     }
     Ok(x)
+}
+
+/// Fisher and Yates's shuffle. A perfectly even one would take a tenth of an epoch of short rows.
+fn shuffle(order: &mut [u32], seed: u64) {
+    for at in 1..order.len() as u64 {
+        order.swap(at as usize, (((scramble(seed, at) >> 32) * (at + 1)) >> 32) as usize);
+    }
 }
 
 struct State<'a, L: Lanes> {

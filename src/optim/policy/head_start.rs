@@ -58,10 +58,11 @@ fn plan_sweeps(objective: &Objective<'_>, seed: u64) -> Option<Sweeps> {
         return None;
     }
     let (stiffness, (most, peak)) = (stiffness(objective), tuning::OVER_RELAXATION);
+    let weight = (summary.rows as f64 * stiffness).max(f64::MIN_POSITIVE);
     (stiffness <= tuning::STIFFEST).then(|| Sweeps {
         gain: 1.0 / (penalty.curvature(0) * summary.total_weight()),
         bias: if objective.to_device.intercept {
-            tuning::INTERCEPT_LENGTH * length(objective)
+            length(objective) * tuning::INTERCEPT_LENGTH.0.max(tuning::INTERCEPT_LENGTH.1 / weight)
         } else {
             0.0
         },
@@ -81,8 +82,7 @@ fn sweep(objective: &Objective<'_>, plan: Sweeps, meter: &Meter<'_>) -> Result<V
         meter.count(objective.summary.rows as f64, 1.0);
         let contraction = if epochs == 0 { 1.0 } else { gap / last };
         (epochs, last) = (epochs + 1, gap);
-        // An epoch sees each row before it moves it, so the gap is by now an epoch smaller.
-        let done = gap * contraction <= tuning::SWEEP_MARGIN * tolerance * loss;
+        let done = gap <= tuning::SWEEP_MARGIN * tolerance * loss;
         let slow = epochs > settling && contraction > tuning::SLOW_SWEEPS;
         Ok(done || slow || !gap.is_finite() || meter.is_exhausted()?)
     })

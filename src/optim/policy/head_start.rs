@@ -51,16 +51,18 @@ fn stiffness(objective: &Objective<'_>) -> f64 {
 /// `None` unless sweeps are likely to beat Newton's method.
 fn plan_sweeps(objective: &Objective<'_>, seed: u64) -> Option<Sweeps> {
     let Objective { shape, summary, penalty, site, .. } = objective;
-    let is_large =
-        shape.units() == 1 && site.data.features().values().len() > tuning::SWEPT_ENTRIES;
+    // A row at random also takes a cache line here and there, beyond its entries.
+    let is_large = shape.units() == 1
+        && 8 * site.data.features().values().len() + 128 * summary.rows > tuning::SWEPT_BYTES;
     if is_large || !objective.can_sweep() {
         return None;
     }
     let (stiffness, (most, peak)) = (stiffness(objective), tuning::OVER_RELAXATION);
+    let weight = (summary.rows as f64 * stiffness).max(f64::MIN_POSITIVE);
     (stiffness <= tuning::STIFFEST).then(|| Sweeps {
         gain: 1.0 / (penalty.curvature(0) * summary.total_weight()),
         bias: if objective.to_device.intercept {
-            tuning::INTERCEPT_LENGTH * length(objective)
+            length(objective) * tuning::INTERCEPT_LENGTH.0.max(tuning::INTERCEPT_LENGTH.1 / weight)
         } else {
             0.0
         },
@@ -80,8 +82,7 @@ fn sweep(objective: &Objective<'_>, plan: Sweeps, meter: &Meter<'_>) -> Result<V
         meter.count(objective.summary.rows as f64, 1.0);
         let contraction = if epochs == 0 { 1.0 } else { gap / last };
         (epochs, last) = (epochs + 1, gap);
-        // An epoch sees each row before it moves it, so the gap is by now an epoch smaller.
-        let done = gap * contraction <= tuning::SWEEP_MARGIN * tolerance * loss;
+        let done = gap <= tuning::SWEEP_MARGIN * tolerance * loss;
         let slow = epochs > settling && contraction > tuning::SLOW_SWEEPS;
         Ok(done || slow || !gap.is_finite() || meter.is_exhausted()?)
     })

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use rand::SeedableRng;
+use rand::{RngExt, SeedableRng};
 
 use crate::core::Random;
 use crate::core::ensure;
@@ -219,8 +219,17 @@ impl<'a> Training<'a> {
         observer: Observer<'_>,
     ) -> Result<Fit> {
         let objective = self.objective(place, group)?;
-        let (model, Solution { report, .. }) =
+        let (mut model, Solution { mut report, .. }) =
             self.solve(&objective, self.start_point(&objective)?, observer)?;
+        if let Some(start) = self.second_start(&objective, &report) {
+            let (second, Solution { report: mut again, .. }) =
+                self.solve(&objective, start, observer)?;
+            if again.objective < report.objective {
+                model = second;
+                std::mem::swap(&mut report, &mut again);
+            }
+            report.count_too(&again);
+        }
         Ok(Fit {
             model,
             notices: self.notice(&objective, &report).into_iter().collect(),
@@ -307,6 +316,19 @@ impl<'a> Training<'a> {
         Ok(x)
     }
 
+    /// Small weights keep a network's sigmoids nearly straight. If no straight line helps, as on XOR,
+    /// a penalty can then pull all of them to zero. This start bends the sigmoids from the outset.
+    fn second_start(&self, objective: &Objective<'_>, report: &Report) -> Option<Vec<f64>> {
+        const LIMIT: f64 = 2.0;
+        let is_ours = self.start.is_none() && self.options.method == Method::Astr;
+        (is_ours && self.problem.is_network() && found_nothing(objective, report)).then(|| {
+            let (shape, random) = (&objective.shape, &mut Random::seed_from_u64(self.options.seed));
+            let mut x = shape.random_point(random);
+            x[shape.layers[0].range()].fill_with(|| random.random_range(-LIMIT..LIMIT));
+            x
+        })
+    }
+
     fn check_start(&self, model: &Model) -> Result<()> {
         let shape = self.shape()?;
         ensure!(
@@ -324,12 +346,7 @@ impl<'a> Training<'a> {
     }
 
     fn notice(&self, objective: &Objective<'_>, report: &Report) -> Option<String> {
-        /// A fit that gains less than this share of a constant's loss has learned nothing.
-        const LEAST_GAIN: f64 = 1e-5;
-        let is_no_better = |constant: f64| report.objective > (1.0 - LEAST_GAIN) * constant;
-        if report.status == Status::Converged
-            && objective.loss_of_shares().is_some_and(is_no_better)
-        {
+        if found_nothing(objective, report) {
             return Some(
                 "the fit is no better than a constant: the penalty may be too strong, or this \
                  model may find nothing in the features"
@@ -345,6 +362,14 @@ impl<'a> Training<'a> {
         };
         Some(format!("{cause}: the loss falls as long as the weights grow; use a lambda above 0"))
     }
+}
+
+/// Whether a fit converged to a model that is no better than a constant.
+fn found_nothing(objective: &Objective<'_>, report: &Report) -> bool {
+    /// A gain of less than this share of the constant's loss is within ten default tolerances.
+    const LEAST_GAIN: f64 = 1e-5;
+    let is_no_better = |constant: f64| report.objective > (1.0 - LEAST_GAIN) * constant;
+    report.status == Status::Converged && objective.loss_of_shares().is_some_and(is_no_better)
 }
 
 pub(crate) fn check_lambda(lambda: f64) -> Result<()> {

@@ -134,3 +134,9 @@ def test_separable_rows_without_a_penalty_get_advice_that_applies() -> None:
     with pytest.warns(ConvergenceWarning, match="use a finite C") as caught:
         astr.LogisticRegression(C=np.inf).fit([[-1.0], [1.0]], [0, 1])
     assert "lambda" not in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_the_default_network_learns_xor() -> None:
+    X, y = [[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1, 1, 0]
+    assert astr.MLPClassifier().fit(X, y).score(X, y) == 1

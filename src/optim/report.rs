@@ -93,3 +93,13 @@ pub struct Solution {
     /// How the run ended.
     pub report: Report,
 }
+
+impl Report {
+    /// Adds the time and the work of a run whose result was not kept.
+    pub(crate) fn count_too(&mut self, other: &Self) {
+        self.seconds += other.seconds;
+        self.work.passes += other.work.passes;
+        self.work.hessian_passes += other.work.hessian_passes;
+        self.work.gradient_evaluations += other.work.gradient_evaluations;
+    }
+}

@@ -243,6 +243,10 @@ fn a_fit_no_better_than_a_constant_warns() {
         let warnings = folder.json(&format!("astr train xor {flags}"))["warnings"].to_string();
         assert!(warnings.contains("no better than a constant"), "{flags}: {warnings}");
     }
+    for flags in ["", "-c 100", "-c 100 --seed 1"] {
+        let fit = folder.json(&format!("astr train xor --test xor --problem mlp {flags}"));
+        assert!(fit["test"]["log_loss"].as_f64().unwrap() < 0.2, "{flags}: {fit}");
+    }
 }
 
 #[test]

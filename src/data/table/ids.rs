@@ -20,6 +20,10 @@ pub(crate) fn names_an_id(name: &str) -> bool {
     const START_WITH_ID: [&str; 6] = ["idl", "idea", "ideo", "idi", "idol", "idf"];
 
     let lower = name.to_lowercase();
+    // The thousands of columns of a wide table are mostly numbered, and this is all they cost.
+    if lower.ends_with(|c: char| c.is_ascii_digit()) && !lower.contains("id") {
+        return false;
+    }
     let words = Vec::from_iter(lower.split(|c: char| !c.is_alphanumeric()));
     let joined = words.concat();
     let listed = |list: &str, word: &str| list.split(' ').any(|known| known == word);

@@ -93,10 +93,12 @@ pub(super) fn open(
     let all_but_last = &survey.records[..survey.records.len().saturating_sub(1)];
     // Before means were kept, a row of gaps could not be scored, and was passed over.
     let can_fill = request.like.is_some_and(|like| like.schema.encoding.is_some());
+    let lanes = plan.lanes(request.like, |column| survey.numbers(column, mark));
     let csv = Csv {
         file: file.into(),
         dialect: survey.dialect,
-        lanes: plan.lanes(request.like, |column| survey.numbers(column, mark)),
+        runs: parser::runs(&lanes),
+        lanes,
         names: plan.headings.iter().map(|heading| heading.name.clone()).collect(),
         empty: (0..survey.columns).filter(is_empty).collect(),
         mark,

@@ -16,6 +16,8 @@ pub struct Csv {
     pub file: String,
     pub dialect: Dialect,
     pub lanes: Vec<Lane>,
+    /// What [`runs`] gives for the lanes.
+    pub runs: Vec<usize>,
     /// Empty for a column that has none.
     pub names: Vec<String>,
     /// The columns that have no name, and no value in the first rows.
@@ -45,6 +47,31 @@ pub fn is_total(fields: &[Field<'_>]) -> bool {
     let first =
         first.map_or(&[][..], |field| field.bytes.strip_suffix(b":").unwrap_or(&field.bytes));
     WORDS.iter().any(|word| word.as_bytes().eq_ignore_ascii_case(first))
+}
+
+/// For each column, how many in a row from it on are singles.
+pub fn runs(lanes: &[Lane]) -> Vec<usize> {
+    let mut runs = vec![0; lanes.len() + 1];
+    for (column, lane) in lanes.iter().enumerate().rev() {
+        runs[column] = if matches!(lane, Lane::Singles(_)) { runs[column + 1] + 1 } else { 0 };
+    }
+    runs
+}
+
+/// Fills `out` from the plain numbers that `text` starts with. Returns their count, and where the
+/// last ends. Nearly all the time of a table of numbers is spent here.
+#[inline(always)]
+fn plain_numbers(text: &[u8], delimiter: u8, out: &mut [f32]) -> (usize, usize) {
+    let (mut rest, mut count, mut left) = (text, 0, text.len());
+    for cell in out {
+        let Some((value, len)) = number::finite_prefix(rest) else { break };
+        (*cell, count, left) = (value, count + 1, rest.len() - len);
+        match &rest[len..] {
+            [next, after @ ..] if *next == delimiter => rest = after,
+            _ => break,
+        }
+    }
+    (count, text.len() - left)
 }
 
 impl Csv {
@@ -89,23 +116,24 @@ impl Csv {
     #[inline(never)]
     fn plain_row<'t>(&self, text: &'t [u8], mut at: usize, row: &mut Row<'t>) -> Option<usize> {
         let (delimiter, points) = (self.dialect.delimiter, self.mark == Mark::Point);
-        let mut filled = false;
+        let (mut column, mut filled) = (0, false);
         (text[at] != b'#').then_some(())?;
-        for (column, lane) in self.lanes.iter().enumerate() {
+        while let Some(lane) = self.lanes.get(column) {
             if column > 0 {
                 (*text.get(at)? == delimiter).then(|| at += 1)?;
             }
             let rest = &text[at..];
             at += match *lane {
                 Lane::Singles(slot) => {
-                    match if points { number::finite_prefix(rest) } else { None } {
-                        Some((value, len)) => {
-                            (row.singles[slot], filled) = (value, true);
-                            len
-                        }
-                        None => {
+                    let run = if points { self.runs[column] } else { 0 };
+                    match plain_numbers(rest, delimiter, &mut row.singles[slot..slot + run]) {
+                        (0, _) => {
                             let (value, len) = self.odd_number(rest)?;
                             (row.singles[slot], filled) = (value as f32, filled || !value.is_nan());
+                            len
+                        }
+                        (count, len) => {
+                            (column, filled) = (column + count - 1, true);
                             len
                         }
                     }
@@ -128,6 +156,7 @@ impl Csv {
                     (field.bytes.is_empty() || !self.empty.contains(&column)).then_some(len)?
                 }
             };
+            column += 1;
         }
         match text[at..] {
             [b'\n', ..] if filled => Some(at + 1),

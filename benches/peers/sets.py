@@ -160,7 +160,7 @@ def load(name: str) -> Task:
 def layouts(X: Any) -> list[Any]:
     """Return the matrix in each layout that could be the faster, the likelier first."""
     density = (X.nnz if sparse.issparse(X) else np.count_nonzero(X)) / X.shape[0] / X.shape[1]
-    if density < 0.01 or density > 0.7:
+    if density < 0.01 or density > 0.4:
         return [X]
     dense, compressed = X.toarray() if sparse.issparse(X) else X, sparse.csr_matrix(X)
     return [dense, compressed] if density > 0.2 else [compressed, dense]

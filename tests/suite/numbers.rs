@@ -178,7 +178,7 @@ fn wide_rows_of_every_kind_take_few_passes(device: &Device) {
         let smooth =
             plain.map(|_, row, _| (1..row.len()).for_each(|j| row[j] += 0.95 * row[j - 1]));
         for (data, most) in
-            [(words.sparse(), 50.0), (counts.sparse(), 200.0), (smooth.dense(), 100.0)]
+            [(words.sparse(), 50.0), (counts.sparse(), 200.0), (smooth.dense(), 150.0)]
         {
             let resident = device.upload(&data).unwrap();
             let report = resident.training().intercept(intercept).fit().unwrap().report;

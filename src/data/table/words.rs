@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::hash::{BuildHasher, Hasher};
 
-use foldhash::fast::RandomState;
+use foldhash::quality::RandomState;
 use hashbrown::HashTable;
 
 /// The content of a cell.
@@ -36,28 +36,20 @@ pub(crate) struct Words {
     text: String,
     /// Where each ends, and whether it is a gap.
     entries: Vec<(usize, bool)>,
-    index: HashTable<u32>,
+    /// Codes with their hashes, so that neither a miss nor growth has to visit the spellings.
+    index: HashTable<(u32, u32)>,
     hasher: RandomState,
     /// The codes of short spellings that were pushed lately, by their packed bytes. Most cells are
-    /// short, and this finds them in a third of the time that the index takes.
+    /// short, and this finds them without hashing or comparing text.
     recent: Vec<(u64, u32)>,
 }
 
 /// The slots of [`Words::recent`], and the rows after which it pays to clear that many.
 const RECENT: usize = 256;
 
-#[inline(always)]
-fn hash(hasher: &RandomState, bytes: &[u8]) -> u64 {
-    let mut hasher = hasher.build_hasher();
-    hasher.write(bytes);
-    hasher.finish()
-}
-
-#[inline(always)]
-fn entry<'a>(text: &'a str, entries: &[(usize, bool)], code: u32) -> Word<'a> {
-    let start = code.checked_sub(1).map_or(0, |before| entries[before as usize].0);
-    let (end, gap) = entries[code as usize];
-    Word { text: &text[start..end], gap }
+/// The index takes its tags from the top bits of a hash, and its places from the bottom ones.
+fn widened(hash: u32) -> u64 {
+    u64::from(hash) * (1 << 32 | 1)
 }
 
 impl Words {
@@ -105,7 +97,9 @@ impl Words {
 
     #[inline(always)]
     pub fn word(&self, code: u32) -> Word<'_> {
-        entry(&self.text, &self.entries, code)
+        let start = code.checked_sub(1).map_or(0, |before| self.entries[before as usize].0);
+        let (end, gap) = self.entries[code as usize];
+        Word { text: &self.text[start..end], gap }
     }
 
     /// The spellings, in the order of their codes.
@@ -138,24 +132,24 @@ impl Words {
         passes.contains(&true).then(|| self.codes.iter().position(|&code| passes[code as usize]))?
     }
 
+    /// The code of a spelling, or else its hash.
     #[inline(always)]
-    fn find(&self, bytes: &[u8], gap: bool) -> Option<u32> {
-        let same = |&code: &u32| {
-            let known = self.word(code);
-            known.gap == gap && known.text.as_bytes() == bytes
-        };
-        self.index.find(hash(&self.hasher, bytes), same).copied()
+    fn find(&self, bytes: &[u8], gap: bool) -> Result<u32, u32> {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(bytes);
+        let hash = hasher.finish() as u32;
+        let is_it = |known: Word<'_>| known.gap == gap && known.text.as_bytes() == bytes;
+        let same = |&(code, its_hash): &(u32, u32)| its_hash == hash && is_it(self.word(code));
+        self.index.find(widened(hash), same).map(|&(code, _)| code).ok_or(hash)
     }
 
     /// The code of a word, which gets the next one if it is new.
     pub fn code(&mut self, word: Word<'_>) -> u32 {
-        self.find(word.text.as_bytes(), word.gap).unwrap_or_else(|| {
-            let Self { text, entries, index, hasher, .. } = self;
-            let code = entries.len() as u32;
-            text.push_str(word.text);
-            entries.push((text.len(), word.gap));
-            let hash_of = |&code: &u32| hash(hasher, entry(text, entries, code).text.as_bytes());
-            index.insert_unique(hash_of(&code), code, hash_of);
+        self.find(word.text.as_bytes(), word.gap).unwrap_or_else(|hash| {
+            let code = self.entries.len() as u32;
+            self.text.push_str(word.text);
+            self.entries.push((self.text.len(), word.gap));
+            self.index.insert_unique(widened(hash), (code, hash), |&(_, hash)| widened(hash));
             code
         })
     }
@@ -189,7 +183,7 @@ impl Words {
 
     #[inline(never)]
     fn code_of_bytes<'a>(&mut self, bytes: &'a [u8], decode: fn(&'a [u8]) -> Cow<'a, str>) -> u32 {
-        self.find(bytes, false).unwrap_or_else(|| self.code(Word::of_text(&decode(bytes))))
+        self.find(bytes, false).unwrap_or_else(|_| self.code(Word::of_text(&decode(bytes))))
     }
 
     pub fn append(&mut self, other: &Self) {

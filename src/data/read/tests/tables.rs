@@ -325,3 +325,12 @@ fn a_stated_index_base_wins_over_a_guess() {
     );
     assert!(read_with("0 0:1\n", &options(1), None).unwrap_err().to_string().contains("index 0"));
 }
+
+#[test]
+fn a_factor_over_the_limit_is_refused_before_the_rest_is_read() {
+    let rows = (0..crate::limits::LEVELS + 100_000).map(|row| format!("{row},1\n"));
+    let text = format!("code,y\n{}a faulty row\n", String::from_iter(rows));
+    let options = ReadOptions { categorical: vec![Column::First], ..ReadOptions::default() };
+    let message = read_with(text, &options, None).unwrap_err().to_string();
+    assert!(message.contains("(\"code\") has more than the limit of 10000000 levels"), "{message}");
+}

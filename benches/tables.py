@@ -93,7 +93,7 @@ def fit(file: str, label: str, *ids: str) -> None:
 
 
 def load_seconds(file: Path, label: str, astr: object = ASTR) -> float:
-    command = [astr, "train", file, "--label", label, "--json", "-q", "--tol", "1e9"]
+    command = [astr, "train", file, "--label", label, "--json", "-q"]
     return min(measure(*command)[0]["load_seconds"] for _ in range(2 * REPEATS))
 
 
@@ -121,7 +121,7 @@ def read(*others: str) -> None:
         ("3,000,000 x 3 whole numbers", random.integers(256, size=(3, 3_000_000))),
     ]:
         columns = {f"x{at}": column for at, column in enumerate(values)}
-        columns["y"] = random.integers(2, size=values.shape[1])
+        columns["y"] = (values[0] > random.permutation(values[0])).astype(int)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "table.csv")
             pyarrow.csv.write_csv(pyarrow.table(columns), path)

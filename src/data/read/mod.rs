@@ -37,9 +37,11 @@ pub(crate) use file::read_raw;
 #[cfg(feature = "cli")]
 pub(crate) use file::{column_names, stream};
 pub use options::{Column, ReadOptions};
+#[cfg(feature = "cli")]
+pub(crate) use request::Listener;
+#[cfg(feature = "mpi")]
+pub(crate) use request::Share;
 pub(crate) use request::{Like, Request, name_of};
-#[cfg(any(feature = "cli", feature = "mpi"))]
-pub(crate) use request::{Listener, Share};
 #[cfg(any(feature = "cli", feature = "mpi"))]
 pub(crate) use settle::Raw;
 #[cfg(feature = "cli")]

@@ -104,7 +104,8 @@ impl Plain<'_> {
     fn evaluate(&self, x: &Mat<f64>) -> (f64, Mat<f64>, Mat<f64>) {
         let (scores, total) =
             (&self.z * x, self.case.weights.iter().map(|&w| f64::from(w)).sum::<f64>());
-        let (mut slopes, mut probabilities) = (scores.clone(), scores.clone());
+        let (mut slopes, mut probabilities) =
+            (scores.clone(), Mat::zeros(scores.nrows(), self.case.classes));
         let mut value = self.case.lambda * x.subrows(0, x.nrows() - 1).squared_norm_l2();
         for (i, ((_, label), &weight)) in
             self.case.rows.0.iter().zip(&self.case.weights).enumerate()
@@ -119,9 +120,10 @@ impl Plain<'_> {
                 (0..all.len()).filter(|&k| k != top).map(|k| (all[k] - all[top]).exp()).sum();
             let loss = all[top] - all[label] + others.ln_1p();
             value += share * loss;
+            (0..all.len())
+                .for_each(|k| probabilities[(i, k)] = (all[k] - all[top]).exp() / (1.0 + others));
             for k in skipped..all.len() {
-                let p = (all[k] - all[top]).exp() / (1.0 + others);
-                probabilities[(i, k - skipped)] = p;
+                let p = probabilities[(i, k)];
                 slopes[(i, k - skipped)] = share * if k == label { (-loss).exp_m1() } else { p };
             }
         }
@@ -142,12 +144,14 @@ impl Plain<'_> {
             });
             let mut hessian = Mat::zeros(stride * units, stride * units);
             for (k, l) in (0..units).flat_map(|k| (0..=k).map(move |l| (k, l))) {
-                let bent = Mat::from_fn(self.z.nrows(), stride, |i, j| {
-                    f64::from(self.case.weights[i]) / total
-                        * p[(i, k)]
-                        * (f64::from(k == l) - p[(i, l)])
-                        * self.z[(i, j)]
-                });
+                let (a, b) = (k + p.ncols() - units, l + p.ncols() - units);
+                // Adding up the other classes keeps a small 1 − p from being lost.
+                let rest =
+                    |i: usize| (0..p.ncols()).filter(|&c| c != a).map(|c| p[(i, c)]).sum::<f64>();
+                let bend = |i: usize| p[(i, a)] * if a == b { rest(i) } else { -p[(i, b)] };
+                let bends =
+                    Col::from_fn(p.nrows(), |i| f64::from(self.case.weights[i]) / total * bend(i));
+                let bent = bends.as_diagonal() * &self.z;
                 hessian
                     .submatrix_mut(k * stride, l * stride, stride, stride)
                     .copy_from(self.z.transpose() * bent);

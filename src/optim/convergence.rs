@@ -144,7 +144,7 @@ impl Judge {
                     return Ok(Verdict::Stop(Status::Converged));
                 }
                 Some(Evidence::Gap { rounding, .. }) => {
-                    unresolved = rounding > outlook.target / 2.0
+                    unresolved = rounding > outlook.target / 4.0
                 }
                 // Until the method has settled, a discounted bound may yet succeed.
                 Some(Evidence::Unresolved) => unresolved = outlook.urgent || outlook.is_overdue(),

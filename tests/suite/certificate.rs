@@ -206,7 +206,8 @@ fn true_gap(case: &Case, layer: &astr::Layer) -> f64 {
 /// Checks so many problems, and that a `share` of them converge, lest the check be an empty one.
 fn check(device: &Device, cases: u64, share: f64) {
     let (mut converged, mut closest, mut wrong) = (0.0, 0f64, Vec::new());
-    for seed in 0..cases {
+    // The seed after the others has sorted rows that are nearly all alike, whose errors add up.
+    for seed in (0..cases).chain([1164]) {
         let case = Case::new(seed);
         let (data, tolerance) = (
             case.data(seed % 3 == 0 || seed % 16 == 5),
@@ -234,7 +235,7 @@ fn check(device: &Device, cases: u64, share: f64) {
         );
     }
     println!(
-        "{converged} of {cases} converged; the true gap was at most {closest:.3} of the reported one"
+        "{converged} of {cases} + 1 converged; the true gap was at most {closest:.3} of the reported one"
     );
     assert!(wrong.is_empty(), "{wrong:#?}");
     assert!(converged >= share * cases as f64);

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 
 use super::arguments::name_of;
 use super::console::grouped;
-use crate::data::source::Source;
+use crate::data::spec::DataSpec;
+use crate::data::table::{Field, Role};
 use crate::{Backend, Fit, Iteration, Method, Metrics, Options, Status, Validation};
 
 pub const TRACE_HEADER: &str = "iteration,seconds,passes,hessian_passes,gradient_evaluations,\
@@ -62,8 +63,23 @@ fn metrics_json(metrics: &Metrics) -> Value {
     merged(json!({ "accuracy": metrics.accuracy, "log_loss": metrics.log_loss }), auc)
 }
 
+/// What a column became, without the levels and means that only the model needs.
+fn column_json(field: &Field) -> Value {
+    let (role, details) = match &field.role {
+        Role::Label => ("label", json!({})),
+        Role::Weight => ("weight", json!({})),
+        Role::LeftOut { reason } => ("left_out", json!({ "reason": reason })),
+        Role::Number(number) => ("number", json!({ "missing": number.missing })),
+        Role::Date(date) => ("date", json!({ "missing": date.missing })),
+        Role::Factor(factor) => {
+            ("factor", json!({ "missing": factor.missing, "levels": factor.levels.len() }))
+        }
+    };
+    merged(json!({ "name": field.name, "role": role, "features": field.role.features() }), details)
+}
+
 pub struct Outcome<'a> {
-    pub source: &'a Source,
+    pub spec: &'a DataSpec,
     pub fit: &'a Fit,
     pub options: &'a Options,
     pub rows: usize,
@@ -71,17 +87,22 @@ pub struct Outcome<'a> {
     pub solve_seconds: f64,
     pub test: Option<Metrics>,
     pub validations: &'a [Validation],
+    /// Warnings from before the fit.
+    pub doubts: &'a [String],
     pub saved: Option<&'a Path>,
 }
 
 impl Outcome<'_> {
     pub fn warnings(&self) -> Vec<String> {
-        let Fit { report, device, notices, lambda, .. } = self.fit;
+        let Fit { model, report, device, notices, lambda, .. } = self.fit;
         let remedy = match (report.status, self.options.method) {
             (Status::Converged, _) => None,
             (Status::Interrupted, _) => Some("--warm-start goes on from a saved model"),
             (Status::PrecisionLimit, Method::Sgd | Method::Svrg) => {
                 Some("the steps overflowed or stalled; try a smaller --step-size")
+            }
+            (Status::PrecisionLimit, _) if *lambda == 0.0 && model.problem().is_convex() => {
+                Some("there may be no minimum to converge to; give --lambda a value above 0")
             }
             (Status::PrecisionLimit, _) if device.backend == Backend::Gpu => Some(
                 "f32 can show no more; loosen --tol, or use --device cpu, which goes on in f64",
@@ -95,7 +116,7 @@ impl Outcome<'_> {
             (Status::MaxPasses, _) => Some("raise --max-passes, or use --method astr"),
             (Status::MaxSeconds, _) => Some("raise --max-seconds"),
         };
-        let mut warnings = notices.clone();
+        let mut warnings = Vec::from_iter(self.doubts.iter().chain(notices).cloned());
         warnings
             .extend(remedy.map(|remedy| format!("not converged ({}): {remedy}", report.status)));
         for Validation { lambda, status, .. } in
@@ -122,7 +143,7 @@ impl Outcome<'_> {
             "problem": model.problem(),
             "method": name_of(&self.options.method),
             "lambda": self.fit.lambda,
-            "data": self.source.to_string(),
+            "data": self.spec.to_string(),
             "rows": self.rows,
             "features": model.features(),
             "classes": model.classes(),
@@ -136,6 +157,9 @@ impl Outcome<'_> {
             "device": { "backend": device.backend.to_string(), "name": device.name },
             "warnings": self.warnings(),
         });
+        if let Some(encoding) = &model.schema().encoding {
+            result["columns"] = encoding.0.iter().map(column_json).collect();
+        }
         if let Some(test) = &self.test {
             result["test"] = metrics_json(test);
         }
@@ -186,7 +210,7 @@ impl Outcome<'_> {
                 "data",
                 Some(format!(
                     "{}, {} rows, read in {:.2} s",
-                    self.source,
+                    self.spec,
                     grouped(self.rows),
                     self.load_seconds
                 )),

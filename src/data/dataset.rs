@@ -1,7 +1,7 @@
 //! Features with their labels and weights.
 
-use serde::{Deserialize, Serialize};
-
+use super::schema::Schema;
+use super::table::refill;
 use super::{Labels, Matrix, Targets, find_class, limits};
 use crate::core::ensure;
 use crate::{Error, Result, Sample};
@@ -15,29 +15,6 @@ pub struct Dataset<'a> {
     /// For each row, a number that is added to its score.
     pub(crate) offsets: Option<Vec<f64>>,
     pub(crate) schema: Schema,
-}
-
-/// How a training file was read. The model keeps it, to read new data the same way.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Schema {
-    /// The index of the first feature in LIBSVM text: 0 or 1.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub index_base: Option<u32>,
-    /// The names of the features, from a table's header.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub column_names: Option<Vec<String>>,
-    /// What the columns of a table were used for.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub table: Option<TableSchema>,
-}
-
-/// Columns are counted from 0. Those not named here are the features.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct TableSchema {
-    pub columns: usize,
-    pub label: Option<usize>,
-    pub label_name: Option<String>,
-    pub ignored: Vec<usize>,
 }
 
 /// Weights for the rows of each class.
@@ -63,7 +40,13 @@ impl<'a> Dataset<'a> {
             features.rows()
         );
         let (targets, schema) = (Targets::Classes(labels), Schema::default());
-        Ok(Self { features, targets, weights: None, offsets: None, schema })
+        Ok(Self {
+            features: features.as_given().clone(),
+            targets,
+            weights: None,
+            offsets: None,
+            schema,
+        })
     }
 
     /// Weights the rows: a weight of 2 counts as the row given twice. Any earlier weights are
@@ -84,6 +67,7 @@ impl<'a> Dataset<'a> {
                 limits::WEIGHT
             );
         }
+        self.features = self.features.for_weights(&weights)?;
         self.weights = Some(weights);
         Ok(self)
     }
@@ -149,6 +133,23 @@ impl<'a> Dataset<'a> {
         }
         rows.iter().for_each(|row| totals[labels[row] as usize] += self.weight(row));
         totals
+    }
+
+    /// Whether any of a table's gaps hold a mean.
+    pub(crate) fn has_filled_gaps(&self) -> bool {
+        let fields = self.schema.encoding.iter().flat_map(|encoding| &encoding.0);
+        fields.filter_map(|field| field.role.quantity()).any(|quantity| quantity.missing)
+    }
+
+    /// The data with a table's means taken from these rows alone, and its gaps filled with those.
+    pub(crate) fn with_means_of(mut self, rows: &Sample) -> Result<Self> {
+        if let Some(mut encoding) = self.schema.encoding.take() {
+            let rows = rows.iter().map(|row| (row, self.weight(row)));
+            let features = refill(&mut encoding, self.features.as_given(), rows)?;
+            self.features = features.for_weights(self.weights.as_deref().unwrap_or_default())?;
+            self.schema.encoding = Some(encoding);
+        }
+        Ok(self)
     }
 
     /// Refuses rows that this data set lacks.

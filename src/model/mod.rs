@@ -1,5 +1,6 @@
 //! A fitted model: prediction, metrics and files.
 
+mod columns;
 mod json;
 mod liblinear;
 mod metrics;
@@ -183,7 +184,7 @@ impl Model {
         &self.shape
     }
 
-    #[cfg(feature = "io")]
+    #[cfg(feature = "cli")]
     pub(crate) fn schema(&self) -> &Schema {
         &self.schema
     }
@@ -198,6 +199,7 @@ impl Model {
     }
 
     pub(crate) fn scores_of(&self, features: &Matrix<'_>, rows: &Sample) -> Result<Vec<f64>> {
+        let features = features.as_given();
         let (columns, shape) = (features.columns(), &self.shape);
         ensure!(
             columns == shape.features,
@@ -215,6 +217,7 @@ impl Model {
                     columns.iter().zip(values).map(|(&j, &z)| unit[j as usize] * f64::from(z)).sum()
                 };
                 unit[shape.features]
+                    + features.origins().score(unit)
                     + columns.map_or_else(|| dot(&unit[..shape.features], values), sparse)
             });
             outputs.clear();

@@ -86,7 +86,8 @@ impl Summary {
             let (shift, scale) = conditioning.column(column);
             let variance = square - mean * mean;
             let deviation = if variance > 1e-12 * square { variance.sqrt() } else { 0.0 };
-            (f64::from(shift) + mean / f64::from(scale), deviation / f64::from(scale))
+            let shift = data.features().origins().of(column) + f64::from(shift);
+            (shift + mean / f64::from(scale), deviation / f64::from(scale))
         });
         Ok(moments.collect())
     }

@@ -11,3 +11,4 @@ mod numbers;
 mod real_data;
 mod released;
 mod support;
+mod tables;

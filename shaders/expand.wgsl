@@ -1,17 +1,9 @@
-// Copies the batch's rows, each followed by a 1, to a plain matrix. `span` threads share a row.
+// Copies the batch's sparse rows, each followed by a 1, to a plain matrix that has been cleared.
+// `span` threads share a row.
 //
-// `mode` is 1 for sparse rows, for which `out` must have been cleared. `k` is 1 if `c` has the place
-// of each column in `out`, or -1 to leave it out.
+// `mode` is 1 if `c` has the place of each column in `out`, or -1 to leave it out.
 
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
-
-fn put(position: u32, column: u32, z: f32) {
-    if p.k == 0u {
-        out[at(p.out, position, column)] = z;
-    } else if c[column] >= 0.0 {
-        out[at(p.out, position, u32(c[column]))] = z;
-    }
-}
 
 @compute @workgroup_size(256)
 fn main(
@@ -25,13 +17,12 @@ fn main(
     }
     let row = row_at(position);
     let lane = thread % p.span;
-    if p.mode == 1u {
-        for (var entry = structure[row] + lane; entry < structure[row + 1u]; entry += p.span) {
-            put(position, column_of(entry), value(entry));
-        }
-    } else {
-        for (var column = lane; column < p.features; column += p.span) {
-            put(position, column, feature(row, column));
+    for (var entry = structure[row] + lane; entry < structure[row + 1u]; entry += p.span) {
+        let column = column_of(entry);
+        if p.mode == 0u {
+            out[at(p.out, position, column)] = value(entry);
+        } else if c[column] >= 0.0 {
+            out[at(p.out, position, u32(c[column]))] = value(entry);
         }
     }
     if lane == 0u {

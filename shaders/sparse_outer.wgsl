@@ -19,12 +19,12 @@ fn main(
     for (var entry = start + thread % p.span; entry < end; entry += p.span) {
         let column = column_of(entry);
         let term = factor * value(entry) * c[column];
-        add(word_of(copy, p.features, column), term);
+        add(word_of(copy, p.features, column), fixed(term));
         for (var other = start; other <= entry; other++) {
-            add(word_of(copy, column, column_of(other)), term * (value(other) * c[column_of(other)]));
+            add(word_of(copy, column, column_of(other)), fixed(term * (value(other) * c[column_of(other)])));
         }
     }
     if thread % p.span == 0u {
-        add(word_of(copy, p.features, p.features), factor);
+        add(word_of(copy, p.features, p.features), fixed(factor));
     }
 }

@@ -4,7 +4,7 @@
 use rand::{RngExt, SeedableRng};
 
 use crate::backend::Conditioning;
-use crate::backend::gpu::{Choice, Gpu};
+use crate::backend::gpu::{Choice, Gpu, Packer};
 use crate::core::Random;
 use crate::data::Layout;
 use crate::predictor::Shape;
@@ -55,11 +55,9 @@ pub fn with_job<T>(
 
 /// A function that multiplies an m x k by a k x n matrix on the GPU, by tiles or naively.
 pub fn gpu_product(sizes: [usize; 3], tiled: bool) -> Result<impl Fn() -> Result<()>> {
-    let store = Gpu::open(Choice::Best)?.upload(
-        &random_dense(1, 1, 1)?,
-        &Conditioning::default(),
-        Storage::F32,
-    )?;
+    let (data, conditioning) = (&random_dense(1, 1, 1)?, &Conditioning::default());
+    let packer = Packer { data, conditioning, storage: Storage::F32 };
+    let store = Gpu::open(Choice::Best)?.upload_all(packer)?;
     Ok(move || store.multiply(sizes, tiled).map(drop))
 }
 

@@ -6,24 +6,28 @@ use std::str::FromStr;
 use crate::backend::Storage;
 use crate::backend::cpu;
 use crate::backend::gpu::{self, Choice, Gpu};
+use crate::core::ensure;
 use crate::core::workers::Workers;
 use crate::{Dataset, Error, Resident, Result};
 
 /// A place to run fits. It is cheap to clone, and serves any number of fits from any threads.
 ///
-/// It parses from `auto`, `cpu`, `gpu`, `gpu:N` and `reference`.
+/// It parses from `auto`, `cpu`, `gpu`, `gpu:N`, a list such as `gpu:0,gpu:1`, and `reference`.
 #[derive(Clone)]
 pub struct Device {
     pub(crate) kind: Kind,
     pub(crate) workers: Workers,
     pub(crate) storage: Storage,
+    /// The most bytes on each card.
+    pub(crate) gpu_memory: usize,
 }
 
 #[derive(Clone)]
 pub(crate) enum Kind {
     Auto,
     Cpu,
-    Gpu(Gpu),
+    /// Never empty.
+    Gpu(Vec<Gpu>),
     Reference,
 }
 
@@ -53,10 +57,16 @@ pub struct DeviceInfo {
 
 impl Device {
     pub(crate) fn new(kind: Kind) -> Self {
-        Self { kind, workers: Workers::default(), storage: Storage::default() }
+        Self {
+            kind,
+            workers: Workers::default(),
+            storage: Storage::default(),
+            gpu_memory: usize::MAX,
+        }
     }
 
-    /// A hardware GPU for each problem large enough to gain from it, and the CPU for the others.
+    /// A hardware GPU for each job that it should finish sooner, and the CPU for the others. The
+    /// first long job measures both, and keeps their speeds in the user's cache folder.
     /// If the GPU fails, the fit goes on on the CPU and [says so](crate::Fit::notices).
     pub fn auto() -> Self {
         Self::new(Kind::Auto)
@@ -72,7 +82,7 @@ impl Device {
     /// # Errors
     /// If there is none.
     pub fn gpu() -> Result<Self> {
-        Ok(Self::new(Kind::Gpu(Gpu::open(Choice::Best)?)))
+        Ok(Self::new(Kind::Gpu(vec![Gpu::open(Choice::Best)?])))
     }
 
     /// The GPU adapter at `index` in [`Self::gpus`].
@@ -80,12 +90,23 @@ impl Device {
     /// # Errors
     /// If there is none.
     pub fn gpu_at(index: usize) -> Result<Self> {
-        Ok(Self::new(Kind::Gpu(Gpu::open(Choice::Index(index))?)))
+        Self::gpus_at(&[index])
+    }
+
+    /// Several adapters of [`Self::gpus`], which share the rows evenly and work at once. One may be
+    /// listed twice.
+    ///
+    /// # Errors
+    /// If the list is empty, or has an index that names none.
+    pub fn gpus_at(indices: &[usize]) -> Result<Self> {
+        ensure!(!indices.is_empty(), "the list of GPUs is empty");
+        let gpus = indices.iter().map(|&index| Gpu::open(Choice::Index(index)));
+        Ok(Self::new(Kind::Gpu(gpus.collect::<Result<_>>()?)))
     }
 
     /// A caller's own wgpu device. Its error handlers are left as they are.
     pub fn from_wgpu(device: wgpu::Device, queue: wgpu::Queue) -> Self {
-        Self::new(Kind::Gpu(Gpu::wrap(device, queue)))
+        Self::new(Kind::Gpu(vec![Gpu::wrap(device, queue)]))
     }
 
     /// The slow, plain backend that the others are tested against.
@@ -115,24 +136,68 @@ impl Device {
         Self { storage, ..self }
     }
 
+    /// Caps what later uploads put on each GPU, with room to work in. The CPU works the other rows,
+    /// at the same time.
+    #[must_use]
+    pub fn with_gpu_memory(self, bytes: u64) -> Self {
+        Self { gpu_memory: bytes.try_into().unwrap_or(usize::MAX), ..self }
+    }
+
+    /// The bytes in a size for [`Self::with_gpu_memory`], such as `6G`, `1.5GiB`, `512m` or `4096`.
+    /// K, M, G and T are powers of 1024.
+    ///
+    /// # Errors
+    /// If it is no such size, or under a byte.
+    pub fn parse_gpu_memory(text: &str) -> Result<u64> {
+        let lower = text.trim().to_lowercase();
+        let number = lower.trim_end_matches(char::is_alphabetic);
+        let unit = &lower[number.len()..];
+        let unit = unit
+            .strip_suffix("ib")
+            .filter(|unit| !unit.is_empty())
+            .or(unit.strip_suffix('b'))
+            .unwrap_or(unit);
+        let power = ["", "k", "m", "g", "t"].iter().position(|&known| known == unit);
+        let bytes = (number.trim_end().parse().ok().zip(power))
+            .map_or(0.0, |(number, power): (f64, _)| number * 1024f64.powi(power as i32));
+        ensure!(bytes >= 1.0, "{text:?} is no size of memory; expected one such as 6G or 512M");
+        Ok(bytes as u64)
+    }
+
     /// Describes this device. For [`Self::auto`] that is the CPU; each [`Fit`](crate::Fit) names
     /// the device it ran on.
     pub fn info(&self) -> DeviceInfo {
         let (backend, name, software) = match &self.kind {
             Kind::Auto | Kind::Cpu => (Backend::Cpu, cpu::name(self.workers), false),
-            Kind::Gpu(gpu) => (Backend::Gpu, gpu.name().into(), gpu.is_software()),
+            Kind::Gpu(gpus) => return DeviceInfo::of_gpus(gpus),
             Kind::Reference => (Backend::Reference, "serial f64".into(), false),
         };
         DeviceInfo { backend, name, software }
     }
 
-    /// Puts a data set on this device, for any number of fits. The CPU uses it in place.
+    /// Puts a data set on this device, for any number of fits. The CPU uses it in place, and
+    /// takes the rows that the GPUs have no room for.
     ///
     /// # Errors
-    /// If a GPU runs out of memory or is lost.
+    /// If a GPU is lost, or has room for no row at all.
     pub fn upload<'a>(&self, data: &'a Dataset<'a>) -> Result<Resident<'a>> {
         Resident::new(self.clone(), data, data.features().ranges().into())
     }
+}
+
+impl DeviceInfo {
+    pub(crate) fn of_gpus(gpus: &[Gpu]) -> Self {
+        Self {
+            backend: Backend::Gpu,
+            name: Vec::from_iter(gpus.iter().map(|gpu| gpu.info().name.as_str())).join(" + "),
+            software: gpus.iter().any(|gpu| gpu.info().software),
+        }
+    }
+}
+
+/// The indices in `gpu:N`, or in a list of such.
+pub(crate) fn gpu_indices(name: &str) -> Option<Vec<usize>> {
+    name.split(',').map(|card| card.trim().strip_prefix("gpu:")?.parse().ok()).collect()
 }
 
 impl Default for Device {
@@ -145,14 +210,14 @@ impl FromStr for Device {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {
-        match (name, name.strip_prefix("gpu:").map(str::parse)) {
+        match (name, gpu_indices(name)) {
             ("auto", _) => Ok(Self::auto()),
             ("cpu", _) => Ok(Self::cpu()),
             ("gpu", _) => Self::gpu(),
             ("reference", _) => Ok(Self::reference()),
-            (_, Some(Ok(index))) => Self::gpu_at(index),
+            (_, Some(indices)) => Self::gpus_at(&indices),
             _ => Err(Error::Invalid(format!(
-                "there is no device {name:?}; choose auto, cpu, gpu, gpu:N or reference"
+                "there is no device {name:?}; choose auto, cpu, gpu, gpu:N, a list of gpu:N, or reference"
             ))),
         }
     }

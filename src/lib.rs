@@ -25,6 +25,7 @@
 //! | `cli` (default) | `io` and the `astr` command |
 //! | `mpi` | the module `mpi`, for training across machines |
 
+mod auto;
 mod backend;
 #[doc(hidden)]
 pub mod bench;
@@ -52,7 +53,7 @@ pub use self::core::error::{Error, Result};
 pub use self::core::sample::Sample;
 pub use self::core::sum::{Curvature, CurvatureKind, FiniteSum};
 
-pub use backend::Storage;
+pub use backend::{GpuCounts, Storage};
 #[cfg(feature = "io")]
 pub use data::read::{Column, ReadOptions};
 pub use data::{ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};

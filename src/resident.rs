@@ -2,21 +2,17 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
+use crate::auto::{self, Demand, Rivals};
 use crate::backend::cpu::CpuStore;
-use crate::backend::gpu::{Choice, Gpu};
+use crate::backend::gpu::{Choice, Gpu, Packer};
 use crate::backend::reference::ReferenceStore;
+use crate::backend::split::Split;
 use crate::backend::{Conditioning, Store};
 use crate::data::ColumnRange;
 use crate::device::Kind;
 use crate::{Dataset, Device, DeviceInfo, Error, Result, Training};
-
-/// `auto` takes a GPU for this many multiplications. With fewer, a CPU is done in the time it takes
-/// to open an adapter and compile the shaders.
-const GPU_WORK: f64 = (1u64 << 32) as f64;
-/// An upload costs about as much as this many multiplications of each value on the CPU.
-const UPLOAD_WORK: f64 = 8.0;
 
 /// A data set on a device, made by [`Device::upload`]. One upload serves any number of fits.
 pub struct Resident<'a> {
@@ -26,13 +22,28 @@ pub struct Resident<'a> {
     pub(crate) device: Device,
     /// On the device that was named; for `auto`, on the CPU.
     pub(crate) home: Place<'a>,
-    /// For `auto`: on a hardware GPU once a problem calls for one, or why it could not be.
-    offloaded: OnceLock<Result<Place<'static>>>,
+    /// For `auto`, once a job is long enough to ask: the best hardware GPU, with its speeds.
+    card: OnceLock<Result<(Gpu, Rivals)>>,
+    /// The rows on that GPU, once a job has gained from it.
+    offloaded: OnceLock<Result<Hand>>,
 }
 
+/// Where a job runs.
+#[derive(Clone)]
 pub(crate) struct Place<'a> {
-    pub store: Box<dyn Store + 'a>,
+    pub store: Arc<dyn Store + 'a>,
     pub info: DeviceInfo,
+    /// What a person should be told of it.
+    pub notice: Option<String>,
+}
+
+/// The rows that were dealt to some cards, which leave those before `host_rows` to the CPU.
+struct Hand {
+    cards: Vec<(std::ops::Range<usize>, Arc<dyn Store>)>,
+    host_rows: usize,
+    /// Whether a card had less room than its cap allows.
+    ran_out: bool,
+    info: DeviceInfo,
 }
 
 impl<'a> Resident<'a> {
@@ -42,9 +53,25 @@ impl<'a> Resident<'a> {
         data: &'a Dataset<'a>,
         ranges: Cow<'a, [ColumnRange]>,
     ) -> Result<Self> {
-        let conditioning = Conditioning::new(&ranges, device.storage);
-        let home = Place::new(&device, data, &conditioning)?;
-        Ok(Self { data, ranges, conditioning, device, home, offloaded: OnceLock::new() })
+        let (conditioning, storage) = (Conditioning::new(&ranges, device.storage), device.storage);
+        let whole = |store, device: &Device| Place { store, info: device.info(), notice: None };
+        let on_cpu = || {
+            let store = Arc::new(CpuStore::new(data, &conditioning, storage, device.workers));
+            whole(store, &Device { kind: Kind::Cpu, ..device })
+        };
+        let home = match &device.kind {
+            Kind::Auto | Kind::Cpu => on_cpu(),
+            Kind::Gpu(gpus) => {
+                let packer = Packer { data, conditioning: &conditioning, storage };
+                Hand::deal(gpus, packer, device.gpu_memory)?.place(on_cpu)
+            }
+            Kind::Reference => {
+                let conditioning = conditioning.clone();
+                whole(Arc::new(ReferenceStore { data, conditioning, storage }), &device)
+            }
+        };
+        let (card, offloaded) = Default::default();
+        Ok(Self { data, ranges, conditioning, device, home, card, offloaded })
     }
 
     /// Starts to describe a fit; [`Training::fit`] runs it.
@@ -57,35 +84,64 @@ impl<'a> Resident<'a> {
         self.data
     }
 
-    /// The GPU that `auto` prefers for a job that multiplies each value about `uses` times, if it
-    /// prefers one and there is one.
-    pub(crate) fn offloaded(&self, uses: f64) -> Option<&Result<Place<'static>>> {
-        let saved = self.data.features().values().len() as f64 * (uses - UPLOAD_WORK);
-        if !matches!(self.device.kind, Kind::Auto) || saved < GPU_WORK {
-            return None;
+    /// The place with a GPU that `auto` prefers for a job, if it prefers one, or why that failed.
+    pub(crate) fn offloaded(&self, demand: &Demand) -> Result<Option<Place<'a>>, &Error> {
+        let Device { kind, workers, storage, gpu_memory } = &self.device;
+        if !matches!(kind, Kind::Auto) || !auto::is_long(demand, *workers) {
+            return Ok(None);
         }
-        let place = self.offloaded.get_or_init(|| {
+        let card = self.card.get_or_init(|| {
             let gpu = Gpu::open(Choice::Hardware)?;
-            let store = Box::new(gpu.upload(self.data, &self.conditioning, self.device.storage)?);
-            Ok(Place { store, info: Device::new(Kind::Gpu(gpu)).info() })
+            Rivals::cached(&gpu, *workers).map(|rivals| (gpu, rivals))
         });
-        Some(place).filter(|place| !matches!(place, Err(Error::NoAdapter(_))))
+        let (gpu, rivals) = match card {
+            Err(Error::NoAdapter(_)) => return Ok(None),
+            card => card.as_ref()?,
+        };
+        let packer =
+            Packer { data: self.data, conditioning: &self.conditioning, storage: *storage };
+        let rows = self.data.features().rows();
+        let held = packer.tail_within(0..rows, *gpu_memory);
+        let upload = if self.offloaded.get().is_some() { 0 } else { packer.bytes(held.clone()) };
+        if !rivals.favour_gpu(demand, held.len() as f64 / rows as f64, upload) {
+            return Ok(None);
+        }
+        let deal = || Hand::deal(std::slice::from_ref(gpu), packer, *gpu_memory);
+        Ok(Some(self.offloaded.get_or_init(deal).as_ref()?.place(|| self.home.clone())))
     }
 }
 
-impl<'a> Place<'a> {
-    fn new(device: &Device, data: &'a Dataset<'a>, conditioning: &Conditioning) -> Result<Self> {
-        let storage = device.storage;
-        let store: Box<dyn Store> = match &device.kind {
-            Kind::Auto | Kind::Cpu => {
-                Box::new(CpuStore::new(data, conditioning, storage, device.workers))
+impl Hand {
+    /// From the last row down, each card takes an even share of what is left, or what it can hold.
+    fn deal(gpus: &[Gpu], packer: Packer<'_>, cap: usize) -> Result<Self> {
+        let (mut cards, mut ran_out, mut end) = (Vec::new(), false, packer.data.features().rows());
+        for (before, gpu) in gpus.iter().enumerate().rev() {
+            let store = gpu.upload(packer, end * before / (before + 1)..end, cap)?;
+            (end, ran_out) = (store.rows.start, ran_out || store.ran_out);
+            if !store.rows.is_empty() {
+                cards.insert(0, (store.rows.clone(), Arc::new(store) as Arc<dyn Store>));
             }
-            Kind::Gpu(gpu) => Box::new(gpu.upload(data, conditioning, storage)?),
-            Kind::Reference => {
-                Box::new(ReferenceStore { data, conditioning: conditioning.clone(), storage })
-            }
+        }
+        Ok(Self { cards, host_rows: end, ran_out, info: DeviceInfo::of_gpus(gpus) })
+    }
+
+    fn place<'a>(&self, on_cpu: impl FnOnce() -> Place<'a>) -> Place<'a> {
+        let (mut info, cards) = (self.info.clone(), self.cards.clone());
+        let Some((last, only)) = cards.last() else {
+            let notice = "the cap on the GPU's memory leaves room for no row, so the CPU works all";
+            return Place { notice: (self.host_rows > 0).then(|| notice.into()), ..on_cpu() };
         };
-        Ok(Self { store, info: device.info() })
+        if last.start == 0 {
+            return Place { store: only.clone(), info, notice: None };
+        }
+        let share = format!("{} of {} rows", self.host_rows, last.end);
+        let host = (self.host_rows > 0).then(on_cpu).map(|cpu| {
+            info.name += &format!(" + cpu for {share}");
+            cpu.store
+        });
+        let notice = (self.ran_out && host.is_some())
+            .then(|| format!("the GPU ran out of memory, so the CPU works {share}"));
+        Place { store: Arc::new(Split { host, cards }), info, notice }
     }
 }
 
@@ -101,30 +157,90 @@ impl fmt::Debug for Resident<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Backend, Options, Problem};
+    use crate::backend::gpu::faults::Fault;
+    use crate::{Backend, Fit, Status};
+
+    /// The sizes of a job that `auto` finds long on any number of threads, though it ends soon.
+    fn long_job(resident: &Resident<'_>) -> Result<Fit> {
+        let training = resident.training();
+        let (mut fit, failure) = training.at_best_place(usize::MAX, |place| {
+            let observer = &mut |_: &crate::Progress<'_>| std::ops::ControlFlow::Continue(());
+            training.fit_at(place, &crate::core::group::Alone, observer)
+        })?;
+        fit.notices.extend(failure);
+        Ok(fit)
+    }
+
+    fn auto_with<'a>(gpu: &Gpu, data: &'a Dataset<'a>) -> Resident<'a> {
+        let card = Ok((gpu.clone(), Rivals::FAST_CARD)).into();
+        Resident { card, ..Device::auto().upload(data).unwrap() }
+    }
+
+    fn assert_optimal(fit: &Fit, data: &Dataset<'_>) {
+        let best = Device::cpu().upload(data).unwrap().training().fit().unwrap().report.objective;
+        assert_eq!(fit.report.status, Status::Converged);
+        assert!((fit.report.objective / best - 1.0).abs() < 1e-6, "{fit:?}");
+    }
 
     #[test]
-    fn auto_keeps_small_problems_on_the_cpu_and_goes_on_there_if_its_gpu_fails() {
+    fn a_gpu_that_fails_gives_an_error_or_under_auto_a_notice_and_the_optimum() {
         let data = crate::bench::random_dense(1400, 10, 2).unwrap();
-        let gpu = Gpu::open(Choice::Best).unwrap();
-        let store = gpu.upload(&data, &Conditioning::default(), crate::Storage::F32).unwrap();
-        let place =
-            Place { store: Box::new(store), info: Device::new(Kind::Gpu(gpu.clone())).info() };
-        gpu.destroy();
-        for (offloaded, cause) in
-            [(Ok(place), "lost"), (Err(Error::OutOfMemory { bytes: 7 }), "7 bytes")]
-        {
-            let resident =
-                Resident { offloaded: offloaded.into(), ..Device::auto().upload(&data).unwrap() };
-            assert!(resident.training().fit().unwrap().notices.is_empty());
-            let large = resident.training().problem(Problem::Mlp).hidden(10_000);
-            let fit =
-                large.options(Options { max_passes: 0.0, ..Options::default() }).fit().unwrap();
+        for (fault, after, cause) in [
+            (Some(Fault::LostPiece), 1, "checksum"),
+            (Some(Fault::LostWrites), 3, "did not finish"),
+            (Some(Fault::DroppedPass), 3, "did not finish"),
+            (Some(Fault::LostReadback), 3, "did not finish"),
+            (Some(Fault::LostDevice), 1, "lost"),
+            (None, 0, "out of memory"),
+        ] {
+            let failing = || {
+                let own = fault == Some(Fault::LostDevice);
+                let gpu = if own { Gpu::private() } else { Gpu::with_own_faults() };
+                match fault {
+                    Some(fault) => gpu.faults.plan(fault, after),
+                    None => gpu.faults.limit_buffers(0),
+                }
+                gpu
+            };
+            let named = Device::new(Kind::Gpu(vec![failing()])).upload(&data);
+            let error = named.and_then(|resident| resident.training().fit()).unwrap_err();
+            assert!(error.to_string().contains(cause), "{fault:?}: {error}");
+
+            let fit = long_job(&auto_with(&failing(), &data)).unwrap();
             assert!(
                 fit.device.backend == Backend::Cpu && fit.notices[0].contains(cause),
-                "{:?}",
-                fit.notices
+                "{fit:?}"
             );
+            assert_optimal(&fit, &data);
         }
+    }
+
+    #[test]
+    fn a_failure_of_one_of_two_gpus_is_an_error() {
+        let (data, gpu) =
+            (crate::bench::random_dense(1400, 10, 2).unwrap(), Gpu::with_own_faults());
+        let device = Device::new(Kind::Gpu(vec![Gpu::with_own_faults(), gpu.clone()]));
+        let resident = device.upload(&data).unwrap();
+        gpu.faults.plan(Fault::DroppedPass, 2);
+        assert!(matches!(resident.training().fit(), Err(Error::Gpu(_))));
+        assert_optimal(&resident.training().fit().unwrap(), &data);
+    }
+
+    #[test]
+    fn rows_that_a_gpu_cannot_allocate_go_to_the_cpu() {
+        let (data, gpu) =
+            (crate::bench::random_dense(9000, 10, 2).unwrap(), Gpu::with_own_faults());
+        gpu.faults.limit_buffers(200_000);
+        let fit = long_job(&auto_with(&gpu, &data)).unwrap();
+        assert!(fit.notices[0].contains("so the CPU works"), "{fit:?}");
+        assert!((150_000..220_000).contains(&fit.gpu.unwrap().upload_bytes), "{fit:?}");
+        assert_optimal(&fit, &data);
+    }
+
+    #[test]
+    fn auto_asks_for_no_gpu_for_a_small_fit() {
+        let data = crate::bench::random_dense(1400, 10, 2).unwrap();
+        let resident = Device::auto().upload(&data).unwrap();
+        assert!(resident.training().fit().unwrap().gpu.is_none() && resident.card.get().is_none());
     }
 }

@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 
 use rand::SeedableRng;
 
+use crate::auto::Demand;
 use crate::core::Random;
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
@@ -13,7 +14,7 @@ use crate::optim;
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
-    DeviceInfo, FiniteSum, Iteration, Method, Model, Options, Problem, Report, Resident, Result,
+    DeviceInfo, FiniteSum, GpuCounts, Iteration, Model, Options, Problem, Report, Resident, Result,
     Sample, Solution, Status,
 };
 
@@ -54,6 +55,8 @@ pub struct Fit {
     pub device: DeviceInfo,
     /// How often the host waited for a GPU, the upload aside.
     pub round_trips: u64,
+    /// What the fit asked of its GPUs, if it ran on any.
+    pub gpu: Option<GpuCounts>,
     /// What a person should be told about this fit.
     pub notices: Vec<String>,
 }
@@ -186,13 +189,15 @@ impl<'a> Training<'a> {
         fits: usize,
         mut job: impl FnMut(&Place<'_>) -> Result<T>,
     ) -> Result<(T, Option<String>)> {
-        let shape = self.shape()?;
-        let quick = self.options.method == Method::Astr && !shape.problem.is_network();
-        let passes = if quick { (5 + shape.dimension() / 30).min(20) } else { 100 };
-        let failure = match self.resident.offloaded(fits as f64 * (passes * shape.units()) as f64) {
-            None => None,
-            Some(Err(error)) => Some(error.to_string()),
-            Some(Ok(gpu)) => match job(gpu) {
+        let matrix = self.resident.data.features();
+        let rows = self.rows.as_ref().map_or(matrix.rows(), Sample::len);
+        let entries = matrix.values().len() as f64 / matrix.rows() as f64;
+        let entries = matrix.is_sparse().then_some(entries);
+        let demand = Demand::of_fit(&self.shape()?, rows, entries, &self.options);
+        let failure = match self.resident.offloaded(&demand.times(fits as f64)) {
+            Ok(None) => None,
+            Err(error) => Some(error.to_string()),
+            Ok(Some(gpu)) => match job(&gpu) {
                 Err(error) if error.is_gpu_failure() => Some(error.to_string()),
                 result => return Ok((result?, None)),
             },
@@ -221,13 +226,20 @@ impl<'a> Training<'a> {
         let objective = self.objective(place, group)?;
         let (model, Solution { report, .. }) =
             self.solve(&objective, self.start_point(&objective)?, observer)?;
+        let gpu = objective.gpu_counts();
         Ok(Fit {
             model,
-            notices: self.notice(&objective, &report).into_iter().collect(),
+            notices: place
+                .notice
+                .clone()
+                .into_iter()
+                .chain(self.notice(&objective, &report))
+                .collect(),
             report,
             lambda: objective.penalty.lambda,
             device: place.info.clone(),
-            round_trips: objective.round_trips(),
+            round_trips: gpu.map_or(0, |counts| counts.round_trips),
+            gpu,
         })
     }
 

@@ -1,5 +1,7 @@
 """scikit-learn estimators fitted by ASTR (Mohr and Stein, 2019), on any GPU or CPU."""
 
+import os
+import sys
 from typing import NamedTuple
 
 from . import _native
@@ -14,6 +16,13 @@ __all__ = [
     "__version__",
     "devices",
 ]
+
+# Without a desktop, Mesa's layer that orders the GPUs prints an error as it looks for one. Unless a
+# GPU is chosen through that layer, it has nothing to do, so it is turned off.
+if sys.platform == "linux" and os.environ.keys().isdisjoint(
+    ["XDG_RUNTIME_DIR", "MESA_VK_DEVICE_SELECT", "DRI_PRIME"]
+):
+    os.environ.setdefault("NODEVICE_SELECT", "1")
 
 
 class Device(NamedTuple):

@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     c: float
     intercept: bool
     device: str
+    gpu_memory: str | None
     tolerance: float
     max_iterations: int
     seed: int
@@ -82,6 +83,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
     warm_start: bool
     random_state: Any
     device: str
+    # Estimators pickled before there was such a parameter find it here.
+    gpu_memory: int | str | None = None
     tol: float
     max_iter: int
 
@@ -137,6 +140,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             c=self.C,
             intercept=bool(intercept),
             device=self.device,
+            gpu_memory=None if self.gpu_memory is None else str(self.gpu_memory),
             tolerance=self.tol,
             max_iterations=whole_number("max_iter", self.max_iter, 0),
             seed=0 if seed is None else int(check_random_state(seed).randint(2**31 - 1)),

@@ -15,6 +15,7 @@ class Linear(Classifier):
         warm_start: bool = False,
         random_state: Any = None,
         device: str = "auto",
+        gpu_memory: int | str | None = None,
         tol: float = 1e-6,
         max_iter: int = 1000,
     ) -> None:
@@ -24,6 +25,7 @@ class Linear(Classifier):
         self.warm_start = warm_start
         self.random_state = random_state
         self.device = device
+        self.gpu_memory = gpu_memory
         self.tol = tol
         self.max_iter = max_iter
 
@@ -41,8 +43,10 @@ class LogisticRegression(Linear):
 
     Parameters
     ----------
-    device : "auto", "cpu", "gpu", "gpu:N" or "reference"
-        "auto" takes a hardware GPU for large problems.
+    device : "auto", "cpu", "gpu", "gpu:N", a list such as "gpu:0,gpu:1", or "reference"
+        "auto" takes a hardware GPU for the fits that it should finish sooner.
+    gpu_memory : int, str or None
+        The most that each GPU holds, in bytes or as in "6G". The CPU works the other rows.
     tol : float
         Stop once the relative gap (F - F*) / F* is shown to be within this.
     max_iter : int
@@ -108,6 +112,7 @@ class MLPClassifier(Classifier):
         warm_start: bool = False,
         random_state: Any = None,
         device: str = "auto",
+        gpu_memory: int | str | None = None,
         tol: float = 1e-6,
         max_iter: int = 200,
     ) -> None:
@@ -117,6 +122,7 @@ class MLPClassifier(Classifier):
         self.warm_start = warm_start
         self.random_state = random_state
         self.device = device
+        self.gpu_memory = gpu_memory
         self.tol = tol
         self.max_iter = max_iter
 

@@ -36,6 +36,7 @@ struct Settings {
     c: f64,
     intercept: bool,
     device: String,
+    gpu_memory: Option<String>,
     tolerance: f64,
     max_iterations: usize,
     seed: u64,
@@ -106,7 +107,8 @@ fn solve(data: &Dataset<'_>, settings: Settings, stop: &AtomicBool) -> astr::Res
     let mut options = Options::default();
     (options.tolerance, options.seed, options.max_passes) =
         (settings.tolerance, settings.seed, f64::INFINITY);
-    let resident = settings.device.parse::<Device>()?.upload(data)?;
+    let cap = settings.gpu_memory.as_deref().map_or(Ok(u64::MAX), Device::parse_gpu_memory)?;
+    let resident = settings.device.parse::<Device>()?.with_gpu_memory(cap).upload(data)?;
     let training = resident
         .training()
         .problem(problem)

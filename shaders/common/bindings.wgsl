@@ -1,11 +1,12 @@
-// What every kernel is given. A kernel declares its own `out`, as binding 8.
+// What every kernel is given. A kernel declares its own `out`, as binding 8, and may declare another
+// type for `a`, `b` or `c`, which it then uses in their place.
 
 // A matrix within a buffer.
 struct View {
     offset: u32,
     row_step: u32,
     column_step: u32,
-    // For `a`: 1 if it is the batch's features, 2 if their transpose. For `out`: 1 to add to it.
+    // For `a`: 1 if it is the batch's rows, not their transpose. For `out`: 1 to add to it.
     role: u32,
 }
 
@@ -27,6 +28,10 @@ struct Params {
     n: u32,
     k: u32,
     span: u32,
+    block: u32,
+    alpha: f32,
+    beta: f32,
+    gamma: f32,
     a: View,
     b: View,
     out: View,
@@ -75,14 +80,6 @@ fn offset_of(row: u32) -> f32 {
 // Where the first of a dense row's `vectors` is; the others follow at intervals of TILE.
 fn row_start(row: u32, vectors: u32) -> u32 {
     return row / TILE * TILE * vectors + row % TILE;
-}
-
-// A dense feature, or the constant 1 that follows the last.
-fn feature(row: u32, column: u32) -> f32 {
-    if column == p.features {
-        return 1.0;
-    }
-    return value(4u * (row_start(row, (p.features + 3u) / 4u) + column / 4u * TILE) + column % 4u);
 }
 
 fn column_of(entry: u32) -> u32 {

@@ -2,6 +2,7 @@
 //!
 //! In the formulas, z is a conditioned row followed by a 1. No sample is empty.
 
+use super::GpuCounts;
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, Error, FiniteSum, Result, Sample};
 
@@ -35,9 +36,9 @@ pub(crate) trait Losses: FiniteSum {
         scales: &[f64],
     ) -> Result<Survey>;
 
-    /// How often the host has waited for a GPU on behalf of these kernels, products included.
-    fn round_trips(&self) -> u64 {
-        0
+    /// What these kernels have asked of a GPU, products included, if they run on one.
+    fn gpu_counts(&self) -> Option<GpuCounts> {
+        None
     }
 
     /// Only reads the features and targets, and returns some sum of them: the floor that the time of

@@ -3,11 +3,14 @@
 mod conditioning;
 #[cfg(test)]
 pub(crate) mod conformance;
+mod counts;
 pub(crate) mod cpu;
 pub(crate) mod gpu;
 mod kernels;
 pub(crate) mod reference;
+pub(crate) mod split;
 
 pub(crate) use conditioning::Conditioning;
 pub use conditioning::Storage;
+pub use counts::GpuCounts;
 pub(crate) use kernels::{Kernels, Losses, Products, Store, Survey, Weighted, triangle};

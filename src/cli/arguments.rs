@@ -26,9 +26,11 @@ pub fn count(text: &str) -> Result<usize, &'static str> {
 }
 
 fn device_name(text: &str) -> Result<String, &'static str> {
-    let numbered = text.strip_prefix("gpu:").is_some_and(|index| index.parse::<usize>().is_ok());
+    let numbered = crate::device::gpu_indices(text).is_some();
     let known = numbered || ["auto", "cpu", "gpu", "reference"].contains(&text);
-    known.then(|| text.into()).ok_or("expected auto, cpu, gpu, gpu:N or reference")
+    known
+        .then(|| text.into())
+        .ok_or("expected auto, cpu, gpu, gpu:N, a list of gpu:N, or reference")
 }
 
 /// Makes an enum of the library a choice on the command line.
@@ -229,9 +231,12 @@ impl ProblemArgs {
 #[derive(Args)]
 #[command(next_help_heading = "Device")]
 pub struct DeviceArgs {
-    /// auto, cpu, gpu, gpu:N or reference
+    /// auto, cpu, gpu, gpu:N, several cards as in gpu:0,gpu:1, or reference
     #[arg(long, default_value = "auto", value_parser = device_name)]
     pub device: String,
+    /// The most that each GPU holds, such as 6G; the CPU works the other rows
+    #[arg(long, value_name = "SIZE", value_parser = crate::Device::parse_gpu_memory)]
+    gpu_memory: Option<u64>,
     /// The precision that features are stored in
     #[arg(long, default_value = "f32")]
     pub storage: Storage,
@@ -241,6 +246,10 @@ pub struct DeviceArgs {
 }
 
 impl DeviceArgs {
+    pub fn configure(&self, device: crate::Device) -> crate::Device {
+        device.with_storage(self.storage).with_gpu_memory(self.gpu_memory.unwrap_or(u64::MAX))
+    }
+
     /// Tells what a person might not expect of a device.
     pub fn announce(&self, info: &DeviceInfo) {
         if info.software {

@@ -136,6 +136,9 @@ impl Outcome<'_> {
             "device": { "backend": device.backend.to_string(), "name": device.name },
             "warnings": self.warnings(),
         });
+        if let Some(counts) = &self.fit.gpu {
+            result["gpu"] = super::devices::counts_json(counts);
+        }
         if let Some(test) = &self.test {
             result["test"] = metrics_json(test);
         }

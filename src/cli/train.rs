@@ -174,7 +174,7 @@ impl Train {
         let data = self.weigh_classes(data, &rows, job)?;
         let resident = job.upload(
             &self.device.device,
-            &|device: Device| device.with_storage(self.device.storage),
+            &|device: Device| self.device.configure(device),
             &data,
         )?;
         self.device.announce(&resident.home.info);

@@ -43,7 +43,7 @@ pub enum Error {
     /// The problem does not fit in the GPU's memory.
     #[error(
         "the GPU is out of memory: {bytes} bytes are needed; \
-         try f16 storage, the CPU, fewer rows, or several GPUs with MPI"
+         try a cap on its memory, f16 storage, or the CPU"
     )]
     #[non_exhaustive]
     OutOfMemory {

@@ -196,8 +196,8 @@ impl<'a> Objective<'a> {
         self.shape.problem.loss().facts().curvature_bound.unwrap_or(1.0)
     }
 
-    pub fn round_trips(&self) -> u64 {
-        self.fast.losses.round_trips()
+    pub fn gpu_counts(&self) -> Option<crate::GpuCounts> {
+        self.fast.losses.gpu_counts()
     }
 
     /// Rows visited so far to form matrices and bounds.

@@ -1,97 +1,68 @@
 //! A wgpu device, with its pipelines, and with its failures turned into errors.
 
-use std::collections::HashMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Display;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
 
-use wgpu::{BufferUsages, ErrorFilter};
+use wgpu::{BufferUsages, ComputePipeline, ErrorFilter};
 
+use super::adapters::{self, AdapterInfo, Choice};
 use super::shader::Kernel;
 use crate::{Error, Result, Storage};
 
-/// Which adapter to open.
-#[derive(Clone, Copy)]
-pub(crate) enum Choice {
-    Best,
-    /// The best, unless it is software.
-    Hardware,
-    Index(usize),
-}
-
-pub(crate) struct AdapterInfo {
-    pub name: String,
-    pub software: bool,
-}
-
-impl From<wgpu::AdapterInfo> for AdapterInfo {
-    fn from(info: wgpu::AdapterInfo) -> Self {
-        Self {
-            name: format!("{}, {:?}", info.name, info.backend),
-            software: info.device_type == wgpu::DeviceType::Cpu,
-        }
-    }
-}
-
-/// Discrete GPUs first, and software last.
-fn ranked_adapters() -> Vec<wgpu::Adapter> {
-    // A loader that is opened and closed by several threads at once can crash, so it is kept.
-    static INSTANCE: OnceLock<wgpu::Instance> = OnceLock::new();
-    if wgpu::Instance::enabled_backend_features().is_empty() {
-        return Vec::new();
-    }
-    let instance = INSTANCE.get_or_init(|| {
-        wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle_from_env())
-    });
-    let mut adapters = pollster::block_on(instance.enumerate_adapters(wgpu::Backends::all()));
-    adapters.sort_by_key(|adapter| match adapter.get_info().device_type {
-        wgpu::DeviceType::DiscreteGpu => 0,
-        wgpu::DeviceType::IntegratedGpu => 1,
-        wgpu::DeviceType::Cpu => 3,
-        _ => 2,
-    });
-    // Windows offers each card through two APIs; a number should name a card.
-    let api = adapters.first().map(|best| best.get_info().backend);
-    adapters.retain(|adapter| Some(adapter.get_info().backend) == api);
-    adapters
-}
-
-pub(crate) fn adapters() -> Vec<AdapterInfo> {
-    ranked_adapters().iter().map(|adapter| adapter.get_info().into()).collect()
-}
+/// Watchdogs end stuck work long before this. It is for drivers that have none.
+const PATIENCE: Duration = Duration::from_secs(3600);
 
 #[derive(Clone)]
 pub(crate) struct Gpu {
     pub(super) device: wgpu::Device,
-    pub(super) queue: wgpu::Queue,
     /// The most bytes in one buffer.
     pub(super) buffer_limit: usize,
     shared: Arc<Shared>,
+    #[cfg(test)]
+    pub faults: Arc<super::faults::Faults>,
 }
+
+/// Each pipeline has its own lock, so that several can be compiled at once.
+type Pipelines = HashMap<(Kernel, Storage), Arc<Mutex<Option<ComputePipeline>>>>;
 
 struct Shared {
     info: AdapterInfo,
+    process: u32,
+    queue: Mutex<wgpu::Queue>,
     layout: OnceLock<wgpu::BindGroupLayout>,
-    pipelines: Mutex<HashMap<(Kernel, Storage), wgpu::ComputePipeline>>,
+    pipelines: Mutex<Pipelines>,
     /// Why the device was lost. Only a device of our own tells.
     lost: Arc<OnceLock<String>>,
 }
 
+impl Drop for Shared {
+    fn drop(&mut self) {
+        // To drop a queue is to wait for it, which a forked process cannot.
+        if adapters::check_process(self.process).is_err() {
+            std::mem::forget(self.queue.get_mut().map(|queue| queue.clone()));
+        }
+    }
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 impl Gpu {
+    /// The process keeps one device for each adapter, so later fits find their pipelines compiled.
+    /// One that was lost is replaced.
     pub fn open(choice: Choice) -> Result<Self> {
-        let adapters = ranked_adapters();
-        let adapter = match choice {
-            Choice::Best => adapters.first(),
-            Choice::Hardware => {
-                adapters.first().filter(|best| !AdapterInfo::from(best.get_info()).software)
-            }
-            Choice::Index(index) => adapters.get(index),
-        };
-        let adapter = adapter.ok_or_else(|| {
-            Error::NoAdapter(match choice {
-                Choice::Index(index) if !adapters.is_empty() => format!("there is no gpu:{index}; the last is gpu:{}", adapters.len() - 1),
-                _ => "no GPU adapter was found; install a Vulkan, Metal or DirectX 12 driver, or use the CPU".into(),
-            })
-        })?;
+        static OPEN: Mutex<BTreeMap<usize, Gpu>> = Mutex::new(BTreeMap::new());
+        let ((index, adapter), mut open) = (adapters::choose(choice)?, locked(&OPEN));
+        if open.get(&index).is_none_or(Self::is_lost) {
+            open.insert(index, Self::request(adapter)?);
+        }
+        Ok(open[&index].clone())
+    }
+
+    pub(super) fn request(adapter: &wgpu::Adapter) -> Result<Self> {
         let offered = adapter.limits();
         let required_limits = wgpu::Limits {
             max_buffer_size: offered.max_buffer_size,
@@ -119,27 +90,36 @@ impl Gpu {
                 as usize;
         let shared = Shared {
             info: device.adapter_info().into(),
+            process: std::process::id(),
+            queue: queue.into(),
             layout: OnceLock::new(),
             pipelines: Mutex::default(),
             lost: Arc::default(),
         };
-        Self { device, queue, buffer_limit, shared: Arc::new(shared) }
+        Self {
+            device,
+            buffer_limit,
+            shared: Arc::new(shared),
+            #[cfg(test)]
+            faults: Arc::default(),
+        }
     }
 
-    pub fn name(&self) -> &str {
-        &self.shared.info.name
+    pub fn info(&self) -> &AdapterInfo {
+        &self.shared.info
     }
 
-    pub fn is_software(&self) -> bool {
-        self.shared.info.software
+    /// A submit takes along all writes so far, whoever made them. While the queue is held, one
+    /// thread's writes stay together, so they arrive or are lost together.
+    pub(super) fn queue(&self) -> MutexGuard<'_, wgpu::Queue> {
+        locked(&self.shared.queue)
     }
 
-    #[cfg(test)]
-    pub fn destroy(&self) {
-        self.device.destroy();
+    fn is_lost(&self) -> bool {
+        self.device.as_core().is_some_and(|device| !device.is_valid())
     }
 
-    pub(super) fn lost(&self, cause: impl std::fmt::Display) -> Error {
+    pub(super) fn lost(&self, cause: impl Display) -> Error {
         let cause =
             self.shared.lost.get().map_or_else(|| cause.to_string(), |reason| reason.trim().into());
         Error::Gpu(format!(
@@ -149,37 +129,31 @@ impl Gpu {
 
     /// Runs `task`, and returns any error that wgpu raises meanwhile. `bytes` is the memory it needs.
     pub(super) fn scoped<T>(&self, bytes: usize, task: impl FnOnce() -> Result<T>) -> Result<T> {
-        if self.shared.lost.get().is_some() {
-            return Err(self.lost(""));
-        }
+        adapters::check_process(self.shared.process)?;
+        let check_device = || match self.is_lost() {
+            true => Err(self.lost("the device is no longer valid")),
+            false => Ok(()),
+        };
+        check_device()?;
         let [first, second, third] =
-            [ErrorFilter::Internal, ErrorFilter::Validation, ErrorFilter::OutOfMemory]
+            [ErrorFilter::Validation, ErrorFilter::Internal, ErrorFilter::OutOfMemory]
                 .map(|filter| self.device.push_error_scope(filter));
-        // wgpu panics when it polls a lost device.
-        let result = catch_unwind(AssertUnwindSafe(task))
-            .unwrap_or_else(|_| Err(self.lost("the driver failed")));
-        let [memory, validation, internal] =
-            [third, second, first].map(|scope| pollster::block_on(scope.pop()));
-        let refusal = validation.or(internal);
-        if refusal.is_some() {
-            // A lost device shows as invalid objects at first, and tells why only when polled.
-            let _ = catch_unwind(AssertUnwindSafe(|| self.device.poll(wgpu::PollType::Poll)));
+        let result = task();
+        let raised = [third, second, first].map(|scope| pollster::block_on(scope.pop()));
+        let raised = root_cause(raised.into_iter().flatten(), bytes);
+        if !matches!(raised, Some(Error::OutOfMemory { .. })) {
+            check_device()?;
         }
-        match refusal {
-            _ if memory.is_some() => Err(Error::OutOfMemory { bytes: bytes as u64 }),
-            _ if self.shared.lost.get().is_some() => Err(self.lost("")),
-            Some(error) => {
-                let cause = Vec::from_iter(error.to_string().split_whitespace().map(String::from))
-                    .join(" ");
-                Err(Error::Gpu(format!("the GPU refused the work, or was lost ({cause})")))
-            }
-            None => result,
-        }
+        raised.map_or(result, Err)
     }
 
-    /// A buffer of zeros. It is checked at once, since using a buffer that failed loses the device.
+    /// A buffer of zeros, mapped if the host is to write it. It is checked at once, since using a
+    /// buffer that failed loses the device.
     pub(super) fn buffer(&self, bytes: usize, usage: BufferUsages) -> Result<wgpu::Buffer> {
-        if bytes > self.buffer_limit {
+        let limit = self.buffer_limit;
+        #[cfg(test)]
+        let limit = limit.min(self.faults.largest_buffer());
+        if bytes > limit {
             return Err(Error::OutOfMemory { bytes: bytes as u64 });
         }
         let size = bytes.max(1).next_multiple_of(16) as u64;
@@ -188,7 +162,7 @@ impl Gpu {
                 label: None,
                 size,
                 usage,
-                mapped_at_creation: false,
+                mapped_at_creation: usage.contains(BufferUsages::MAP_WRITE),
             }))
         })
     }
@@ -197,14 +171,21 @@ impl Gpu {
         self.buffer(bytes, BufferUsages::STORAGE | BufferUsages::COPY_DST | BufferUsages::COPY_SRC)
     }
 
-    /// Takes what a submit returned: `None` if it failed.
-    pub(super) fn wait(&self, submission: Option<wgpu::SubmissionIndex>) -> Result<()> {
-        let submission = submission.ok_or_else(|| self.lost("a submit failed"))?;
-        let patience = Some(std::time::Duration::from_secs(3600));
-        let waited = self
-            .device
-            .poll(wgpu::PollType::Wait { submission_index: Some(submission), timeout: patience });
-        waited.map(drop).map_err(|error| self.lost(error))
+    /// Waits for all that has been submitted.
+    pub(super) fn wait(&self) -> Result<()> {
+        self.poll(wgpu::wgt::PollType::Wait { submission_index: None, timeout: Some(PATIENCE) })
+    }
+
+    /// Runs the callbacks of finished work, and frees its memory.
+    pub(super) fn tidy(&self) -> Result<()> {
+        self.poll(wgpu::wgt::PollType::Poll)
+    }
+
+    /// wgpu's own `poll` panics if the device is lost meanwhile; that of its core returns an error.
+    fn poll(&self, until: wgpu::wgt::PollType<u64>) -> Result<()> {
+        let device = self.device.as_core();
+        let device = device.ok_or_else(|| Error::Gpu("the wgpu device is not native".into()))?;
+        device.poll(until).map(drop).map_err(|error| self.lost(error))
     }
 
     /// The one layout of all kernels; see `bindings.wgsl`.
@@ -230,33 +211,56 @@ impl Gpu {
         })
     }
 
-    /// Compiles a kernel when it is first used.
-    pub(super) fn pipeline(&self, kernel: Kernel, storage: Storage) -> wgpu::ComputePipeline {
-        let compile = || {
-            let (label, source) =
-                (format!("{kernel:?}"), wgpu::ShaderSource::Wgsl(kernel.source(storage).into()));
-            let module = self
-                .device
-                .create_shader_module(wgpu::ShaderModuleDescriptor { label: Some(&label), source });
-            let layout = wgpu::PipelineLayoutDescriptor {
-                label: None,
-                bind_group_layouts: &[Some(self.layout())],
-                immediate_size: 0,
-            };
-            self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
-                label: Some(&label),
-                layout: Some(&self.device.create_pipeline_layout(&layout)),
-                module: &module,
-                entry_point: None,
-                // Every kernel writes its workgroup memory before it reads it.
-                compilation_options: wgpu::PipelineCompilationOptions {
-                    constants: &[],
-                    zero_initialize_workgroup_memory: false,
-                },
-                cache: None,
-            })
-        };
-        let mut pipelines = self.shared.pipelines.lock().unwrap_or_else(PoisonError::into_inner);
-        pipelines.entry((kernel, storage)).or_insert_with(compile).clone()
+    /// Compiles a kernel when it is first used. A failure is not kept, so it is told every time.
+    pub(super) fn pipeline(&self, kernel: Kernel, storage: Storage) -> Result<ComputePipeline> {
+        let slot = locked(&self.shared.pipelines).entry((kernel, storage)).or_default().clone();
+        let mut slot = locked(&slot);
+        match &*slot {
+            Some(pipeline) => Ok(pipeline.clone()),
+            None => {
+                let pipeline = self.scoped(0, || Ok(self.compile(kernel, storage)))?;
+                Ok(slot.insert(pipeline).clone())
+            }
+        }
     }
+
+    fn compile(&self, kernel: Kernel, storage: Storage) -> ComputePipeline {
+        let (label, source) =
+            (format!("{kernel:?}"), wgpu::ShaderSource::Wgsl(kernel.source(storage).into()));
+        let module = self
+            .device
+            .create_shader_module(wgpu::ShaderModuleDescriptor { label: Some(&label), source });
+        let layout = wgpu::PipelineLayoutDescriptor {
+            label: None,
+            bind_group_layouts: &[Some(self.layout())],
+            immediate_size: 0,
+        };
+        self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+            label: Some(&label),
+            layout: Some(&self.device.create_pipeline_layout(&layout)),
+            module: &module,
+            entry_point: None,
+            // Every kernel writes its workgroup memory before it reads it.
+            compilation_options: wgpu::PipelineCompilationOptions {
+                constants: &[],
+                zero_initialize_workgroup_memory: false,
+            },
+            cache: None,
+        })
+    }
+}
+
+/// The error to tell, of those that one task raised. An object that could not be made for want of
+/// memory, or that a compiler failed on, fails validation wherever it is used afterwards.
+pub(super) fn root_cause(raised: impl Iterator<Item = wgpu::Error>, bytes: usize) -> Option<Error> {
+    let error = raised.min_by_key(|error| match error {
+        wgpu::Error::OutOfMemory { .. } => 0,
+        wgpu::Error::Internal { .. } => 1,
+        wgpu::Error::Validation { .. } => 2,
+    })?;
+    let cause = Vec::from_iter(error.to_string().split_whitespace().map(String::from)).join(" ");
+    Some(match error {
+        wgpu::Error::OutOfMemory { .. } => Error::OutOfMemory { bytes: bytes as u64 },
+        _ => Error::Gpu(format!("the GPU refused the work ({cause}); use the CPU")),
+    })
 }

@@ -1,7 +1,8 @@
 //! The fast path: linear problems with one score, on narrow, dense rows, with one kernel for each evaluation.
 
+use super::dispatch::{Dispatch, FULL_CARD, Mat};
 use super::operations::Slots;
-use super::session::{Dispatch, Mat, Session};
+use super::session::Session;
 use super::shader::{FUSED_VECTORS, FusedJob, Kernel, Vectors};
 use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
@@ -10,10 +11,17 @@ const THREADS: usize = 64;
 /// Rows in one dispatch.
 const BATCH_ROWS: usize = 1 << 22;
 
+/// Whether the problem would take this path on dense rows.
+pub(super) fn suits(shape: &Shape) -> bool {
+    shape.dimension() == shape.stride() && shape.features <= 4 * FUSED_VECTORS as usize
+}
+
 pub(super) fn applies(session: &Session<'_>, shape: &Shape) -> bool {
-    shape.dimension() == shape.stride()
-        && session.store.scales.is_none()
-        && shape.features <= 4 * FUSED_VECTORS as usize
+    suits(shape) && session.store.columns.is_none()
+}
+
+pub(super) fn kernel(shape: &Shape, job: FusedJob) -> Kernel {
+    Kernel::Fused { vectors: shape.features.div_ceil(4) as u32, job, loss: shape.problem.loss() }
 }
 
 fn padded(vector: &[f64]) -> [f32; 64] {
@@ -34,21 +42,20 @@ pub(super) fn evaluate(
     sample: &Sample,
     kind: CurvatureKind,
 ) -> Result<Vec<f64>> {
-    let vectors = shape.features.div_ceil(4);
-    let kernel = Kernel::Fused { vectors: vectors as u32, job, loss: shape.problem.loss() };
+    let (vectors, kernel) = (shape.features.div_ceil(4), kernel(shape, job));
     let (size, gauss_newton) = (4 * vectors + 4, kind == CurvatureKind::GaussNewton);
     session.vectors.set(Vectors { x: padded(x), v: padded(vector) });
     let batches = session.batches(sample, shape.features, |_| BATCH_ROWS)?;
     let slots = Slots::new(batches.len(), size);
     let result = session.evaluate(slots.len(), |result| {
         for (at, batch) in batches.iter().enumerate() {
-            // Enough rows per thread to outweigh its share of the sum, in enough groups to fill a card.
-            let span = (batch.len / (THREADS * 512)).clamp(8, 64);
+            // The more rows a thread takes, the less its share of the workgroup's sum weighs.
+            let span = (batch.len / (THREADS * FULL_CARD)).clamp(2, 64);
             let groups = batch.len.div_ceil(THREADS * span);
             let partials = session.matrix("partials", groups, size)?;
             let dispatch =
                 Dispatch::new(kernel, &partials).on(batch).with(gauss_newton.into(), 0, span);
-            session.push(Dispatch { groups: [groups, 1, 1], work: batch.len * size, ..dispatch });
+            session.push(Dispatch { groups, work: batch.len * size, ..dispatch });
             session.reduce(
                 &partials,
                 groups,

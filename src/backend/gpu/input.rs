@@ -1,8 +1,9 @@
 //! The inputs of a layer for a batch of rows, and their two products with the layer.
 
-use super::operations::{BATCH_ROWS, Factor, Form, SCRATCH};
-use super::session::{Batch, Mat, Session};
-use super::upload::Chunk;
+use super::dispatch::{Batch, Mat};
+use super::operations::{BATCH_ROWS, Factor, Form};
+use super::session::Session;
+use super::store::Chunk;
 use crate::predictor::Shape;
 use crate::{Result, Sample};
 
@@ -40,7 +41,7 @@ impl<'a> Input<'a> {
                 .map(|layer| layer.units + 1)
                 .fold(width.max(expanded), usize::max);
             let work = 1 + work + first_layer + shape.dimension() - shape.first_layer();
-            BATCH_ROWS.min(SCRATCH / widest).min((1 << 32) / work)
+            BATCH_ROWS.min(session.store.scratch / widest).min((1 << 32) / work)
         })
     }
 
@@ -68,7 +69,7 @@ impl<'a> Input<'a> {
     pub fn apply(&self, session: &Session<'_>, layer: &Mat, out: &Mat, form: Form) -> Result<()> {
         let (weights, out) = (layer.transposed(), out.left(layer.rows));
         let rows = match self {
-            Self::Dense(batch) => Factor::Rows(batch, false),
+            Self::Dense(batch) => Factor::Rows(batch),
             Self::Expanded(rows) => Factor::Matrix(rows.clone()),
             Self::Sparse(batch) => {
                 session.sparse_forward(batch, &weights, &out, form);
@@ -82,7 +83,7 @@ impl<'a> Input<'a> {
     pub fn add(&self, session: &Session<'_>, delta: &Mat, layer: &Mat, form: Form) -> Result<()> {
         let (delta, out) = (delta.left(layer.rows), layer.transposed().adding());
         let columns = match self {
-            Self::Dense(batch) => Factor::Rows(batch, true),
+            Self::Dense(batch) => Factor::Columns(batch),
             Self::Expanded(rows) => Factor::Matrix(rows.transposed()),
             Self::Sparse(batch) => return session.sparse_backward(batch, &delta, &out, form),
         };

@@ -2,9 +2,10 @@
 
 use wgpu::Buffer;
 
+use super::dispatch::{Batch, Dispatch, Mat};
 use super::input::Input;
 use super::operations::{Factor, Form, Slots};
-use super::session::{Batch, Dispatch, Mat, Session};
+use super::session::Session;
 use super::shader::{Kernel, Params, View};
 use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
@@ -112,7 +113,7 @@ impl Layered<'_> {
         let dispatch = Dispatch::new(kernel, &factors).on(batch).a(scores).with(mode, 0, 0);
         let params =
             Params { out: View { offset: len as u32, ..View::default() }, ..dispatch.params };
-        self.session.push(Dispatch { params, groups: [groups, 1, 1], ..dispatch });
+        self.session.push(Dispatch { params, groups, ..dispatch });
         Ok((factors, Mat::new(&buffer, len, groups, 1)))
     }
 

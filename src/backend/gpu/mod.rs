@@ -1,13 +1,20 @@
 //! The GPU backend, and the only user of wgpu.
 
+mod adapters;
 mod context;
+mod courier;
+mod dispatch;
+#[cfg(test)]
+pub(crate) mod faults;
 mod fused;
 mod input;
 mod layered;
 mod operations;
+mod packing;
 mod products;
 mod session;
 mod shader;
+mod store;
 #[cfg(test)]
 mod tests;
 mod upload;
@@ -15,15 +22,18 @@ mod yardstick;
 
 use std::rc::Rc;
 
-pub(crate) use context::{AdapterInfo, Choice, Gpu, adapters};
+pub(crate) use adapters::{AdapterInfo, Choice, adapters};
+pub(crate) use context::Gpu;
+use dispatch::Mat;
 use layered::Layered;
 use operations::{Form, in_range};
+pub(crate) use packing::Packer;
 use products::GpuProducts;
-use session::{Mat, Session};
+use session::Session;
 use shader::FusedJob;
-pub(crate) use upload::GpuStore;
+pub(crate) use store::GpuStore;
 
-use super::{Kernels, Losses, Store, Survey};
+use super::{GpuCounts, Kernels, Losses, Store, Survey};
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
@@ -63,7 +73,7 @@ fn is_wild(x: &[f64]) -> bool {
 
 impl FiniteSum for GpuLosses<'_> {
     fn terms(&self) -> usize {
-        self.session.store.rows
+        self.session.store.rows.len()
     }
 
     fn dimension(&self) -> usize {
@@ -157,8 +167,8 @@ impl Losses for GpuLosses<'_> {
         })
     }
 
-    fn round_trips(&self) -> u64 {
-        self.session.traffic.get().round_trips
+    fn gpu_counts(&self) -> Option<GpuCounts> {
+        Some(self.session.counts.get())
     }
 
     fn read(&self) -> Result<f64> {

@@ -1,85 +1,36 @@
 //! Each kernel as an operation on matrices, with its work cut so that no thread loops for long.
 
-use super::session::{Batch, Dispatch, Mat, Session};
-use super::shader::{Kernel, Params, View};
+use wgpu::Buffer;
+
+use super::dispatch::{Batch, Dispatch, FULL_CARD, Mat};
+use super::session::Session;
+use super::shader::{Kernel, Source, Tile};
+use super::store::Chunk;
 use crate::Result;
 use crate::core::vector::scaled;
 
-/// The floats in a scratch matrix.
-pub(super) const SCRATCH: usize = 1 << 23;
 /// The rows in a batch: fixed-point sums have room for this many.
 pub(super) const BATCH_ROWS: usize = 1 << 18;
-const MOST_GROUPS: usize = 65_535;
 
 /// The left factor of a product.
 #[derive(Clone)]
 pub(super) enum Factor<'a> {
     Matrix(Mat),
-    /// The rows of a dense batch, each followed by a 1, or their transpose.
-    Rows(&'a Batch<'a>, bool),
+    /// The rows of a dense batch, each followed by a 1.
+    Rows(&'a Batch<'a>),
+    /// Their transpose.
+    Columns(&'a Batch<'a>),
+    /// That transpose, cut down to the columns in a list, whose last stands for the 1.
+    Chosen(&'a Batch<'a>, &'a Buffer),
 }
 
-/// The modes of `multiply.wgsl`.
+/// What a product takes of the rows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Form {
     Plain,
     Squared,
-    LowerTriangle,
-}
-
-impl Dispatch {
-    /// One thread for each element of `out`.
-    pub fn new(kernel: Kernel, out: &Mat) -> Self {
-        let params = Params {
-            m: out.rows as u32,
-            n: out.columns as u32,
-            out: out.view,
-            ..Params::default()
-        };
-        let mut buffers: [_; 8] = Default::default();
-        buffers[7] = Some(out.buffer.clone());
-        Self { kernel, params, buffers, groups: [0; 3], work: out.rows * out.columns }
-            .threads(out.rows * out.columns)
-    }
-
-    /// Workgroups of 256, folded into two dimensions.
-    pub fn threads(self, threads: usize) -> Self {
-        let groups = threads.div_ceil(256);
-        let lines = groups.div_ceil(MOST_GROUPS);
-        Self { groups: [groups.div_ceil(lines), lines, 1], ..self }
-    }
-
-    pub fn on(mut self, batch: &Batch<'_>) -> Self {
-        let Params { mode, m, n, k, span, a, b, out, .. } = self.params;
-        let chunk = batch.chunk;
-        self.params = Params { mode, m, n, k, span, a, b, out, ..batch.params };
-        self.buffers[..4].clone_from_slice(&[
-            batch.list.clone(),
-            Some(chunk.values.clone()),
-            chunk.structure.clone(),
-            Some(chunk.targets.clone()),
-        ]);
-        self
-    }
-
-    pub fn a(mut self, a: &Mat) -> Self {
-        (self.params.a, self.buffers[4]) = (a.view, Some(a.buffer.clone()));
-        self
-    }
-
-    pub fn b(mut self, b: &Mat) -> Self {
-        (self.params.b, self.buffers[5]) = (b.view, Some(b.buffer.clone()));
-        self
-    }
-
-    pub fn c(mut self, c: Option<&wgpu::Buffer>) -> Self {
-        self.buffers[6] = c.cloned();
-        self
-    }
-
-    pub fn with(self, mode: u32, k: usize, span: usize) -> Self {
-        Self { params: Params { mode, k: k as u32, span: span as u32, ..self.params }, ..self }
-    }
+    /// The lower triangle of Zᵀ diag(u) Z, for each column u of the other factor.
+    Gram,
 }
 
 impl Batch<'_> {
@@ -93,7 +44,9 @@ impl Batch<'_> {
 impl Session<'_> {
     /// Sums `count` matrices like `first`, `step` elements apart.
     pub fn reduce(&self, first: &Mat, count: usize, step: usize, out: &Mat) {
-        let (lanes, elements) = (if count > 16 { 16 } else { 1 }, out.rows * out.columns);
+        // Threads share a sum if it is long, or if the sums are too few to fill the card.
+        let elements = out.rows * out.columns;
+        let lanes = if count > 16 || count > 3 && elements < 128 * FULL_CARD { 16 } else { 1 };
         let dispatch = Dispatch::new(Kernel::Reduce { lanes }, out).a(first).with(0, count, step);
         self.push(Dispatch {
             work: elements * count,
@@ -101,58 +54,46 @@ impl Session<'_> {
         });
     }
 
-    /// out = A B. A long sum is split among workgroups, which keeps it accurate and the device busy.
+    /// out = A B.
     pub fn multiply(&self, a: &Factor<'_>, b: &Mat, out: &Mat, form: Form) -> Result<()> {
-        let (m, n, k) = (out.rows, out.columns, b.rows);
-        let splits = if k <= 1024 && m >= k {
-            1
-        } else {
-            k.div_ceil(256).min(1024).min(SCRATCH / (m * n)).max(k.div_ceil(8192))
-        };
-        let span = k.div_ceil(splits).next_multiple_of(8);
+        let (m, n, k, tile) = (out.rows, out.columns, b.rows, Tile::for_columns(out.columns));
+        let tiles = m.div_ceil(tile.rows()) * n.div_ceil(tile.columns());
+        // The sum is split to keep it accurate and to fill the card, as far as the partial results
+        // have room, and in any case so that no thread loops for long.
+        let accurate = if k <= 1024 && m >= k { 1 } else { k.div_ceil(256).min(1024) };
+        let filling = FULL_CARD.div_ceil(tiles).min(k.div_ceil(32));
+        let splits = accurate.max(filling).min(self.store.scratch / (m * n)).max(k.div_ceil(8192));
+        let span = k.div_ceil(splits).next_multiple_of(16);
         let splits = k.div_ceil(span);
         let partial = match splits {
             1 => out.clone(),
             _ => Mat::new(&self.scratch("partials", splits * m * n)?, 0, m, n),
         };
-        let (across, quads) = match (m, n) {
-            (33.., ..=12) => (1, 1),
-            (33.., 33..) => (8, 2),
-            _ => (8, 1),
+        let from = |source| {
+            let kernel = Kernel::Multiply { tile, source, gram: form == Form::Gram };
+            Dispatch::new(kernel, &partial).b(b).with((form == Form::Squared).into(), k, span)
         };
-        let dispatch = Dispatch::new(
-            Kernel::Multiply { across: across as u32, quads: quads as u32 },
-            &partial,
-        )
-        .b(b)
-        .with(form as u32, k, span);
-        let dispatch = match a {
-            Factor::Matrix(a) => dispatch.a(a),
-            Factor::Rows(batch, transposed) => {
-                let a = View { role: 1 + u32::from(*transposed), ..View::default() };
-                Dispatch { params: Params { a, ..dispatch.params }, ..dispatch }.on(batch)
-            }
+        let mut dispatch = match a {
+            Factor::Matrix(a) => from(Source::Matrix).a(a),
+            Factor::Rows(batch) | Factor::Columns(batch) => from(Source::Rows).on(batch),
+            Factor::Chosen(batch, columns) => from(Source::Chosen).on(batch).c(Some(columns)),
         };
-        let groups = [m.div_ceil(4 * quads * 64 / across), n.div_ceil(4 * quads * across), splits];
-        self.push(Dispatch { groups, work: m * k * n.div_ceil(16), ..dispatch });
+        dispatch.params.a.role = matches!(a, Factor::Rows(_)).into();
+        self.push(Dispatch { groups: tiles * splits, work: m * k * n.div_ceil(16), ..dispatch });
         if splits > 1 {
             self.reduce(&partial, splits, m * n, out);
         }
         Ok(())
     }
 
-    /// The batch's rows as a plain matrix, each followed by a 1. To take only so many of the columns,
-    /// `chosen` has the place of each among those, or -1.
-    pub fn expand(&self, batch: &Batch<'_>, chosen: Option<(&wgpu::Buffer, usize)>) -> Result<Mat> {
+    /// A sparse batch as a plain matrix, each row followed by a 1. To take only so many of the
+    /// columns, `chosen` has the place of each among those, or -1.
+    pub fn expand(&self, batch: &Batch<'_>, chosen: Option<(&Buffer, usize)>) -> Result<Mat> {
         let columns = 1 + chosen.map_or(batch.params.features as usize, |(_, count)| count);
         let out = Mat::new(&self.zeros("expanded", batch.len * columns)?, 0, batch.len, columns);
         let dispatch =
             Dispatch::new(Kernel::Expand, &out).on(batch).c(chosen.map(|(places, _)| places));
-        let dispatch = dispatch.with(
-            batch.chunk.structure.is_some().into(),
-            chosen.is_some().into(),
-            batch.lanes(),
-        );
+        let dispatch = dispatch.with(chosen.is_some().into(), 0, batch.lanes());
         self.push(dispatch.threads(batch.len * batch.lanes()));
         Ok(out)
     }
@@ -173,32 +114,39 @@ impl Session<'_> {
         });
     }
 
-    /// out += Zᵀ U for a sparse batch; for [`Form::LowerTriangle`], Zᵀ diag(U) Z.
+    /// out += Zᵀ U for a sparse batch; for [`Form::Gram`], Zᵀ diag(U) Z.
     pub fn sparse_backward(&self, batch: &Batch<'_>, u: &Mat, out: &Mat, form: Form) -> Result<()> {
         let (outputs, elements) = (out.rows * out.columns, batch.len * u.columns);
         let copies = ((1 << 16) / outputs).min(batch.len / 256).clamp(1, 64);
         let sums = self.zeros("fixed point", 2 + 2 * copies * outputs)?;
+        let columns = self.store.columns.as_ref();
         let prepare = |kernel, out: &Mat| {
-            Dispatch::new(kernel, out).on(batch).b(u).c(self.store.scales.as_ref()).with(
-                form as u32,
-                copies,
-                batch.lanes(),
-            )
+            Dispatch::new(kernel, out)
+                .on(batch)
+                .b(u)
+                .c(columns.map(|columns| &columns.scales))
+                .with(form as u32, copies, batch.lanes())
         };
         let fixed = Mat::new(&sums, 0, out.rows, out.columns);
         self.push(prepare(Kernel::SparseExtent, &fixed.left(u.columns)).threads(elements));
-        let (kernel, lanes, terms) = match form {
+        let Chunk { longest_row, .. } = *batch.chunk;
+        let work = 16 * elements * batch.chunk.mean_row();
+        if form == Form::Gram {
             // A thread of the outer product loops over the row for each of its entries.
-            Form::LowerTriangle => (
-                Kernel::SparseOuter,
-                batch.lanes().max((batch.chunk.longest_row.pow(2) >> 14).next_power_of_two()),
-                batch.chunk.mean_row().pow(2),
-            ),
-            _ => (Kernel::SparseScatter, batch.lanes(), batch.chunk.mean_row()),
-        };
-        let scatter =
-            prepare(kernel, &fixed).with(form as u32, copies, lanes).threads(elements * lanes);
-        self.push(Dispatch { work: 16 * elements * terms, ..scatter });
+            let lanes = batch.lanes().max((longest_row.pow(2) >> 14).next_power_of_two());
+            let outer = prepare(Kernel::SparseOuter, &fixed).with(form as u32, copies, lanes);
+            let work = work * batch.chunk.mean_row();
+            self.push(Dispatch { work, ..outer.threads(elements * lanes) });
+        } else {
+            // The more rows a workgroup takes, the fewer sums it hands on for each.
+            let at_once = 256 / batch.lanes();
+            let rounds = (elements / FULL_CARD).min(1024) / at_once;
+            let block = at_once * rounds.min((1 << 14) / (4 + longest_row / batch.lanes())).max(1);
+            let mut scatter = prepare(Kernel::SparseScatter, &fixed);
+            scatter.params.block = block as u32;
+            scatter.buffers[4] = columns.map(|columns| columns.frequent.clone());
+            self.push(Dispatch { groups: batch.len.div_ceil(block) * u.columns, work, ..scatter });
+        }
         let mut collect = prepare(Kernel::SparseCollect, out);
         collect.buffers[0] = Some(sums);
         self.push(collect);

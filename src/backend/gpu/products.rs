@@ -2,12 +2,10 @@
 
 use std::rc::Rc;
 
-use bytemuck::cast_slice;
-
+use super::dispatch::{Batch, Mat};
 use super::input::Input;
-use super::operations::{Factor, Form, SCRATCH, Slots, in_range};
-use super::session::{Batch, Dispatch, Mat, Session};
-use super::shader::Kernel;
+use super::operations::{Factor, Form, Slots, in_range};
+use super::session::Session;
 use crate::backend::{Products, Weighted, triangle};
 use crate::predictor::Shape;
 use crate::{Curvature, Result, Sample};
@@ -30,8 +28,21 @@ impl GpuProducts<'_> {
     fn coefficients(&self, rows: &Weighted, batch: &Batch<'_>) -> Result<Mat> {
         let own = &rows.coefficients[batch.position * rows.per_row..][..batch.len * rows.per_row];
         let buffer = self.session.store.gpu.storage(4 * own.len())?;
-        self.session.write(&buffer, cast_slice(&Vec::from_iter(own.iter().map(|&c| c as f32))));
+        self.session.write(&buffer, &Vec::from_iter(own.iter().map(|&c| c as f32)));
         Ok(Mat::new(&buffer, 0, batch.len, rows.per_row))
+    }
+
+    /// Some columns, as [`Session::expand`] takes them if the rows are sparse, and else as
+    /// [`Factor::Chosen`] does.
+    fn send_columns(&self, columns: &[u32]) -> Result<wgpu::Buffer> {
+        if self.session.store.columns.is_some() {
+            let mut places = vec![-1.0; self.shape.features];
+            (0..).zip(columns).for_each(|(place, &j)| places[j as usize] = f64::from(place));
+            return self.session.send("places", &places);
+        }
+        let list = self.session.scratch("chosen", columns.len() + 1)?;
+        self.session.write(&list, &[columns, &[0]].concat());
+        Ok(list)
     }
 
     /// The `width` numbers that `record` writes for each row, read back a few batches at a time.
@@ -45,7 +56,7 @@ impl GpuProducts<'_> {
     ) -> Result<Vec<f64>> {
         let (session, batches, mut found) =
             (&self.session, self.batches(sample, 0, 0)?, Vec::new());
-        let slab = |batch: &Batch<'_>| batch.position * width / SCRATCH;
+        let slab = |batch: &Batch<'_>| batch.position * width / session.store.scratch;
         for batches in batches.chunk_by(|a, b| slab(a) == slab(b)) {
             let len = width * batches.iter().map(|batch| batch.len).sum::<usize>();
             let result = session.evaluate(len, |result| {
@@ -127,38 +138,35 @@ impl Products for GpuProducts<'_> {
 
     fn gram(&self, rows: &Weighted, columns: &[u32]) -> Result<Vec<f64>> {
         let (session, order, per_row) = (&self.session, columns.len() + 1, rows.per_row);
-        let (width, whole) = (per_row * order, columns.len() == self.shape.features);
-        let batches = self.batches(&rows.rows, width, width * order)?;
+        let (padded, whole) = (order.next_multiple_of(4), columns.len() == self.shape.features);
+        let (width, sparse) = (per_row * padded, session.store.columns.is_some());
+        let batches = self.batches(&rows.rows, if sparse { order } else { 0 }, width * order)?;
         let slots = Slots::new(batches.len(), order * width);
-        let form = if per_row == 1 { Form::LowerTriangle } else { Form::Plain };
         let result = session.evaluate(slots.len(), |result| {
-            let mut places = vec![-1.0; self.shape.features];
-            (0..)
-                .zip(columns)
-                .for_each(|(place, &column)| places[column as usize] = f64::from(place));
-            let places = session.send("places", &places)?;
+            let chosen = (!whole).then(|| self.send_columns(columns)).transpose()?;
             for (at, batch) in batches.iter().enumerate() {
                 let factors = self.coefficients(rows, batch)?;
                 let sums = Mat::new(result, slots.offset(at), order, width).adding();
-                let scattered =
-                    batch.chunk.structure.is_some() && 4 * batch.chunk.mean_row() < order;
-                if scattered && whole && per_row == 1 {
-                    session.sparse_backward(batch, &factors, &sums, form)?;
+                if sparse && whole && per_row == 1 && 4 * batch.chunk.mean_row() < order {
+                    session.sparse_backward(batch, &factors, &sums.left(order), Form::Gram)?;
                     continue;
                 }
-                let plain = session.expand(batch, Some((&places, columns.len())))?;
-                let weighed = session.matrix("weighed", batch.len, width)?;
-                session.push(
-                    Dispatch::new(Kernel::Weigh, &weighed).a(&plain).b(&factors).with(0, order, 0),
-                );
-                session.multiply(&Factor::Matrix(plain.transposed()), &weighed, &sums, form)?;
+                let left = match &chosen {
+                    _ if sparse => {
+                        let places = chosen.as_ref().map(|places| (places, columns.len()));
+                        Factor::Matrix(session.expand(batch, places)?.transposed())
+                    }
+                    Some(chosen) => Factor::Chosen(batch, chosen),
+                    None => Factor::Columns(batch),
+                };
+                session.multiply(&left, &factors, &sums, Form::Gram)?;
             }
             Ok(())
         })?;
         let (square, mut sums) =
             (slots.mean(&result, 1), Vec::with_capacity(triangle(order) * per_row));
         for (i, j) in (0..order).flat_map(|i| (0..=i).map(move |j| (i, j))) {
-            sums.extend(square[i * width + j..].iter().step_by(order).take(per_row));
+            sums.extend(square[i * width + j..].iter().step_by(padded).take(per_row));
         }
         Ok(sums)
     }

@@ -3,12 +3,16 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 
-use bytemuck::{Zeroable, bytes_of, cast_slice};
+use bytemuck::{Pod, Zeroable, bytes_of, cast_slice};
 use futures_intrusive::channel::shared::oneshot_channel;
 use wgpu::{Buffer, BufferUsages};
 
-use super::shader::{Kernel, Params, Vectors, View};
-use super::upload::{Chunk, GpuStore};
+use super::dispatch::{Batch, Dispatch, Mat};
+#[cfg(test)]
+use super::faults::Fault;
+use super::shader::{Kernel, Params, Vectors};
+use super::store::{Chunk, GpuStore};
+use crate::backend::GpuCounts;
 use crate::{Result, Sample};
 
 /// The work in one submit, in values read. The slowest GPUs take a fifth of a second for it, well
@@ -16,93 +20,28 @@ use crate::{Result, Sample};
 const SUBMIT_WORK: usize = 1 << 29;
 /// The alignment of uniforms that every device accepts.
 const UNIFORM_STEP: usize = 256;
+/// Tickets count up from the bits of a NaN, which no result has.
+const FIRST_TICKET: u32 = 0x7fc0_0000;
+/// The words that a thread of `clear.wgsl` takes.
+const CLEARED_PER_THREAD: usize = 8;
 
-/// A matrix in a buffer of floats.
-#[derive(Clone)]
-pub(super) struct Mat {
-    pub buffer: Buffer,
-    pub view: View,
-    pub rows: usize,
-    pub columns: usize,
-}
-
-impl Mat {
-    /// Row after row, from element `offset` on.
-    pub fn new(buffer: &Buffer, offset: usize, rows: usize, columns: usize) -> Self {
-        let view =
-            View { offset: offset as u32, row_step: columns as u32, column_step: 1, role: 0 };
-        Self { buffer: buffer.clone(), view, rows, columns }
-    }
-
-    pub fn transposed(&self) -> Self {
-        let view =
-            View { row_step: self.view.column_step, column_step: self.view.row_step, ..self.view };
-        Self { view, rows: self.columns, columns: self.rows, ..self.clone() }
-    }
-
-    /// The first `columns` columns.
-    pub fn left(&self, columns: usize) -> Self {
-        Self { columns, ..self.clone() }
-    }
-
-    /// All but the first `columns` columns.
-    pub fn after(&self, columns: usize) -> Self {
-        let view =
-            View { offset: self.view.offset + columns as u32 * self.view.column_step, ..self.view };
-        Self { view, columns: self.columns - columns, ..self.clone() }
-    }
-
-    /// As an output that is added to.
-    pub fn adding(&self) -> Self {
-        Self { view: View { role: 1, ..self.view }, ..self.clone() }
-    }
-}
-
-/// Rows of a sample that lie in one chunk.
-pub(super) struct Batch<'a> {
-    pub chunk: &'a Chunk,
-    pub list: Option<Buffer>,
-    /// The position of the first row in the sample.
-    pub position: usize,
-    pub len: usize,
-    pub params: Params,
-}
-
-pub(super) struct Dispatch {
-    pub kernel: Kernel,
-    pub params: Params,
-    /// Bindings 1 to 8.
-    pub buffers: [Option<Buffer>; 8],
-    pub groups: [usize; 3],
-    /// In values read; 16 multiplications on values in a tile count as one.
-    pub work: usize,
-}
-
-enum Command {
-    Clear(Buffer, u64),
-    Dispatch(Box<Dispatch>),
-}
-
-/// What has crossed between the host and the device.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Traffic {
-    pub round_trips: u64,
-    pub submits: u64,
-    pub bytes_up: usize,
-    pub bytes_down: usize,
-}
-
-/// The buffers and the pending commands of one set of kernels.
+/// The buffers and the pending work of one set of kernels.
 pub(super) struct Session<'a> {
     pub store: &'a GpuStore,
     buffers: RefCell<HashMap<(&'static str, usize), Buffer>>,
-    commands: RefCell<Vec<Command>>,
+    writes: RefCell<Vec<(Buffer, Vec<u8>)>>,
+    dispatches: RefCell<Vec<Dispatch>>,
     /// The sample whose rows were last uploaded, and their buffers by chunk.
     listed: RefCell<(Sample, Vec<Option<Buffer>>)>,
+    /// What was last sent under each name.
+    sent: RefCell<HashMap<&'static str, Vec<f32>>>,
+    /// Passes so far, each of which is a submit.
+    pub passes: Cell<u32>,
     pub vectors: Cell<Vectors>,
-    pub traffic: Cell<Traffic>,
+    pub counts: Cell<GpuCounts>,
+    /// The dispatches of the last evaluation.
     #[cfg(test)]
-    pub kill_next_submit: Cell<bool>,
+    pub last: RefCell<Vec<Dispatch>>,
 }
 
 impl<'a> Session<'a> {
@@ -110,12 +49,15 @@ impl<'a> Session<'a> {
         Self {
             store,
             buffers: RefCell::default(),
-            commands: RefCell::default(),
+            writes: RefCell::default(),
+            dispatches: RefCell::default(),
             listed: RefCell::new((Sample::all(0), vec![None; store.chunks.len()])),
+            sent: RefCell::default(),
+            passes: Cell::default(),
             vectors: Cell::new(Vectors::zeroed()),
-            traffic: Cell::default(),
+            counts: Cell::new(store.counts),
             #[cfg(test)]
-            kill_next_submit: Cell::default(),
+            last: RefCell::default(),
         }
     }
 
@@ -146,23 +88,33 @@ impl<'a> Session<'a> {
         Ok(Mat::new(&self.scratch(name, rows * columns)?, 0, rows, columns))
     }
 
-    /// As [`Self::scratch`], set to zero at this place among the commands.
+    /// As [`Self::scratch`], set to zero at this place among the dispatches.
     pub fn zeros(&self, name: &'static str, len: usize) -> Result<Buffer> {
-        let buffer = self.scratch(name, len)?;
-        self.commands.borrow_mut().push(Command::Clear(buffer.clone(), 4 * len as u64));
-        Ok(buffer)
+        self.scratch(name, len).inspect(|buffer| self.clear(buffer, len))
     }
 
-    /// The write comes before all commands of the evaluation, wherever it is made.
-    pub fn write(&self, buffer: &Buffer, bytes: &[u8]) {
-        self.store.gpu.queue.write_buffer(buffer, 0, bytes);
-        self.traffic
-            .update(|traffic| Traffic { bytes_up: traffic.bytes_up + bytes.len(), ..traffic });
+    fn clear(&self, buffer: &Buffer, len: usize) {
+        if len > 0 {
+            let clear = Dispatch::new(Kernel::Clear, &Mat::new(buffer, 0, 1, len));
+            self.push(
+                clear.with(0, 0, CLEARED_PER_THREAD).threads(len.div_ceil(CLEARED_PER_THREAD)),
+            );
+        }
     }
 
+    /// The write comes before all dispatches of the evaluation, wherever it is made.
+    pub fn write<T: Pod>(&self, buffer: &Buffer, values: &[T]) {
+        self.writes.borrow_mut().push((buffer.clone(), cast_slice(values).to_vec()));
+    }
+
+    /// A buffer with `values`. They cross the bus unless they were the last to under this name.
     pub fn send(&self, name: &'static str, values: &[f64]) -> Result<Buffer> {
-        let buffer = self.scratch(name, values.len())?;
-        self.write(&buffer, cast_slice(&Vec::from_iter(values.iter().map(|&value| value as f32))));
+        let (buffer, mut sent) = (self.scratch(name, values.len())?, self.sent.borrow_mut());
+        let values = Vec::from_iter(values.iter().map(|&value| value as f32));
+        if !values.is_empty() && sent.get(name) != Some(&values) {
+            self.write(&buffer, &values);
+            sent.insert(name, values);
+        }
         Ok(buffer)
     }
 
@@ -176,6 +128,10 @@ impl<'a> Session<'a> {
     ) -> Result<Vec<Batch<'a>>> {
         let (indices, (listed, lists)) = (sample.indices(), &mut *self.listed.borrow_mut());
         let stale = indices.is_some() && !listed.is_clone_of(sample);
+        if stale {
+            // Should a list fail, those before it no longer belong to the last sample.
+            *listed = Sample::all(0);
+        }
         let before = |row: usize| {
             indices.map_or(row.min(sample.len()), |rows| {
                 rows.partition_point(|&other| (other as usize) < row)
@@ -217,7 +173,7 @@ impl<'a> Session<'a> {
     }
 
     pub fn push(&self, dispatch: Dispatch) {
-        self.commands.borrow_mut().push(Command::Dispatch(Box::new(dispatch)));
+        self.dispatches.borrow_mut().push(dispatch);
     }
 
     /// Calls `record` with a result buffer of `len` zeros, runs what it pushes, and reads the result.
@@ -226,117 +182,139 @@ impl<'a> Session<'a> {
         len: usize,
         record: impl FnOnce(&Buffer) -> Result<()>,
     ) -> Result<Vec<f32>> {
-        self.store.gpu.scoped(4 * len, || {
-            self.commands.borrow_mut().clear();
-            let result = self.zeros("result", len + 1)?;
+        let outcome = self.store.gpu.scoped(4 * len, || {
+            // The word after the result is for the ticket.
+            let result = self.scratch("result", len + 1)?;
+            self.clear(&result, len);
             record(&result)?;
             self.run(&result, len)
-        })
+        });
+        if outcome.is_err() {
+            // Nothing that was to be sent can be taken to have arrived.
+            _ = (self.writes.take(), self.dispatches.take(), self.sent.take());
+            self.listed.borrow_mut().0 = Sample::all(0);
+        }
+        outcome
     }
 
-    /// Groups the commands into submits of bounded work, each ending in a seal.
-    fn submits(&self, result: &Buffer, len: usize, serial: u32) -> Vec<Vec<Command>> {
-        let (mut submits, mut current, mut work) = (Vec::new(), Vec::new(), 0);
-        for command in self.commands.take() {
-            let more = if let Command::Dispatch(dispatch) = &command { dispatch.work } else { 0 };
-            if work > 0 && work + more > SUBMIT_WORK {
-                submits.push(std::mem::take(&mut current));
+    /// Groups the dispatches into passes of bounded work, each ending in a seal. Also returns the
+    /// ticket that the last seal leaves in `word` if all have run.
+    fn sealed_passes(&self, word: &Mat) -> (Vec<Vec<Dispatch>>, u32) {
+        let (mut passes, mut current, mut work) = (Vec::new(), Vec::new(), 0);
+        for dispatch in self.dispatches.take() {
+            if work > 0 && work + dispatch.work > SUBMIT_WORK {
+                passes.push(std::mem::take(&mut current));
                 work = 0;
             }
-            work += more;
-            current.push(command);
+            work += dispatch.work;
+            current.push(dispatch);
         }
-        submits.push(current);
-        for commands in &mut submits {
-            let params = Params {
-                k: serial,
-                out: View { offset: len as u32, ..View::default() },
-                ..Params::default()
-            };
-            let mut buffers: [Option<Buffer>; 8] = Default::default();
-            buffers[7] = Some(result.clone());
-            commands.push(Command::Dispatch(Box::new(Dispatch {
-                kernel: Kernel::Seal,
-                params,
-                buffers,
-                groups: [1; 3],
-                work: 0,
-            })));
+        passes.push(current);
+        // No ticket is one of the last evaluations', which lost work would leave in place.
+        let mut ticket = FIRST_TICKET + self.passes.get() % (1 << 21);
+        for (at, pass) in passes.iter_mut().enumerate() {
+            ticket += 1;
+            pass.push(Dispatch::new(Kernel::Seal, word).with((at > 0).into(), ticket as usize, 0));
         }
-        submits
+        self.passes.update(|count| count.wrapping_add(passes.len() as u32));
+        (passes, ticket)
     }
 
+    /// A ticket that comes back proves every step: it went up in the last of the writes, through the
+    /// end of each pass, and down in the last word of the result.
     fn run(&self, result: &Buffer, len: usize) -> Result<Vec<f32>> {
         let (gpu, bytes) = (&self.store.gpu, 4 * (len + 1));
-        // It differs from the last evaluation's, whose result a killed submit would leave in place.
-        let serial = 1 + self.traffic.get().round_trips as u32 % 251;
-        let submits = self.submits(result, len, serial);
+        let (passes, ticket) = self.sealed_passes(&Mat::new(result, len, 1, 1));
+        let readback = self.named(("readback", 0), bytes, BufferUsages::MAP_READ)?;
+        let mut encoders = self.encode(&passes)?;
+        #[cfg(test)]
+        self.last.replace(passes.concat());
+        let copied = bytes as u64;
+        #[cfg(test)]
+        let copied = if gpu.faults.strikes(Fault::LostReadback) { 0 } else { copied };
+        if let Some(last) = encoders.last_mut() {
+            last.copy_buffer_to_buffer(result, 0, &readback, 0, copied);
+        }
+        self.submit(encoders)?;
+        let mut values = self.read(&readback, bytes)?;
+        match values.pop().map(f32::to_bits) == Some(ticket) {
+            true => Ok(values),
+            false => Err(gpu.lost("some of it did not finish")),
+        }
+    }
 
+    /// An encoder for each pass. Their uniforms become the last of the writes.
+    fn encode(&self, passes: &[Vec<Dispatch>]) -> Result<Vec<wgpu::CommandEncoder>> {
         // Writes all land before the first submit, so each dispatch needs parameters of its own.
         let mut uniforms = bytes_of(&self.vectors.get()).to_vec();
-        for command in submits.iter().flatten() {
-            if let Command::Dispatch(dispatch) = command {
-                uniforms.resize(uniforms.len().next_multiple_of(UNIFORM_STEP), 0);
-                uniforms.extend(bytes_of(&dispatch.params));
-            }
+        for dispatch in passes.iter().flatten() {
+            uniforms.resize(uniforms.len().next_multiple_of(UNIFORM_STEP), 0);
+            uniforms.extend(bytes_of(&dispatch.params));
         }
         let uniform = self.named(("uniforms", 0), uniforms.len(), BufferUsages::UNIFORM)?;
         self.write(&uniform, &uniforms);
-        let (readback, unused) = (
-            self.named(("readback", 0), bytes, BufferUsages::MAP_READ)?,
-            self.scratch("unused", 4)?,
-        );
 
-        let (mut offsets, mut last) = ((size_of::<Vectors>()..).step_by(UNIFORM_STEP), None);
-        for (at, commands) in submits.iter().enumerate() {
+        let (gpu, unused) = (&self.store.gpu, self.scratch("unused", 4)?);
+        let mut offsets = (size_of::<Vectors>()..).step_by(UNIFORM_STEP);
+        let encode = |dispatches: &Vec<Dispatch>| {
             let mut encoder = gpu.device.create_command_encoder(&Default::default());
-            for run in commands
-                .chunk_by(|a, b| matches!((a, b), (Command::Dispatch(_), Command::Dispatch(_))))
-            {
-                if let [Command::Clear(buffer, bytes)] = run {
-                    encoder.clear_buffer(buffer, 0, Some(*bytes));
-                    continue;
-                }
-                let mut pass = encoder.begin_compute_pass(&Default::default());
-                for (command, offset) in run.iter().zip(&mut offsets) {
-                    let Command::Dispatch(dispatch) = command else { continue };
-                    pass.set_pipeline(&gpu.pipeline(dispatch.kernel, self.store.storage));
-                    pass.set_bind_group(0, &self.bind(dispatch, &uniform, offset, &unused), &[]);
-                    let [x, y, z] = dispatch.groups.map(|groups| groups as u32);
-                    pass.dispatch_workgroups(x, y, z);
-                }
+            let mut pass = encoder.begin_compute_pass(&Default::default());
+            for (dispatch, offset) in dispatches.iter().zip(&mut offsets) {
+                pass.set_pipeline(&gpu.pipeline(dispatch.kernel, self.store.storage)?);
+                pass.set_bind_group(0, &self.bind(dispatch, &uniform, offset, &unused), &[]);
+                let [x, y] = dispatch.grid();
+                pass.dispatch_workgroups(x, y, 1);
+                self.count(|counts| counts.dispatches += 1);
             }
-            if at + 1 == submits.len() {
-                encoder.copy_buffer_to_buffer(result, 0, &readback, 0, bytes as u64);
-            }
+            drop(pass);
             #[cfg(test)]
-            if self.kill_next_submit.take() {
+            if gpu.faults.strikes(Fault::DroppedPass) {
                 encoder = gpu.device.create_command_encoder(&Default::default());
             }
-            last = gpu.queue.submit([encoder.finish()]);
-        }
+            Ok(encoder)
+        };
+        passes.iter().map(encode).collect()
+    }
 
-        let (sender, receiver) = oneshot_channel();
-        readback
-            .map_async(wgpu::MapMode::Read, ..bytes as u64, move |mapped| _ = sender.send(mapped));
-        gpu.wait(last)?;
+    fn submit(&self, encoders: Vec<wgpu::CommandEncoder>) -> Result<()> {
+        let (gpu, writes) = (&self.store.gpu, self.writes.take());
+        #[cfg(test)]
+        let writes = if gpu.faults.strikes(Fault::LostWrites) { Vec::new() } else { writes };
+        let queue = gpu.queue();
+        for (buffer, bytes) in writes {
+            queue.write_buffer(&buffer, 0, &bytes);
+            self.count(|counts| counts.bytes_sent += bytes.len() as u64);
+        }
+        for encoder in encoders {
+            queue.submit([encoder.finish()]).ok_or_else(|| gpu.lost("a submit failed"))?;
+        }
+        #[cfg(test)]
+        if gpu.faults.strikes(Fault::LostDevice) {
+            gpu.device.destroy();
+        }
+        Ok(())
+    }
+
+    fn read(&self, readback: &Buffer, bytes: usize) -> Result<Vec<f32>> {
+        let (gpu, range, (sender, receiver)) = (&self.store.gpu, ..bytes as u64, oneshot_channel());
+        readback.map_async(wgpu::MapMode::Read, range, move |mapped| _ = sender.send(mapped));
+        self.count(|counts| counts.round_trips += 1);
+        gpu.wait()?;
         pollster::block_on(receiver.receive())
             .ok_or_else(|| gpu.lost("no answer"))?
             .map_err(|error| gpu.lost(error))?;
-        let mut values: Vec<f32> = bytemuck::pod_collect_to_vec(
-            &readback.get_mapped_range(..bytes as u64).map_err(|error| gpu.lost(error))?,
+        let values = bytemuck::pod_collect_to_vec(
+            &readback.get_mapped_range(range).map_err(|error| gpu.lost(error))?,
         );
         readback.unmap();
-        self.traffic.update(|traffic| Traffic {
-            round_trips: traffic.round_trips + 1,
-            submits: traffic.submits + submits.len() as u64,
-            bytes_down: traffic.bytes_down + bytes,
-            ..traffic
-        });
-        match values.pop() == Some((serial as usize * submits.len()) as f32) {
-            true => Ok(values),
-            false => Err(gpu.lost("a submit did not finish")),
-        }
+        self.count(|counts| counts.bytes_read += bytes as u64);
+        Ok(values)
+    }
+
+    fn count(&self, change: impl FnOnce(&mut GpuCounts)) {
+        let mut counts = self.counts.get();
+        change(&mut counts);
+        self.counts.set(counts);
     }
 
     fn bind(

@@ -7,6 +7,8 @@ use crate::loss::{Loss, Takes};
 
 /// The most vectors of four in a row that the fused kernel holds in registers.
 pub(super) const FUSED_VECTORS: u32 = 15;
+/// The sparse columns that a workgroup sums in its own memory: half of the 16 KiB that all devices have.
+pub(super) const FREQUENT_COLUMNS: usize = 1024;
 
 /// The twin of `View` in `bindings.wgsl`.
 #[repr(C)]
@@ -34,6 +36,10 @@ pub(super) struct Params {
     pub n: u32,
     pub k: u32,
     pub span: u32,
+    pub block: u32,
+    pub alpha: f32,
+    pub beta: f32,
+    pub gamma: f32,
     pub a: View,
     pub b: View,
     pub out: View,
@@ -55,23 +61,60 @@ pub(super) enum FusedJob {
     Read,
 }
 
+/// The part of a product that one workgroup of `multiply.wgsl` computes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Tile {
+    across: u32,
+    quads: u32,
+}
+
+impl Tile {
+    /// The narrowest that spans so many columns, if any does: the left factor is then read once.
+    pub fn for_columns(columns: usize) -> Self {
+        let (across, quads) = match columns {
+            ..=4 => (1, 1),
+            5..=16 => (4, 1),
+            17..=32 => (8, 1),
+            _ => (8, 2),
+        };
+        Self { across, quads }
+    }
+
+    pub fn rows(self) -> usize {
+        (4 * self.quads * 64 / self.across) as usize
+    }
+
+    pub fn columns(self) -> usize {
+        (4 * self.quads * self.across) as usize
+    }
+}
+
+/// What `multiply.wgsl` takes its left factor from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Source {
+    Matrix,
+    Rows,
+    Chosen,
+}
+
 /// A file in `shaders/`, with the constants it is specialised to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Kernel {
     Fused { vectors: u32, job: FusedJob, loss: Loss },
     Reduce { lanes: u32 },
-    Multiply { across: u32, quads: u32 },
+    Multiply { tile: Tile, source: Source, gram: bool },
     MultiplyNaive,
     Link(Loss),
     Bend,
     Activate,
     Expand,
-    Weigh,
     SparseForward,
     SparseExtent,
     SparseScatter,
     SparseOuter,
     SparseCollect,
+    Clear,
+    Checksum,
     Seal,
 }
 
@@ -90,9 +133,15 @@ impl Kernel {
                 vec![("VECTORS", vectors), ("JOB", job as u32)],
             ),
             Self::Reduce { lanes } => (shader!("reduce"), vec![("LANES", lanes)]),
-            Self::Multiply { across, quads } => {
-                (shader!("multiply"), vec![("ACROSS", across), ("QUADS", quads)])
-            }
+            Self::Multiply { tile: Tile { across, quads }, source, gram } => (
+                shader!("multiply"),
+                vec![
+                    ("ACROSS", across),
+                    ("QUADS", quads),
+                    ("SOURCE", source as u32),
+                    ("GRAM", gram.into()),
+                ],
+            ),
             Self::MultiplyNaive => (shader!("multiply_naive"), vec![]),
             Self::Link(loss) if loss.facts().takes == Takes::Classes => {
                 (shader!("common/special", "link"), vec![])
@@ -101,16 +150,18 @@ impl Kernel {
             Self::Bend => (shader!("bend"), vec![]),
             Self::Activate => (shader!("common/special", "activate"), vec![]),
             Self::Expand => (shader!("expand"), vec![]),
-            Self::Weigh => (shader!("weigh"), vec![]),
             Self::SparseForward => (shader!("sparse_forward"), vec![]),
             Self::SparseExtent => (shader!("sparse_extent"), vec![]),
-            Self::SparseScatter => {
-                (shader!("common/fixed_point", "common/atomic_sum", "sparse_scatter"), vec![])
-            }
+            Self::SparseScatter => (
+                shader!("common/fixed_point", "common/atomic_sum", "sparse_scatter"),
+                vec![("FREQUENT", FREQUENT_COLUMNS as u32)],
+            ),
             Self::SparseOuter => {
                 (shader!("common/fixed_point", "common/atomic_sum", "sparse_outer"), vec![])
             }
             Self::SparseCollect => (shader!("common/fixed_point", "sparse_collect"), vec![]),
+            Self::Clear => (shader!("clear"), vec![]),
+            Self::Checksum => (shader!("checksum"), vec![]),
             Self::Seal => (shader!("seal"), vec![]),
         };
         let common = match storage {
@@ -138,26 +189,23 @@ mod tests {
 
     fn variants() -> Vec<Kernel> {
         use Kernel::*;
-        let mut all = vec![
-            Reduce { lanes: 1 },
-            Reduce { lanes: 16 },
-            SparseOuter,
-            Multiply { across: 1, quads: 1 },
-            Multiply { across: 8, quads: 1 },
-            Multiply { across: 8, quads: 2 },
-        ];
+        let mut all =
+            vec![Reduce { lanes: 1 }, Reduce { lanes: 16 }, MultiplyNaive, Bend, Activate];
         all.extend([
-            MultiplyNaive,
-            Bend,
-            Activate,
             Expand,
-            Weigh,
             SparseForward,
             SparseExtent,
             SparseScatter,
+            SparseOuter,
             SparseCollect,
-            Seal,
         ]);
+        all.extend([Clear, Checksum, Seal]);
+        for tile in [4, 16, 32, 64].map(Tile::for_columns) {
+            all.push(Multiply { tile, source: Source::Chosen, gram: true });
+            for source in [Source::Matrix, Source::Rows] {
+                all.extend([false, true].map(|gram| Multiply { tile, source, gram }));
+            }
+        }
         for loss in crate::Problem::ALL.iter().map(|problem| problem.loss()) {
             all.push(Link(loss));
             if loss.facts().takes != Takes::Classes {
@@ -209,7 +257,7 @@ mod tests {
             assert!(direct.entry_point_names[0].is_ok());
 
             assert!(module.types.iter().any(|(_, found)| found.name.as_deref() == Some("Params")));
-            assert_layout!(module, Params: first count listed chunk_start chunk_rows features extras mode m n k span a b out);
+            assert_layout!(module, Params: first count listed chunk_start chunk_rows features extras mode m n k span block alpha beta gamma a b out);
             assert_layout!(module, View: offset row_step column_step role);
             assert_layout!(module, Vectors: x v);
             if let Some(folder) = &folder {

@@ -4,17 +4,25 @@ use std::sync::LazyLock;
 
 use rand::SeedableRng;
 
-use super::upload::{cut, local_offsets};
+use super::context::root_cause;
+use super::dispatch::Dispatch;
+use super::faults::Fault;
+use super::packing::{cut, local_offsets};
+use super::shader::Kernel;
 use super::*;
-use crate::backend::Conditioning;
 use crate::backend::conformance::{Case, assert_close, seeded};
 use crate::core::Random;
 use crate::{Dataset, Error, Labels, Matrix, Problem, Storage};
 
 static GPU: LazyLock<Gpu> = LazyLock::new(|| Gpu::open(Choice::Best).unwrap());
 
+fn try_upload(gpu: &Gpu, case: &Case, data: &Dataset<'_>, chunk: usize) -> Result<GpuStore> {
+    let packer = Packer { data, conditioning: &case.conditioning(data), storage: case.storage };
+    gpu.upload_in_chunks(packer, 0..data.features().rows(), usize::MAX, chunk)
+}
+
 fn upload(gpu: &Gpu, case: &Case, data: &Dataset<'_>) -> GpuStore {
-    gpu.upload(data, &case.conditioning(data), case.storage).unwrap()
+    try_upload(gpu, case, data, gpu.buffer_limit).unwrap()
 }
 
 fn check(case: Case) {
@@ -46,8 +54,7 @@ fn samples_cross_the_borders_of_tiny_chunks() {
                 Case { density, storage, weighted: true, ..Case::new(problem, 203, features) };
             let data = case.dataset();
             let limit = if density.is_some() { 500 } else { 4000 };
-            let store =
-                GPU.upload_in_chunks(&data, &case.conditioning(&data), storage, limit).unwrap();
+            let store = try_upload(&GPU, &case, &data, limit).unwrap();
             assert!(store.chunks.len() > 5);
             case.check(&data, &store);
         }
@@ -134,17 +141,17 @@ fn an_evaluation_is_one_submit_and_one_small_readback_and_repeats_exactly() {
         let (x, mut out) = (vec![0.1; features + 1], vec![0.0; features + 1]);
         let sample = Sample::uniform(20_000, 5000, &mut Random::seed_from_u64(0));
         let moved = |task: &mut dyn FnMut()| {
-            let before = kernels.session.traffic.get();
+            let (before, passes) = (kernels.session.counts.get(), kernels.session.passes.get());
             task();
-            let after = kernels.session.traffic.get();
+            let after = kernels.session.counts.get();
             assert_eq!(
-                (after.round_trips - before.round_trips, after.submits - before.submits),
+                (after.round_trips - before.round_trips, kernels.session.passes.get() - passes),
                 (1, 1)
             );
-            assert!(after.bytes_down - before.bytes_down <= 4 * (features + 5));
-            after.bytes_up - before.bytes_up
+            assert!(after.bytes_read - before.bytes_read <= 4 * (features as u64 + 5));
+            (after.bytes_sent - before.bytes_sent) as usize
         };
-        let small = 0..8 * features + 3000;
+        let small = 0..8 * features + 1000 + 256 * 12;
         assert!(
             small.contains(&moved(&mut || _ = kernels.value(&x, &Sample::all(20_000)).unwrap()))
         );
@@ -158,26 +165,33 @@ fn an_evaluation_is_one_submit_and_one_small_readback_and_repeats_exactly() {
         );
         assert_eq!(first, out);
         let mut curvature = kernels.curvature(&x, &sample, CurvatureKind::Hessian).unwrap();
-        assert_eq!(kernels.round_trips(), 3);
+        assert_eq!(kernels.session.counts.get().round_trips, 3);
         assert!(small.contains(&moved(&mut || curvature.multiply(&x, &mut out).unwrap())));
     }
 }
 
 #[test]
-fn much_work_is_split_among_submits_with_one_wait() {
-    let case = Case::new(Problem::Logistic, 10, 3);
-    let store = upload(&GPU, &case, &case.dataset());
+fn much_work_is_split_among_passes_with_one_wait_and_none_can_be_dropped() {
+    let (case, gpu) = (Case::new(Problem::Logistic, 10, 3), Gpu::with_own_faults());
+    let store = upload(&gpu, &case, &case.dataset());
     let session = Session::new(&store);
-    let result = session.evaluate(1, |result| {
-        for _ in 0..5 {
-            let seal =
-                session::Dispatch::new(shader::Kernel::Seal, &session::Mat::new(result, 0, 1, 1));
-            session.push(session::Dispatch { work: 1 << 28, ..seal.with(0, 1, 0) });
-        }
-        Ok(())
-    });
-    assert_eq!(result.unwrap(), [5.0]);
-    assert_eq!((session.traffic.get().submits, session.traffic.get().round_trips), (3, 1));
+    let count_to_five = || {
+        session.evaluate(1, |result| {
+            let (one, sum) = (session.send("one", &[1.0])?, Mat::new(result, 0, 1, 1).adding());
+            let add = Dispatch::new(Kernel::Reduce { lanes: 1 }, &sum).a(&Mat::new(&one, 0, 1, 1));
+            (0..5).for_each(|_| {
+                session.push(Dispatch { work: 1 << 28, ..add.clone().with(0, 1, 0) })
+            });
+            Ok(())
+        })
+    };
+    assert_eq!(count_to_five().unwrap(), [5.0]);
+    assert_eq!((session.passes.get(), session.counts.get().round_trips), (3, 1));
+    for pass in 0..3 {
+        gpu.faults.plan(Fault::DroppedPass, pass);
+        assert!(count_to_five().unwrap_err().to_string().contains("did not finish"));
+        assert_eq!(count_to_five().unwrap(), [5.0]);
+    }
 }
 
 #[test]
@@ -190,26 +204,71 @@ fn the_tiled_product_equals_the_naive_one() {
 }
 
 #[test]
-fn a_killed_submit_and_a_lost_device_are_errors() {
+fn any_lost_piece_of_an_upload_is_an_error() {
+    let gpu = Gpu::with_own_faults();
+    for (density, storage) in [(None, Storage::F32), (Some(0.3), Storage::F16)] {
+        let case = Case { density, storage, weighted: true, ..Case::new(Problem::Logistic, 60, 9) };
+        let data = case.dataset();
+        for piece in 0.. {
+            gpu.faults.plan(Fault::LostPiece, piece);
+            let outcome = try_upload(&gpu, &case, &data, 500);
+            if gpu.faults.is_pending() {
+                assert!(outcome.is_ok() && piece > 8);
+                break;
+            }
+            assert!(outcome.err().unwrap().to_string().contains("checksum"), "piece {piece}");
+        }
+    }
+}
+
+#[test]
+fn lost_work_is_an_error_and_leaves_nothing_stale() {
+    let (case, gpu) = (Case::new(Problem::Softmax, 100, 5), Gpu::with_own_faults());
+    let data = case.dataset();
+    let (store, reference) = (upload(&gpu, &case, &data), case.reference(&data));
+    let [ours, theirs] =
+        [store.kernels(&case.shape()), reference.kernels(&case.shape())].map(|all| all.losses);
+    let mut random = Random::seed_from_u64(0);
+    for fault in [Fault::DroppedPass, Fault::LostWrites, Fault::LostReadback].repeat(2) {
+        let (x, sample) =
+            (case.point(&data, 1.0, &mut random), Sample::uniform(100, 30, &mut random));
+        gpu.faults.plan(fault, 0);
+        assert!(matches!(ours.value(&x, &sample), Err(Error::Gpu(_))), "{fault:?}");
+        let [a, b] = [&ours, &theirs].map(|losses| losses.value(&x, &sample).unwrap());
+        assert_close(&[a], &[b], 1e-6, "the value after a failure");
+    }
+}
+
+#[test]
+fn a_lost_device_is_an_error_be_it_ours_or_a_callers() {
     let case = Case::new(Problem::Logistic, 100, 5);
-    let (data, x, all) = (case.dataset(), [0.0; 6], Sample::all(100));
-    let (own, other) = (Gpu::open(Choice::Best).unwrap(), Gpu::open(Choice::Best).unwrap());
-    for gpu in [own, Gpu::wrap(other.device, other.queue)] {
+    let (data, x, all, other) = (case.dataset(), [0.0; 6], Sample::all(100), Gpu::private());
+    let callers = Gpu::wrap(other.device.clone(), other.queue().clone());
+    for gpu in [Gpu::private(), callers] {
         let store = upload(&gpu, &case, &data);
         let kernels = GpuLosses::new(&store, &case.shape());
         kernels.value(&x, &all).unwrap();
-        kernels.session.kill_next_submit.set(true);
-        assert!(
-            matches!(kernels.value(&x, &all), Err(Error::Gpu(message)) if message.contains("did not finish"))
-        );
-        kernels.value(&x, &all).unwrap();
-        gpu.destroy();
-        assert!(matches!(kernels.value(&x, &all), Err(Error::Gpu(_))));
-        assert!(matches!(
-            gpu.upload(&data, &Conditioning::default(), Storage::F32),
-            Err(Error::Gpu(_))
-        ));
+        gpu.faults.plan(Fault::LostDevice, 0);
+        for _ in 0..2 {
+            assert!(kernels.value(&x, &all).unwrap_err().to_string().contains("lost"));
+        }
+        assert!(matches!(try_upload(&gpu, &case, &data, 1000), Err(Error::Gpu(_))));
     }
+}
+
+#[test]
+fn a_compilers_error_is_not_hidden_by_those_that_follow_from_it() {
+    let source = || Box::new(std::fmt::Error);
+    let invalid = || wgpu::Error::Validation { source: source(), description: "invalid".into() };
+    let internal = || wgpu::Error::Internal { source: source(), description: "compiler".into() };
+    let told = |errors: [wgpu::Error; 2]| root_cause(errors.into_iter(), 7).unwrap().to_string();
+    assert!(told([invalid(), internal()]).contains("compiler"));
+    assert!(told([internal(), wgpu::Error::OutOfMemory { source: source() }]).contains("7 bytes"));
+}
+
+#[test]
+fn a_process_keeps_its_device() {
+    assert!(Gpu::open(Choice::Index(0)).unwrap().device == GPU.device);
 }
 
 #[test]
@@ -217,13 +276,60 @@ fn what_does_not_fit_is_refused_with_its_size() {
     let case = Case::new(Problem::Logistic, 16, 1000);
     let mut small = GPU.clone();
     small.buffer_limit = 10_000;
-    let error =
-        small.upload(&case.dataset(), &Conditioning::default(), Storage::F32).err().unwrap();
+    let error = try_upload(&small, &case, &case.dataset(), 10_000).err().unwrap();
     assert!(matches!(error, Error::OutOfMemory { bytes: 64_000.. }), "{error}");
     assert!(matches!(Gpu::open(Choice::Index(99)), Err(Error::NoAdapter(_))));
 
     let matrix = Matrix::sparse(vec![0, 1, 2, 3], vec![0; 3], vec![1.0, 5e19, -1.0], 9).unwrap();
     let data = Dataset::new(matrix, binary_labels(3, |row| row > 0)).unwrap();
-    let error = GPU.upload(&data, &case.conditioning(&data), Storage::F32).err().unwrap();
+    let error = try_upload(&GPU, &case, &data, 10_000).err().unwrap();
     assert!(error.to_string().contains("outliers over 1e8"), "{error}");
+}
+
+#[test]
+fn more_workgroups_than_one_dimension_takes() {
+    let case = Case::new(Problem::Logistic, 1, 1);
+    let store = upload(&GPU, &case, &case.dataset());
+    // Its 66,000 tiles of 64 x 16 have five columns and a sum of one term, which keeps them cheap.
+    let (rows, factor) = (64 * 66_000, |at: usize| (at % 7) as f32 - 3.0);
+    let product = store.multiply([rows, 1, 5], true).unwrap();
+    assert!((0..5 * rows).all(|at| product[at] == factor(at / 5) * factor(at % 5)));
+}
+
+/// The dispatches of a gradient on all rows.
+fn dispatches(case: Case) -> Vec<Dispatch> {
+    let store = upload(&GPU, &case, &case.dataset());
+    let (kernels, x) = (GpuLosses::new(&store, &case.shape()), vec![0.0; case.shape().dimension()]);
+    kernels.gradient(&x, &Sample::all(case.rows), &mut x.clone()).unwrap();
+    kernels.session.last.take()
+}
+
+#[test]
+fn the_dispatches_that_do_the_work_fill_a_card() {
+    let softmax = Case { classes: 10, ..Case::new(Problem::Softmax, 2000, 784) };
+    for case in [
+        Case::new(Problem::Logistic, 40_000, 28),
+        softmax,
+        Case { problem: Problem::Mlp, rows: 1000, hidden: 100, ..softmax },
+        Case { density: Some(0.02), classes: 20, rows: 1000, features: 2000, ..softmax },
+    ] {
+        let all = dispatches(case);
+        let work: usize = all.iter().map(|dispatch| dispatch.work).sum();
+        for Dispatch { kernel, groups, .. } in all.iter().filter(|one| 20 * one.work > work) {
+            assert!(*groups >= 256, "{kernel:?} has {groups} workgroups in {case:?}");
+        }
+    }
+}
+
+#[test]
+fn a_softmax_gradient_reads_the_rows_twice() {
+    for classes in [3, 10, 20, 64] {
+        let reads = |dispatch: &Dispatch| match dispatch.kernel {
+            _ if dispatch.buffers[1].is_none() => 0,
+            Kernel::Multiply { tile, .. } => (dispatch.params.n as usize).div_ceil(tile.columns()),
+            kernel => usize::from(!matches!(kernel, Kernel::Link(_))),
+        };
+        let all = dispatches(Case { classes, ..Case::new(Problem::Softmax, 50, 70) });
+        assert_eq!(all.iter().map(reads).sum::<usize>(), 2, "{classes} classes");
+    }
 }

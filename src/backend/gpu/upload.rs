@@ -1,284 +1,185 @@
-//! Puts a data set on the device: in chunks that fit a binding, by pieces that keep staging small.
+//! Puts as many rows on a card as it has room for, in chunks that fit a binding.
 
 use std::ops::Range;
 
-use bytemuck::cast_slice;
-use half::f16;
-use half::slice::HalfFloatSliceExt;
-use rayon::prelude::*;
-
 use super::context::Gpu;
-use crate::backend::Conditioning;
-use crate::{Dataset, Error, Matrix, Result, Storage};
+use super::courier::{Courier, PIECE};
+use super::fused;
+use super::packing::{Packer, cut, most};
+use super::session::Session;
+use super::shader::{FusedJob, Kernel, Source, Tile};
+use super::store::{Chunk, Columns, GpuStore};
+use crate::backend::GpuCounts;
+use crate::predictor::Shape;
+use crate::{Dataset, Error, Problem, Result};
 
-/// Dense rows are interleaved in tiles of this many; see `bindings.wgsl`.
-const TILE: usize = 8;
-/// The values staged at a time.
-const PIECE: usize = 1 << 22;
 /// Beyond this, a thread would loop for longer than every driver allows.
 const LONGEST_ROW: usize = 1 << 22;
+/// The floats in a scratch matrix, under the tightest cap and under none.
+const SCRATCH: (usize, usize) = (1 << 16, 1 << 23);
+/// About the most scratch matrices that an evaluation holds.
+const SCRATCH_MATRICES: usize = 16;
 
-/// Consecutive rows, in buffers of their own.
-pub(super) struct Chunk {
-    pub rows: Range<usize>,
-    pub values: wgpu::Buffer,
-    /// `None` if dense.
-    pub structure: Option<wgpu::Buffer>,
-    pub targets: wgpu::Buffer,
-    /// The stored values of the longest row, and of all.
-    pub longest_row: usize,
-    pub entries: usize,
-}
-
-impl Chunk {
-    pub fn mean_row(&self) -> usize {
-        self.entries.div_ceil(self.rows.len())
-    }
-}
-
-pub(crate) struct GpuStore {
-    pub(super) gpu: Gpu,
-    pub(super) storage: Storage,
-    pub(super) rows: usize,
-    /// What the rows have besides targets; see `bindings.wgsl`.
-    pub(super) extras: u32,
-    pub(super) chunks: Vec<Chunk>,
-    /// For sparse data: a power of two for each column that scales it into [-1, 1], then a 1.
-    pub(super) scales: Option<wgpu::Buffer>,
-}
-
-/// Cuts `rows` into the longest ranges whose `size` is within `limit`, or of one row.
-pub(super) fn cut(
-    rows: Range<usize>,
-    limit: usize,
-    size: impl Fn(Range<usize>) -> usize,
-) -> Vec<Range<usize>> {
-    let (mut ranges, mut start) = (Vec::new(), rows.start);
-    while start < rows.end {
-        let (mut fits, mut too_far) = (start + 1, rows.end + 1);
-        while too_far - fits > 1 {
-            let middle = fits.midpoint(too_far);
-            *(if size(start..middle) <= limit { &mut fits } else { &mut too_far }) = middle;
-        }
-        ranges.push(start..fits);
-        start = fits;
-    }
-    ranges
-}
-
-/// Turns rows into the values that the device holds.
-struct Packer<'a> {
-    matrix: &'a Matrix<'a>,
-    conditioning: &'a Conditioning,
+/// The bytes that are left free beside so many of rows, for the evaluations to work in.
+fn working_room(row_bytes: usize) -> usize {
+    (row_bytes / 7).min(4 * SCRATCH.1 * SCRATCH_MATRICES)
 }
 
 impl Packer<'_> {
-    fn width(&self) -> usize {
-        self.matrix.columns().next_multiple_of(4)
-    }
-
-    /// The values that some rows take up, with padding.
-    fn len(&self, rows: Range<usize>) -> usize {
-        match self.matrix.is_sparse() {
-            true => self.matrix.offset(rows.end) - self.matrix.offset(rows.start),
-            false => rows.len().next_multiple_of(TILE) * self.width(),
-        }
-    }
-
-    fn pack(&self, rows: Range<usize>, out: &mut [f32]) {
-        if self.matrix.is_sparse() {
-            let first = self.matrix.offset(rows.start);
-            return rows.for_each(|row| {
-                self.conditioning
-                    .apply(self.matrix.row(row), &mut out[self.matrix.offset(row) - first..])
-            });
-        }
-        let tiles = out.par_chunks_mut(TILE * self.width()).enumerate();
-        tiles.for_each_init(
-            || vec![0.0; self.width()],
-            |values, (tile, out)| {
-                for (lane, row) in (rows.start + tile * TILE..rows.end).take(TILE).enumerate() {
-                    self.conditioning.apply(self.matrix.row(row), values);
-                    let slots = out.as_chunks_mut::<4>().0[lane..].iter_mut().step_by(TILE);
-                    slots.zip(values.as_chunks().0).for_each(|(slot, vector)| *slot = *vector);
-                }
-            },
-        );
+    /// The most of `rows`, counted from their end, that a card holds within `cap` bytes.
+    pub fn tail_within(&self, rows: Range<usize>, cap: usize) -> Range<usize> {
+        let fits = |count: usize| {
+            let bytes = self.bytes(rows.end - count..rows.end);
+            bytes + working_room(bytes) <= cap
+        };
+        rows.end - most(rows.len(), fits)..rows.end
     }
 }
 
 impl Gpu {
-    pub fn upload(
-        &self,
-        data: &Dataset<'_>,
-        conditioning: &Conditioning,
-        storage: Storage,
-    ) -> Result<GpuStore> {
-        self.upload_in_chunks(data, conditioning, storage, self.buffer_limit)
+    /// Uploads the last of `rows`: as many as fit within `cap` bytes and in the card's memory.
+    ///
+    /// # Errors
+    /// [`Error::OutOfMemory`] if the cap allows some rows, but the card has room for none.
+    pub fn upload(&self, packer: Packer<'_>, rows: Range<usize>, cap: usize) -> Result<GpuStore> {
+        self.upload_in_chunks(packer, rows, cap, self.buffer_limit)
+    }
+
+    /// Uploads all rows or none.
+    pub fn upload_all(&self, packer: Packer<'_>) -> Result<GpuStore> {
+        let rows = 0..packer.data.features().rows();
+        match self.upload(packer, rows.clone(), usize::MAX)? {
+            store if store.ran_out => Err(Error::OutOfMemory { bytes: packer.bytes(rows) as u64 }),
+            store => Ok(store),
+        }
     }
 
     /// No chunk has a buffer of over `limit` bytes, unless one row needs it.
     pub(super) fn upload_in_chunks(
         &self,
-        data: &Dataset<'_>,
-        conditioning: &Conditioning,
-        storage: Storage,
+        packer: Packer<'_>,
+        rows: Range<usize>,
+        cap: usize,
         limit: usize,
     ) -> Result<GpuStore> {
-        let (matrix, packer) = (data.features(), Packer { matrix: data.features(), conditioning });
-        if matrix.longest_row() > LONGEST_ROW {
+        if packer.data.features().longest_row() > LONGEST_ROW {
             return Err(Error::Gpu(format!(
                 "a row has over {LONGEST_ROW} entries, the limit on a GPU; use the CPU"
             )));
         }
-        let sizes = |rows: Range<usize>| {
-            let (count, len) = (rows.len(), packer.len(rows));
-            let structure = if matrix.is_sparse() { 4 * (count + 1 + len) } else { 0 };
-            [
-                len * if storage == Storage::F16 { 2 } else { 4 },
-                structure,
-                4 * count
-                    * (1 + usize::from(data.weights().is_some())
-                        + usize::from(data.offsets.is_some())),
-            ]
-        };
-        let ranges =
-            cut(0..matrix.rows(), limit, |rows| sizes(rows).into_iter().fold(0, usize::max));
-        let total: usize = ranges.iter().flat_map(|rows| sizes(rows.clone())).sum();
-
         // All memory is claimed first, so that a shortage shows before any time is spent.
-        let allocate = |rows: Range<usize>| {
-            let [values, structure, targets] = sizes(rows.clone());
+        let allowed = packer.tail_within(rows, cap);
+        let mut held = allowed.clone();
+        let store = loop {
+            match self.allocate(packer, held.clone(), cap, limit) {
+                Err(Error::OutOfMemory { .. }) if held.len() > 1 => {
+                    held.start += held.len().div_ceil(8);
+                    self.tidy()?;
+                }
+                Err(Error::OutOfMemory { .. }) => {
+                    return Err(Error::OutOfMemory { bytes: packer.bytes(allowed) as u64 });
+                }
+                store => break GpuStore { ran_out: held != allowed, ..store? },
+            }
+        };
+        let bytes = packer.bytes(held);
+        let counts = std::thread::scope(|scope| {
+            if bytes > 4 * PIECE {
+                // A kernel that fails to compile here does so again where it is needed.
+                let compile = |kernel| _ = self.pipeline(kernel, packer.storage);
+                scope.spawn(move || likely_kernels(packer.data).into_iter().for_each(compile));
+            }
+            self.scoped(bytes, || store.fill(packer))
+        })?;
+        Ok(GpuStore { counts, ..store })
+    }
+
+    /// An empty store for some rows, if there is room for it and for the work on it.
+    fn allocate(
+        &self,
+        packer: Packer<'_>,
+        rows: Range<usize>,
+        cap: usize,
+        limit: usize,
+    ) -> Result<GpuStore> {
+        let (matrix, bytes) = (packer.data.features(), packer.bytes(rows.clone()));
+        let chunk = |part: Range<usize>| {
+            let [values, structure, targets] = packer.chunk_bytes(part.clone());
             let length = |row: usize| matrix.offset(row + 1) - matrix.offset(row);
             Ok(Chunk {
                 values: self.storage(values)?,
                 structure: matrix.is_sparse().then(|| self.storage(structure)).transpose()?,
                 targets: self.storage(targets)?,
-                longest_row: if matrix.is_sparse() {
-                    rows.clone().map(length).fold(0, usize::max)
-                } else {
-                    matrix.columns()
+                longest_row: match matrix.is_sparse() {
+                    true => part.clone().map(length).fold(0, usize::max),
+                    false => matrix.columns(),
                 },
-                entries: matrix.offset(rows.end) - matrix.offset(rows.start),
-                rows,
+                entries: matrix.offset(part.end) - matrix.offset(part.start),
+                rows: part.start - rows.start..part.end - rows.start,
             })
         };
-        let chunks: Vec<Chunk> = ranges.into_iter().map(allocate).collect::<Result<_>>().map_err(
-            |error| match error {
-                Error::OutOfMemory { .. } => Error::OutOfMemory { bytes: total as u64 },
-                other => other,
-            },
-        )?;
-        let scales = self.scoped(total, || {
-            chunks.iter().try_for_each(|chunk| self.fill(chunk, data, &packer, storage))?;
-            matrix.is_sparse().then(|| self.column_scales(matrix, conditioning)).transpose()
-        })?;
+        let columns = |[scales, frequent]: [usize; 2]| {
+            Ok::<_, Error>(Columns {
+                scales: self.storage(scales)?,
+                frequent: self.storage(frequent)?,
+            })
+        };
+        let room = working_room(bytes);
+        let part_of_room = |start: usize| self.storage((room - start).min(self.buffer_limit));
+        let _room: Vec<_> =
+            (0..room).step_by(self.buffer_limit).map(part_of_room).collect::<Result<_>>()?;
+        let largest = |rows| packer.chunk_bytes(rows).into_iter().fold(0, usize::max);
         Ok(GpuStore {
             gpu: self.clone(),
-            storage,
-            rows: matrix.rows(),
-            extras: u32::from(data.weights().is_some()) | u32::from(data.offsets.is_some()) << 1,
-            chunks,
-            scales,
+            storage: packer.storage,
+            chunks: cut(rows.clone(), limit, largest)
+                .into_iter()
+                .map(chunk)
+                .collect::<Result<_>>()?,
+            columns: packer.column_bytes().filter(|_| !rows.is_empty()).map(columns).transpose()?,
+            rows,
+            ran_out: false,
+            extras: packer.extras(),
+            scratch: (cap.saturating_sub(bytes) / 4 / SCRATCH_MATRICES).clamp(SCRATCH.0, SCRATCH.1),
+            counts: GpuCounts::default(),
         })
-    }
-
-    /// Waits for each piece, which frees its staging memory for the next.
-    fn write(&self, buffer: &wgpu::Buffer, offset: usize, bytes: &[u8]) -> Result<()> {
-        for (piece, bytes) in bytes.chunks(4 * PIECE).enumerate() {
-            self.queue.write_buffer(buffer, (offset + 4 * PIECE * piece) as u64, bytes);
-            self.wait(self.queue.submit([]))?;
-        }
-        Ok(())
-    }
-
-    fn fill(
-        &self,
-        chunk: &Chunk,
-        data: &Dataset<'_>,
-        packer: &Packer<'_>,
-        storage: Storage,
-    ) -> Result<()> {
-        let (matrix, rows) = (data.features(), chunk.rows.clone());
-        // Halves are written in pairs, so one may wait for the next piece.
-        let (mut values, mut halves, mut written) = (Vec::new(), Vec::new(), 0);
-        for piece in cut(rows.clone(), PIECE.max(packer.len(rows.start..rows.start + 1)), |rows| {
-            packer.len(rows)
-        }) {
-            values.clear();
-            values.resize(packer.len(piece.clone()), 0.0);
-            packer.pack(piece.clone(), &mut values);
-            let mut bytes: &[u8] = cast_slice(&values);
-            if storage == Storage::F16 {
-                halves.drain(..halves.len() / 2 * 2);
-                let waiting = halves.len();
-                halves.resize(waiting + values.len(), f16::ZERO);
-                halves[waiting..].convert_from_f32_slice(&values);
-                halves.extend((piece.end == rows.end).then_some(f16::ZERO));
-                bytes = cast_slice(&halves[..halves.len() / 2 * 2]);
-            }
-            self.write(&chunk.values, written, bytes)?;
-            written += bytes.len();
-        }
-
-        let mut targets = Vec::from_iter(rows.clone().map(|row| data.target(row) as f32));
-        targets.extend(data.weights().iter().flat_map(|weights| &weights[rows.clone()]));
-        targets.extend(
-            data.offsets.iter().flat_map(|all| &all[rows.clone()]).map(|&offset| offset as f32),
-        );
-        self.write(&chunk.targets, 0, cast_slice(&targets))?;
-        if let (Some(structure), crate::data::Layout::Sparse { offsets, indices, .. }) =
-            (&chunk.structure, matrix.layout())
-        {
-            let local = local_offsets(&offsets[rows.start..=rows.end]);
-            self.write(structure, 0, cast_slice(&local))?;
-            self.write(
-                structure,
-                4 * local.len(),
-                cast_slice(&indices[matrix.offset(rows.start)..matrix.offset(rows.end)]),
-            )?;
-        }
-        Ok(())
-    }
-
-    /// Fixed-point sums resolve 2⁻⁴⁴ of a column's largest value, so a column is refused if most of
-    /// it is far smaller than that value, yet large enough to matter.
-    fn column_scales(
-        &self,
-        matrix: &Matrix<'_>,
-        conditioning: &Conditioning,
-    ) -> Result<wgpu::Buffer> {
-        let mut magnitudes = vec![0f32; matrix.columns()];
-        let entries =
-            || (0..matrix.rows()).flat_map(|row| conditioning.entries(matrix, row, Storage::F32));
-        entries().for_each(|(column, value)| {
-            magnitudes[column] = magnitudes[column].max(value.abs() as f32)
-        });
-        let large = |column: usize| magnitudes[column] / conditioning.column(column).1 > 1e6;
-        if (0..matrix.columns()).any(large) {
-            let mut lead = vec![0i64; matrix.columns()];
-            entries().for_each(|(column, value)| {
-                lead[column] +=
-                    if value.abs() < 1e-8 * f64::from(magnitudes[column]) { 1 } else { -1 }
-            });
-            if let Some(column) =
-                (0..matrix.columns()).find(|&column| large(column) && lead[column] > 0)
-            {
-                return Err(Error::Gpu(format!(
-                    "sparse column {column} (counted from 0) has outliers over 1e8 times most of its values, \
-                     a range that the GPU cannot sum; remove them, or use the CPU"
-                )));
-            }
-        }
-        let scale =
-            |&magnitude: &f32| 2f32.powi(-(magnitude.log2().floor().clamp(-40.0, 40.0) as i32) - 1);
-        let scales: Vec<f32> = magnitudes.iter().map(scale).chain([1.0]).collect();
-        let buffer = self.storage(4 * scales.len())?;
-        self.write(&buffer, 0, cast_slice(&scales)).map(|()| buffer)
     }
 }
 
-/// The offsets of a chunk's rows from its own start, which fit in 32 bits wherever the chunk lies.
-pub(super) fn local_offsets(offsets: &[u64]) -> Vec<u32> {
-    offsets.iter().map(|offset| (offset - offsets[0]) as u32).collect()
+impl GpuStore {
+    fn fill(&self, packer: Packer<'_>) -> Result<GpuCounts> {
+        let rows_of =
+            |chunk: &Chunk| self.rows.start + chunk.rows.start..self.rows.start + chunk.rows.end;
+        let sizes = self.chunks.iter().flat_map(|chunk| packer.chunk_bytes(rows_of(chunk)));
+        let largest = sizes.chain(packer.column_bytes().unwrap_or_default()).fold(0, usize::max);
+        let mut courier = Courier::new(&self.gpu, largest);
+        for chunk in &self.chunks {
+            packer.send(rows_of(chunk), chunk, &mut courier)?;
+        }
+        if let Some(columns) = &self.columns {
+            packer.send_columns(self.rows.clone(), columns, &mut courier)?;
+        }
+        courier.verify(&Session::new(self))?;
+        let (upload_waits, upload_bytes) = (courier.waits, courier.bytes());
+        Ok(GpuCounts { upload_waits, upload_bytes, ..GpuCounts::default() })
+    }
+}
+
+/// The kernels that the upload ends with, and then those that the default fit to the data starts with.
+fn likely_kernels(data: &Dataset<'_>) -> Vec<Kernel> {
+    use Kernel::*;
+    let mut kernels = vec![Clear, Checksum, Seal, Reduce { lanes: 1 }, Reduce { lanes: 16 }];
+    let (features, classes) = (data.features().columns(), data.labels().classes().len());
+    let problem = if classes > 2 { Problem::Softmax } else { Problem::Logistic };
+    let Ok(shape) = Shape::new(problem, features, classes, &[]) else { return kernels };
+    kernels.push(Link(problem.loss()));
+    if data.features().is_sparse() {
+        kernels.extend([SparseForward, SparseExtent, SparseScatter, SparseCollect, Bend]);
+        return kernels;
+    }
+    kernels.extend(fused::suits(&shape).then(|| fused::kernel(&shape, FusedJob::Gradient)));
+    kernels.extend([(shape.units(), false), (shape.stride(), true)].map(|(columns, gram)| {
+        Multiply { tile: Tile::for_columns(columns), source: Source::Rows, gram }
+    }));
+    kernels
 }

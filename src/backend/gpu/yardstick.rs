@@ -1,10 +1,11 @@
 //! Kernels that no fit runs, which the others are measured against.
 
+use super::dispatch::{Dispatch, Mat};
 use super::fused;
 use super::operations::{Factor, Form};
-use super::session::{Dispatch, Mat, Session};
+use super::session::Session;
 use super::shader::{FusedJob, Kernel};
-use super::upload::GpuStore;
+use super::store::GpuStore;
 use crate::core::ensure;
 use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
@@ -20,7 +21,7 @@ pub(super) fn read(session: &Session<'_>, shape: &Shape) -> Result<f64> {
         shape,
         FusedJob::Read,
         [&[], &[]],
-        &Sample::all(session.store.rows),
+        &Sample::all(session.store.rows.len()),
         CurvatureKind::Hessian,
     )?;
     Ok(mean.iter().sum())

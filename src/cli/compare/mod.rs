@@ -53,12 +53,8 @@ impl Compare {
         AtomicFile::create(&index)?;
         let data = load(&source, &self.data.options(), None)?;
         let test = self.data.read_test(&data, source.test_split())?;
-        let resident = self
-            .device
-            .device
-            .parse::<Device>()?
-            .with_storage(self.device.storage)
-            .upload(&data)?;
+        let resident =
+            self.device.configure(self.device.device.parse::<Device>()?).upload(&data)?;
         self.device.announce(&resident.home.info);
 
         let training = self.problem.apply(resident.training()).intercept(false);

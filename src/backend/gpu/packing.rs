@@ -1,0 +1,235 @@
+//! Turns rows into the words that the device holds; see `bindings.wgsl` for their layout.
+
+use std::ops::Range;
+
+use bytemuck::cast_slice;
+use half::f16;
+use half::slice::HalfFloatSliceExt;
+use rayon::prelude::*;
+
+use super::courier::{Courier, PIECE};
+use super::shader::FREQUENT_COLUMNS;
+use super::store::{Chunk, Columns};
+use crate::backend::Conditioning;
+use crate::data::Layout;
+use crate::{Dataset, Error, Matrix, Result, Storage};
+
+/// Dense rows are interleaved in tiles of this many.
+const TILE: usize = 8;
+
+/// A data set, and the form that a device is to hold it in.
+#[derive(Clone, Copy)]
+pub(crate) struct Packer<'a> {
+    pub data: &'a Dataset<'a>,
+    pub conditioning: &'a Conditioning,
+    pub storage: Storage,
+}
+
+/// Cuts `rows` into the longest ranges whose `size` is within `limit`, or of one row.
+pub(super) fn cut(
+    rows: Range<usize>,
+    limit: usize,
+    size: impl Fn(Range<usize>) -> usize,
+) -> Vec<Range<usize>> {
+    let (mut ranges, mut start) = (Vec::new(), rows.start);
+    while start < rows.end {
+        let len = most(rows.end - start, |len| size(start..start + len) <= limit).max(1);
+        ranges.push(start..start + len);
+        start += len;
+    }
+    ranges
+}
+
+/// The greatest number up to `limit` that `fits`, or 0. All below one that fits must fit too.
+pub(super) fn most(limit: usize, fits: impl Fn(usize) -> bool) -> usize {
+    let (mut enough, mut too_many) = (0, limit + 1);
+    while too_many - enough > 1 {
+        let middle = enough.midpoint(too_many);
+        *(if fits(middle) { &mut enough } else { &mut too_many }) = middle;
+    }
+    enough
+}
+
+/// The offsets of a chunk's rows from its own start, which fit in 32 bits wherever the chunk lies.
+pub(super) fn local_offsets(offsets: &[u64]) -> Vec<u32> {
+    offsets.iter().map(|offset| (offset - offsets[0]) as u32).collect()
+}
+
+impl<'a> Packer<'a> {
+    fn matrix(&self) -> &'a Matrix<'a> {
+        self.data.features()
+    }
+
+    fn width(&self) -> usize {
+        self.matrix().columns().next_multiple_of(4)
+    }
+
+    /// The values that some rows take up, with padding.
+    fn len(&self, rows: Range<usize>) -> usize {
+        match self.matrix().is_sparse() {
+            true => self.matrix().offset(rows.end) - self.matrix().offset(rows.start),
+            false => rows.len().next_multiple_of(TILE) * self.width(),
+        }
+    }
+
+    /// Bit 0 is set if the rows have weights, and bit 1 if they have offsets.
+    pub(super) fn extras(&self) -> u32 {
+        u32::from(self.data.weights().is_some()) | u32::from(self.data.offsets.is_some()) << 1
+    }
+
+    /// The bytes of the values, the structure and the targets of a chunk.
+    pub(super) fn chunk_bytes(&self, rows: Range<usize>) -> [usize; 3] {
+        let (count, len) = (rows.len(), self.len(rows));
+        [
+            len * if self.storage == Storage::F16 { 2 } else { 4 },
+            if self.matrix().is_sparse() { 4 * (count + 1 + len) } else { 0 },
+            4 * count * (1 + self.extras().count_ones() as usize),
+        ]
+    }
+
+    /// The bytes of the two buffers of [`Columns`].
+    pub(super) fn column_bytes(&self) -> Option<[usize; 2]> {
+        let columns = self.matrix().columns() + 1;
+        self.matrix().is_sparse().then_some([4 * columns, 4 * (FREQUENT_COLUMNS + columns)])
+    }
+
+    /// The bytes that some rows take up on a device.
+    pub fn bytes(&self, rows: Range<usize>) -> usize {
+        self.chunk_bytes(rows).into_iter().chain(self.column_bytes().unwrap_or_default()).sum()
+    }
+
+    fn pack(&self, rows: Range<usize>, out: &mut [f32]) {
+        let matrix = self.matrix();
+        if matrix.is_sparse() {
+            let first = matrix.offset(rows.start);
+            return rows.for_each(|row| {
+                self.conditioning.apply(matrix.row(row), &mut out[matrix.offset(row) - first..])
+            });
+        }
+        let tiles = out.par_chunks_mut(TILE * self.width()).enumerate();
+        tiles.for_each_init(
+            || vec![0.0; self.width()],
+            |values, (tile, out)| {
+                for (lane, row) in (rows.start + tile * TILE..rows.end).take(TILE).enumerate() {
+                    self.conditioning.apply(matrix.row(row), values);
+                    let slots = out.as_chunks_mut::<4>().0[lane..].iter_mut().step_by(TILE);
+                    slots.zip(values.as_chunks().0).for_each(|(slot, vector)| *slot = *vector);
+                }
+            },
+        );
+    }
+
+    /// Fills a chunk with some rows of the data set.
+    pub(super) fn send(
+        &self,
+        rows: Range<usize>,
+        chunk: &Chunk,
+        courier: &mut Courier<'_>,
+    ) -> Result<()> {
+        let (data, matrix) = (self.data, self.matrix());
+        self.send_values(rows.clone(), &chunk.values, courier)?;
+        let mut targets = Vec::from_iter(rows.clone().map(|row| data.target(row) as f32));
+        targets.extend(data.weights().iter().flat_map(|weights| &weights[rows.clone()]));
+        targets.extend(
+            data.offsets.iter().flat_map(|all| &all[rows.clone()]).map(|&offset| offset as f32),
+        );
+        courier.append(&chunk.targets, cast_slice(&targets))?;
+        if let (Some(structure), Layout::Sparse { offsets, indices, .. }) =
+            (&chunk.structure, matrix.layout())
+        {
+            courier.append(structure, &local_offsets(&offsets[rows.start..=rows.end]))?;
+            courier
+                .append(structure, &indices[matrix.offset(rows.start)..matrix.offset(rows.end)])?;
+        }
+        Ok(())
+    }
+
+    fn send_values(
+        &self,
+        rows: Range<usize>,
+        buffer: &wgpu::Buffer,
+        courier: &mut Courier<'_>,
+    ) -> Result<()> {
+        let limit = PIECE.max(self.len(rows.start..rows.start + 1));
+        let (mut values, mut words, mut odd) = (Vec::new(), Vec::new(), None);
+        for piece in cut(rows.clone(), limit, |rows| self.len(rows)) {
+            let waiting = usize::from(odd.is_some());
+            values.clear();
+            values.extend(odd.take());
+            values.resize(waiting + self.len(piece.clone()), 0.0);
+            self.pack(piece.clone(), &mut values[waiting..]);
+            if self.storage == Storage::F32 {
+                courier.append(buffer, cast_slice(&values))?;
+                continue;
+            }
+            // Halves are written in pairs, so one may wait for the next piece.
+            match values.len() % 2 {
+                0 => {}
+                _ if piece.end == rows.end => values.push(0.0),
+                _ => odd = values.pop(),
+            }
+            words.resize(values.len() / 2, 0u32);
+            bytemuck::cast_slice_mut::<u32, f16>(&mut words).convert_from_f32_slice(&values);
+            courier.append(buffer, &words)?;
+        }
+        Ok(())
+    }
+
+    /// Describes the columns of some sparse rows to the device.
+    pub(super) fn send_columns(
+        &self,
+        rows: Range<usize>,
+        columns: &Columns,
+        courier: &mut Courier<'_>,
+    ) -> Result<()> {
+        let width = self.matrix().columns();
+        let (mut magnitudes, mut counts) = (vec![0f32; width], vec![0u32; width]);
+        self.entries(rows.clone()).for_each(|(column, value)| {
+            magnitudes[column] = magnitudes[column].max(value.abs() as f32);
+            counts[column] += 1;
+        });
+        self.check_outliers(rows, &magnitudes)?;
+        let scale =
+            |&magnitude: &f32| 2f32.powi(-(magnitude.log2().floor().clamp(-40.0, 40.0) as i32) - 1);
+        let scales = Vec::from_iter(magnitudes.iter().map(scale).chain([1.0]));
+        courier.append(&columns.scales, cast_slice(&scales))?;
+        courier.append(&columns.frequent, &frequent_table(&counts))
+    }
+
+    fn entries(&self, rows: Range<usize>) -> impl Iterator<Item = (usize, f64)> {
+        rows.flat_map(|row| self.conditioning.entries(self.matrix(), row, Storage::F32))
+    }
+
+    /// Fixed-point sums resolve 2⁻⁴⁴ of a column's largest value, so a column is refused if most of
+    /// it is far smaller than that value, yet large enough to matter.
+    fn check_outliers(&self, rows: Range<usize>, magnitudes: &[f32]) -> Result<()> {
+        let large = |column: usize| magnitudes[column] / self.conditioning.column(column).1 > 1e6;
+        if !(0..magnitudes.len()).any(large) {
+            return Ok(());
+        }
+        let mut lead = vec![0i64; magnitudes.len()];
+        self.entries(rows).for_each(|(column, value)| {
+            lead[column] += if value.abs() < 1e-8 * f64::from(magnitudes[column]) { 1 } else { -1 }
+        });
+        match (0..magnitudes.len()).find(|&column| large(column) && lead[column] > 0) {
+            None => Ok(()),
+            Some(column) => Err(Error::Gpu(format!(
+                "sparse column {column} (counted from 0) has outliers over 1e8 times most of its \
+                 values, a range that the GPU cannot sum; remove them, or use the CPU"
+            ))),
+        }
+    }
+}
+
+/// The table of `sparse_scatter.wgsl`, from the entries in each column. The constant has slot 0.
+fn frequent_table(counts: &[u32]) -> Vec<u32> {
+    let mut frequent = Vec::from_iter((0..counts.len()).filter(|&column| counts[column] > 0));
+    if frequent.len() >= FREQUENT_COLUMNS {
+        frequent.select_nth_unstable_by_key(FREQUENT_COLUMNS - 1, |&column| !counts[column]);
+    }
+    let mut table = vec![u32::MAX; FREQUENT_COLUMNS + counts.len() + 1];
+    for (slot, column) in (0..FREQUENT_COLUMNS).zip([counts.len()].into_iter().chain(frequent)) {
+        (table[slot], table[FREQUENT_COLUMNS + column]) = (column as u32, slot as u32);
+    }
+    table
+}

@@ -3,6 +3,7 @@
 //! In the formulas, z is a conditioned row followed by a 1. No sample is empty.
 
 use super::GpuCounts;
+use crate::core::cg::CgVectors;
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, Error, FiniteSum, Result, Sample};
 
@@ -36,6 +37,35 @@ pub(crate) trait Losses: FiniteSum {
         scales: &[f64],
     ) -> Result<Survey>;
 
+    /// About the rows that a gradient gets through in the time of a round trip. A smaller sample
+    /// takes hardly less time.
+    fn rows_per_round_trip(&self) -> usize {
+        0
+    }
+
+    /// The mean of c z zᵀ for a linear problem of one score, with c as a survey finds it, laid out as
+    /// by [`Products::gram`]. `None` unless that is faster than to survey the rows and choose some.
+    fn gram_of_curvatures(
+        &self,
+        _x: &[f64],
+        _: &Sample,
+        _: CurvatureKind,
+    ) -> Result<Option<Vec<f64>>> {
+        Ok(None)
+    }
+
+    /// The vectors of CG on a matrix made from [`FiniteSum::curvature`], without a preconditioner.
+    /// `None` if they are as well kept by the host.
+    fn cg_vectors(
+        &self,
+        _x: &[f64],
+        _: &Sample,
+        _: CurvatureKind,
+        _: &dyn Fn() -> Penalised,
+    ) -> Result<Option<Box<dyn CgVectors + '_>>> {
+        Ok(None)
+    }
+
     /// What these kernels have asked of a GPU, products included, if they run on one.
     fn gpu_counts(&self) -> Option<GpuCounts> {
         None
@@ -46,6 +76,17 @@ pub(crate) trait Losses: FiniteSum {
     fn read(&self) -> Result<f64> {
         Err(Error::Invalid("this backend has no kernel that just reads".into()))
     }
+}
+
+/// A multiple of the losses' curvature, plus a diagonal.
+pub(crate) struct Penalised {
+    pub factor: f64,
+    pub diagonal: Vec<f64>,
+}
+
+impl Penalised {
+    /// On the diagonal, it marks a parameter that is held at zero.
+    pub const HELD: f64 = -1.0;
 }
 
 #[derive(Default)]

@@ -13,4 +13,4 @@ pub(crate) mod split;
 pub(crate) use conditioning::Conditioning;
 pub use conditioning::Storage;
 pub use counts::GpuCounts;
-pub(crate) use kernels::{Kernels, Losses, Products, Store, Survey, Weighted, triangle};
+pub(crate) use kernels::{Kernels, Losses, Penalised, Products, Store, Survey, Weighted, triangle};

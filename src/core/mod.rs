@@ -1,6 +1,7 @@
 //! What every layer may use. It imports nothing from the rest of the crate.
 
 pub(crate) mod atomic;
+pub(crate) mod cg;
 pub(crate) mod error;
 pub(crate) mod group;
 pub(crate) mod lanes;

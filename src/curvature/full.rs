@@ -17,9 +17,18 @@ pub(crate) fn of_losses(
     objective: &Objective<'_>,
     rows: &Rows,
     columns: &[u32],
-    mut adjust: impl FnMut(usize, &mut f64),
+    adjust: impl FnMut(usize, &mut f64),
 ) -> Result<Vec<f64>> {
-    let (mut matrix, stride) = (on_device(objective, rows, columns)?, columns.len() + 1);
+    Ok(from_device(objective, on_device(objective, rows, columns)?, columns, adjust))
+}
+
+fn from_device(
+    objective: &Objective<'_>,
+    mut matrix: Vec<f64>,
+    columns: &[u32],
+    mut adjust: impl FnMut(usize, &mut f64),
+) -> Vec<f64> {
+    let stride = columns.len() + 1;
     let order = objective.shape.units() * stride;
     matrix
         .iter_mut()
@@ -28,7 +37,7 @@ pub(crate) fn of_losses(
         .for_each(|(at, element)| adjust(at % stride, element));
     objective.to_device.of_columns(columns).pull_matrix(&mut matrix);
     fill_ignored(objective, columns, &mut matrix);
-    Ok(matrix)
+    matrix
 }
 
 /// With several scores, a row's diag(a) − a aᵀ / Σa is the sum over pairs of classes of
@@ -127,14 +136,19 @@ pub(crate) fn estimate(
     kind: CurvatureKind,
     (budget, damping): (usize, f64),
 ) -> Result<Vec<f64>> {
-    let rows = thinning::choose(objective, x, sample, kind, (budget, Others::Represented))?;
-    let columns = all_columns(objective);
-    let mut matrix = of_losses(objective, &rows, &columns, |column, element| {
+    let (columns, choice) = (all_columns(objective), (budget, Others::Represented));
+    let sums = match objective.gram_of_curvatures(x, sample, kind)? {
+        Some(lower) => unpack(&lower, columns.len() + 1),
+        None => {
+            on_device(objective, &thinning::choose(objective, x, sample, kind, choice)?, &columns)?
+        }
+    };
+    let mut matrix = from_device(objective, sums, &columns, |column, element| {
         // Damping fades for features that the rows show well.
         let unseen = damping * rarity(objective, column);
         let fade = if unseen > 0.0 { unseen / (unseen + element.abs() / 4.0) } else { 0.0 };
         *element += rounding(objective) * element.abs() + fade * unseen;
-    })?;
+    });
     add_penalty(objective, &columns, &mut matrix);
     Ok(matrix)
 }

@@ -2,6 +2,7 @@
 //! penalised, in the coordinates that the method works in. It is the same code for every backend.
 
 mod coordinates;
+mod on_card;
 mod rows;
 mod squares;
 mod summary;

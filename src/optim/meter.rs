@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::options::Options;
 use super::report::Work;
+use crate::core::cg::CgVectors;
 use crate::core::sum::Point;
 use crate::core::vector::is_finite;
 use crate::objective::Objective;
@@ -127,6 +128,18 @@ impl<'a> Meter<'a> {
         Ok(self.counted(self.sum.curvature(x, sample, kind)?, sample.len() as f64))
     }
 
+    /// See [`Objective::cg_vectors`].
+    pub fn cg_vectors(
+        &self,
+        x: &[f64],
+        sample: &Sample,
+        kind: CurvatureKind,
+    ) -> Result<Option<Box<dyn CgVectors + '_>>> {
+        let Some(objective) = self.objective else { return Ok(None) };
+        let (vectors, terms) = (objective.cg_vectors(x, sample, kind)?, sample.len() as f64);
+        Ok(vectors.map(|vectors| Box::new(Metered { meter: self, objective, vectors, terms }) as _))
+    }
+
     /// A matrix each of whose products visits so many terms.
     pub fn counted<'b>(
         &'b self,
@@ -137,5 +150,39 @@ impl<'a> Meter<'a> {
             self.count(terms, 1.0);
             matrix.multiply(vector, product)
         })
+    }
+}
+
+/// Vectors on a device, each of whose products visits so many terms.
+struct Metered<'a> {
+    meter: &'a Meter<'a>,
+    objective: &'a Objective<'a>,
+    vectors: Box<dyn CgVectors + 'a>,
+    terms: f64,
+}
+
+impl CgVectors for Metered<'_> {
+    fn start(&mut self, gradient: &[f64]) -> Result<f64> {
+        self.vectors.start(gradient)
+    }
+
+    fn multiply(&mut self) -> Result<f64> {
+        self.meter.count(self.terms, 1.0);
+        self.vectors.multiply()
+    }
+
+    fn advance(&mut self, alpha: f64) -> f64 {
+        self.vectors.advance(alpha)
+    }
+
+    fn turn(&mut self, beta: f64) {
+        self.vectors.turn(beta);
+    }
+
+    /// The device's rounding errors stray into what the objective ignores, so that is taken off.
+    fn finish(&mut self, t: f64) -> Result<Vec<f64>> {
+        let mut step = self.vectors.finish(t)?;
+        self.objective.to_device.project(&mut step);
+        Ok(step)
     }
 }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use crate::Curvature;
 use crate::Result;
+use crate::core::cg::CgVectors;
 use crate::core::sum::Point;
 use crate::core::vector::{add_scaled, dot, scaled};
 use crate::curvature::Metric;
@@ -35,6 +36,8 @@ pub(crate) enum Quadratic<'a> {
     Newton(Vec<f64>),
     /// A is known by its products.
     Krylov(Krylov<'a>),
+    /// The same without a preconditioner, and with CG's vectors on a GPU.
+    OnCard { vectors: Box<dyn CgVectors + 'a>, max_steps: usize, enough: StopRule<'a> },
 }
 
 pub(crate) struct Krylov<'a> {
@@ -49,6 +52,7 @@ type StopRule<'a> = Box<dyn FnMut(&CgState<'_>) -> Result<bool> + 'a>;
 
 /// The state of CG after a step.
 pub(crate) struct CgState<'a> {
+    /// Empty if the vectors are on a GPU.
     pub residual: &'a [f64],
     /// The residual's length over the gradient's, both in the norm of M⁻¹.
     pub reduction: f64,
@@ -70,64 +74,124 @@ impl Quadratic<'_> {
                 })
             }
             Self::Krylov(krylov) => krylov.solve(gradient, radius),
+            Self::OnCard { vectors, max_steps, enough } => {
+                steihaug(&mut **vectors, gradient, radius, *max_steps, enough)
+            }
         }
     }
 }
 
 impl Krylov<'_> {
-    /// Preconditioned truncated CG (Steihaug, 1983), with one product per step. Lengths in the norm
-    /// of M come from recurrences (Conn, Gould and Toint, section 7.5.1), so M is only ever solved
-    /// with. The first step is the Cauchy step, and each later one gains more.
     pub fn solve(&mut self, gradient: &[f64], radius: f64) -> Result<Proposal> {
-        let mut residual = gradient.to_vec();
-        let mut solved = self.metric.solved(&residual);
-        let mut direction = scaled(-1.0, &solved);
-        let (mut step, mut product) = (vec![0.0; gradient.len()], vec![0.0; gradient.len()]);
-        let initial = dot(&residual, &solved);
-        // With d the step and p the direction: rᵀM⁻¹r, dᵀMd, dᵀMp and pᵀMp.
-        let (mut rr, mut dd, mut dp, mut pp) = (initial, 0.0, 0.0, initial);
-        let mut predicted = 0.0;
+        let mut vectors = HostVectors::new(&mut *self.matrix, &*self.metric);
+        steihaug(&mut vectors, gradient, radius, self.max_steps, &mut self.enough)
+    }
+}
 
-        for _ in 0..self.max_steps {
-            if !rr.is_normal() || rr < 0.0 {
-                break;
-            }
-            self.matrix.multiply(&direction, &mut product)?;
-            let curvature = dot(&direction, &product);
-            let curvature = if curvature.is_finite() { curvature } else { 0.0 };
-            let room = radius * radius - dd;
-            let to_boundary = room / (dp + (dp * dp + pp * room).sqrt());
-            if curvature <= 0.0 || rr / curvature >= to_boundary {
-                add_scaled(&mut step, to_boundary, &direction);
-                predicted += to_boundary * (rr - to_boundary * curvature / 2.0);
-                return Ok(Proposal {
-                    step,
-                    length: radius,
-                    predicted,
-                    on_boundary: true,
-                    residual: rr,
-                });
-            }
+/// Preconditioned truncated CG (Steihaug, 1983), with one product per step. Lengths in the norm of M
+/// come from recurrences (Conn, Gould and Toint, section 7.5.1), so M is only ever solved with. The
+/// first step is the Cauchy step, and each later one gains more.
+fn steihaug(
+    vectors: &mut dyn CgVectors,
+    gradient: &[f64],
+    radius: f64,
+    max_steps: usize,
+    enough: &mut StopRule<'_>,
+) -> Result<Proposal> {
+    let initial = vectors.start(gradient)?;
+    // With d the step and p the direction: rᵀM⁻¹r, dᵀMd, dᵀMp and pᵀMp.
+    let (mut rr, mut dd, mut dp, mut pp) = (initial, 0.0, 0.0, initial);
+    let mut predicted = 0.0;
 
-            let alpha = rr / curvature;
-            add_scaled(&mut step, alpha, &direction);
-            add_scaled(&mut residual, alpha, &product);
-            predicted += alpha * rr / 2.0;
-            dd += alpha * (2.0 * dp + alpha * pp);
-
-            solved.copy_from_slice(&residual);
-            self.metric.solve(&mut solved);
-            let previous = std::mem::replace(&mut rr, dot(&residual, &solved));
-            let reduction = (rr / initial).sqrt();
-            if (self.enough)(&CgState { residual: &residual, reduction, predicted })? {
-                break;
-            }
-            let beta = rr / previous;
-            direction.iter_mut().zip(&solved).for_each(|(p, solved)| *p = beta * *p - solved);
-            dp = beta * (dp + alpha * pp);
-            pp = rr + beta * beta * pp;
+    for _ in 0..max_steps {
+        if !rr.is_normal() || rr < 0.0 {
+            break;
         }
-        Ok(Proposal { step, length: dd.sqrt(), predicted, on_boundary: false, residual: rr })
+        let curvature = vectors.multiply()?;
+        let curvature = if curvature.is_finite() { curvature } else { 0.0 };
+        let room = radius * radius - dd;
+        let to_boundary = room / (dp + (dp * dp + pp * room).sqrt());
+        if curvature <= 0.0 || rr / curvature >= to_boundary {
+            predicted += to_boundary * (rr - to_boundary * curvature / 2.0);
+            let step = vectors.finish(to_boundary)?;
+            return Ok(Proposal {
+                step,
+                length: radius,
+                predicted,
+                on_boundary: true,
+                residual: rr,
+            });
+        }
+
+        let alpha = rr / curvature;
+        predicted += alpha * rr / 2.0;
+        dd += alpha * (2.0 * dp + alpha * pp);
+        let previous = std::mem::replace(&mut rr, vectors.advance(alpha));
+        let reduction = (rr / initial).sqrt();
+        if enough(&CgState { residual: vectors.residual(), reduction, predicted })? {
+            break;
+        }
+        let beta = rr / previous;
+        vectors.turn(beta);
+        dp = beta * (dp + alpha * pp);
+        pp = rr + beta * beta * pp;
+    }
+    let step = vectors.finish(0.0)?;
+    Ok(Proposal { step, length: dd.sqrt(), predicted, on_boundary: false, residual: rr })
+}
+
+struct HostVectors<'a> {
+    matrix: &'a mut dyn Curvature,
+    metric: &'a dyn Metric,
+    step: Vec<f64>,
+    residual: Vec<f64>,
+    /// M⁻¹r
+    solved: Vec<f64>,
+    direction: Vec<f64>,
+    product: Vec<f64>,
+}
+
+impl<'a> HostVectors<'a> {
+    fn new(matrix: &'a mut dyn Curvature, metric: &'a dyn Metric) -> Self {
+        let [step, residual, solved, direction, product] = Default::default();
+        Self { matrix, metric, step, residual, solved, direction, product }
+    }
+}
+
+impl CgVectors for HostVectors<'_> {
+    fn start(&mut self, gradient: &[f64]) -> Result<f64> {
+        (self.residual, self.solved) = (gradient.into(), self.metric.solved(gradient));
+        (self.step, self.product) = (vec![0.0; gradient.len()], vec![0.0; gradient.len()]);
+        self.direction = scaled(-1.0, &self.solved);
+        Ok(dot(&self.residual, &self.solved))
+    }
+
+    fn multiply(&mut self) -> Result<f64> {
+        self.matrix.multiply(&self.direction, &mut self.product)?;
+        Ok(dot(&self.direction, &self.product))
+    }
+
+    fn advance(&mut self, alpha: f64) -> f64 {
+        add_scaled(&mut self.step, alpha, &self.direction);
+        add_scaled(&mut self.residual, alpha, &self.product);
+        self.solved.copy_from_slice(&self.residual);
+        self.metric.solve(&mut self.solved);
+        dot(&self.residual, &self.solved)
+    }
+
+    fn turn(&mut self, beta: f64) {
+        self.direction.iter_mut().zip(&self.solved).for_each(|(p, solved)| *p = beta * *p - solved);
+    }
+
+    fn finish(&mut self, t: f64) -> Result<Vec<f64>> {
+        if t != 0.0 {
+            add_scaled(&mut self.step, t, &self.direction);
+        }
+        Ok(std::mem::take(&mut self.step))
+    }
+
+    fn residual(&self) -> &[f64] {
+        &self.residual
     }
 }
 

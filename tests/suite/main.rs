@@ -1,5 +1,6 @@
 //! Tests through the public interface: the library and the `astr` command.
 
+mod cards;
 mod certificate;
 mod command;
 mod fitting;

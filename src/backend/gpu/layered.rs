@@ -22,7 +22,7 @@ enum Activate {
 type Memory<'a> = &'a dyn Fn(&'static str, usize, usize) -> Result<Buffer>;
 
 /// What the products with one curvature share, for a batch.
-pub(super) struct Kept {
+struct Kept {
     /// The activations of the hidden layers, each ending in a column of ones.
     hidden: Vec<Mat>,
     curvatures: Mat,
@@ -34,6 +34,75 @@ pub(super) struct Kept {
 pub(super) struct Layered<'a> {
     pub session: &'a Session<'a>,
     pub shape: &'a Shape,
+}
+
+/// The curvature of a sample at a point, as a matrix to multiply by.
+pub(super) struct Product<'a> {
+    layered: Layered<'a>,
+    x: Vec<f64>,
+    sample: Sample,
+    kind: CurvatureKind,
+    /// For each batch, once the first product has found it.
+    kept: Vec<Kept>,
+}
+
+impl<'a> Product<'a> {
+    pub fn new(layered: Layered<'a>, x: &[f64], sample: &Sample, kind: CurvatureKind) -> Self {
+        Self { layered, x: x.into(), sample: sample.clone(), kind, kept: Vec::new() }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.sample.len()
+    }
+
+    /// The batches of the sample, and where their sums go.
+    pub fn plan(&self) -> Result<(Vec<Batch<'a>>, Slots)> {
+        let batches = Input::batches(self.layered.session, self.layered.shape, &self.sample, 0, 0)?;
+        let slots = Slots::new(batches.len(), self.x.len());
+        Ok((batches, slots))
+    }
+
+    /// Adds the rows' products with the vector at the start of one buffer to the slots of another.
+    pub fn record(
+        &mut self,
+        (batches, slots): &(Vec<Batch<'_>>, Slots),
+        vector: &Buffer,
+        sums: &Buffer,
+    ) -> Result<()> {
+        let Self { layered, kind, .. } = *self;
+        let (session, is_network) = (layered.session, layered.shape.layers.len() > 1);
+        let own = &|_, _, len: usize| session.store.gpu.storage(4 * len);
+        // Once the curvatures are kept, only a network looks at x again.
+        let x = if self.kept.is_empty() || is_network { &self.x[..] } else { &[] };
+        let [x, vector] = [&session.send("x", x)?, vector].map(|buffer| layered.layers(buffer, 0));
+        for (at, batch) in batches.iter().enumerate() {
+            let input = Input::new(session, layered.shape, batch)?;
+            if at == self.kept.len() {
+                let (hidden, scores) = layered.forward(&input, &x, own)?;
+                let link = |kind| layered.link(batch, &scores, kind, own).map(|found| found.0);
+                let whole = is_network && kind == CurvatureKind::Hessian;
+                let slopes = whole.then(|| link(None)).transpose()?;
+                self.kept.push(Kept { hidden, curvatures: link(Some(kind))?, slopes });
+            }
+            let sums = layered.layers(sums, slots.offset(at));
+            layered.add_product(&input, [&x, &vector], &self.kept[at], &sums)?;
+        }
+        Ok(())
+    }
+
+    /// Drops what was kept by an evaluation that failed.
+    pub fn forget(&mut self) {
+        self.kept.clear();
+    }
+
+    /// The mean product with `vector`.
+    pub fn times(&mut self, vector: &[f64]) -> Result<Vec<f64>> {
+        let (session, plan) = (self.layered.session, self.plan()?);
+        let result = session.evaluate(plan.1.len(), |result| {
+            self.record(&plan, &session.send("vector", vector)?, result)
+        });
+        Ok(plan.1.mean(&result.inspect_err(|_| self.forget())?, self.rows()))
+    }
 }
 
 impl Layered<'_> {
@@ -160,44 +229,6 @@ impl Layered<'_> {
             Ok(())
         })?;
         Ok(slots.mean(&result, sample.len()))
-    }
-
-    /// The mean product with `vector`. The first call fills `kept`.
-    pub fn product(
-        self,
-        [x, vector]: [&[f64]; 2],
-        sample: &Sample,
-        kind: CurvatureKind,
-        kept: &mut Vec<Kept>,
-    ) -> Result<Vec<f64>> {
-        let (session, batches) =
-            (self.session, Input::batches(self.session, self.shape, sample, 0, 0)?);
-        let (slots, is_network) = (Slots::new(batches.len(), x.len()), self.shape.layers.len() > 1);
-        let own = &|_, _, len: usize| session.store.gpu.storage(4 * len);
-        let result = session.evaluate(slots.len(), |result| {
-            let vector = self.layers(&session.send("vector", vector)?, 0);
-            // Once the curvatures are kept, only a network looks at x again.
-            let x = if kept.is_empty() || is_network { x } else { &[] };
-            let x = self.layers(&session.send("x", x)?, 0);
-            for (at, batch) in batches.iter().enumerate() {
-                let input = Input::new(session, self.shape, batch)?;
-                if at == kept.len() {
-                    let (hidden, scores) = self.forward(&input, &x, own)?;
-                    let link = |kind| self.link(batch, &scores, kind, own).map(|found| found.0);
-                    let whole = is_network && kind == CurvatureKind::Hessian;
-                    let slopes = whole.then(|| link(None)).transpose()?;
-                    kept.push(Kept { hidden, curvatures: link(Some(kind))?, slopes });
-                }
-                self.add_product(
-                    &input,
-                    [&x, &vector],
-                    &kept[at],
-                    &self.layers(result, slots.offset(at)),
-                )?;
-            }
-            Ok(())
-        });
-        Ok(slots.mean(&result.inspect_err(|_| kept.clear())?, sample.len()))
     }
 
     /// Pearlmutter's product: `d_name` is the derivative of `name` along the vector.

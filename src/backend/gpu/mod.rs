@@ -1,6 +1,7 @@
 //! The GPU backend, and the only user of wgpu.
 
 mod adapters;
+mod cg;
 mod context;
 mod courier;
 mod dispatch;
@@ -23,19 +24,27 @@ mod yardstick;
 use std::rc::Rc;
 
 pub(crate) use adapters::{AdapterInfo, Choice, adapters};
+use cg::CardVectors;
 pub(crate) use context::Gpu;
 use dispatch::Mat;
-use layered::Layered;
+use input::Input;
+use layered::{Layered, Product};
 use operations::{Form, in_range};
 pub(crate) use packing::Packer;
 use products::GpuProducts;
 use session::Session;
 use shader::FusedJob;
+use store::Chunk;
 pub(crate) use store::GpuStore;
 
-use super::{GpuCounts, Kernels, Losses, Store, Survey};
+use super::{GpuCounts, Kernels, Losses, Penalised, Store, Survey};
+use crate::core::cg::CgVectors;
+use crate::core::vector::scaled;
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
+
+/// About the values that a mid-range card reads in the time of a round trip: 64 MiB.
+const VALUES_PER_ROUND_TRIP: usize = 1 << 24;
 
 impl Store for GpuStore {
     fn kernels(&self, shape: &Shape) -> Kernels<'_> {
@@ -108,18 +117,13 @@ impl FiniteSum for GpuLosses<'_> {
         sample: &Sample,
         kind: CurvatureKind,
     ) -> Result<Box<dyn Curvature + '_>> {
-        let (x, sample, mut kept) = (x.to_vec(), sample.clone(), Vec::new());
+        let mut layered = Product::new(self.layered(), x, sample, kind);
+        let (x, sample) = (x.to_vec(), sample.clone());
         Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
+            let (session, job) = (&self.session, FusedJob::Product);
             let mean = in_range(vector, |vector| match self.fused {
-                true => fused::evaluate(
-                    &self.session,
-                    &self.shape,
-                    FusedJob::Product,
-                    [&x, vector],
-                    &sample,
-                    kind,
-                ),
-                false => self.layered().product([&x, vector], &sample, kind, &mut kept),
+                true => fused::evaluate(session, &self.shape, job, [&x, vector], &sample, kind),
+                false => layered.times(vector),
             })?;
             product.copy_from_slice(&mean[..product.len()]);
             Ok(())
@@ -165,6 +169,44 @@ impl Losses for GpuLosses<'_> {
             curvatures,
             lengths: rows().filter_map(|row| row.get(units).copied()).collect(),
         })
+    }
+
+    fn rows_per_round_trip(&self) -> usize {
+        let row = self.session.store.chunks.first().map_or(0, Chunk::mean_row);
+        VALUES_PER_ROUND_TRIP / (row * self.shape.units()).max(1)
+    }
+
+    /// On narrow rows an outer product costs little more than a survey, so all rows are taken.
+    fn gram_of_curvatures(
+        &self,
+        x: &[f64],
+        sample: &Sample,
+        kind: CurvatureKind,
+    ) -> Result<Option<Vec<f64>>> {
+        if !self.fused {
+            return Ok(None);
+        }
+        let (session, layered) = (&self.session, self.layered());
+        let sums = self.products().gram_by(sample, None, 1, |batch| {
+            let x = layered.layers(&session.send("x", x)?, 0);
+            layered.curvatures(batch, &Input::Dense(batch), &x, kind)
+        })?;
+        Ok(Some(scaled(1.0 / sample.len() as f64, &sums)))
+    }
+
+    /// The few parameters of the fused path cross the bus with its uniforms anyway.
+    fn cg_vectors(
+        &self,
+        x: &[f64],
+        sample: &Sample,
+        kind: CurvatureKind,
+        matrix: &dyn Fn() -> Penalised,
+    ) -> Result<Option<Box<dyn CgVectors + '_>>> {
+        if self.fused || 4 * cg::state_len(x.len()) > self.session.store.gpu.buffer_limit {
+            return Ok(None);
+        }
+        let product = Product::new(self.layered(), x, sample, kind);
+        Ok(Some(Box::new(CardVectors::new(self.layered(), product, matrix())?)))
     }
 
     fn gpu_counts(&self) -> Option<GpuCounts> {

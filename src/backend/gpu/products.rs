@@ -32,6 +32,50 @@ impl GpuProducts<'_> {
         Ok(Mat::new(&buffer, 0, batch.len, rows.per_row))
     }
 
+    /// [`Products::gram`] on some columns or all, with the coefficients that a function gives each
+    /// batch on the device.
+    pub fn gram_by(
+        &self,
+        sample: &Sample,
+        columns: Option<&[u32]>,
+        per_row: usize,
+        coefficients: impl Fn(&Batch<'_>) -> Result<Mat>,
+    ) -> Result<Vec<f64>> {
+        let order = 1 + columns.map_or(self.shape.features, <[u32]>::len);
+        let (session, padded) = (&self.session, order.next_multiple_of(4));
+        let (width, sparse) = (per_row * padded, session.store.columns.is_some());
+        let batches = self.batches(sample, if sparse { order } else { 0 }, width * order)?;
+        let slots = Slots::new(batches.len(), order * width);
+        let result = session.evaluate(slots.len(), |result| {
+            let chosen = columns.map(|columns| self.send_columns(columns)).transpose()?;
+            for (at, batch) in batches.iter().enumerate() {
+                let factors = coefficients(batch)?;
+                let sums = Mat::new(result, slots.offset(at), order, width).adding();
+                if sparse && columns.is_none() && per_row == 1 && 4 * batch.chunk.mean_row() < order
+                {
+                    session.sparse_backward(batch, &factors, &sums.left(order), Form::Gram)?;
+                    continue;
+                }
+                let left = match &chosen {
+                    _ if sparse => {
+                        let places = chosen.as_ref().map(|places| (places, order - 1));
+                        Factor::Matrix(session.expand(batch, places)?.transposed())
+                    }
+                    Some(chosen) => Factor::Chosen(batch, chosen),
+                    None => Factor::Columns(batch),
+                };
+                session.multiply(&left, &factors, &sums, Form::Gram)?;
+            }
+            Ok(())
+        })?;
+        let (square, mut sums) =
+            (slots.mean(&result, 1), Vec::with_capacity(triangle(order) * per_row));
+        for (i, j) in (0..order).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+            sums.extend(square[i * width + j..].iter().step_by(padded).take(per_row));
+        }
+        Ok(sums)
+    }
+
     /// Some columns, as [`Session::expand`] takes them if the rows are sparse, and else as
     /// [`Factor::Chosen`] does.
     fn send_columns(&self, columns: &[u32]) -> Result<wgpu::Buffer> {
@@ -137,37 +181,7 @@ impl Products for GpuProducts<'_> {
     }
 
     fn gram(&self, rows: &Weighted, columns: &[u32]) -> Result<Vec<f64>> {
-        let (session, order, per_row) = (&self.session, columns.len() + 1, rows.per_row);
-        let (padded, whole) = (order.next_multiple_of(4), columns.len() == self.shape.features);
-        let (width, sparse) = (per_row * padded, session.store.columns.is_some());
-        let batches = self.batches(&rows.rows, if sparse { order } else { 0 }, width * order)?;
-        let slots = Slots::new(batches.len(), order * width);
-        let result = session.evaluate(slots.len(), |result| {
-            let chosen = (!whole).then(|| self.send_columns(columns)).transpose()?;
-            for (at, batch) in batches.iter().enumerate() {
-                let factors = self.coefficients(rows, batch)?;
-                let sums = Mat::new(result, slots.offset(at), order, width).adding();
-                if sparse && whole && per_row == 1 && 4 * batch.chunk.mean_row() < order {
-                    session.sparse_backward(batch, &factors, &sums.left(order), Form::Gram)?;
-                    continue;
-                }
-                let left = match &chosen {
-                    _ if sparse => {
-                        let places = chosen.as_ref().map(|places| (places, columns.len()));
-                        Factor::Matrix(session.expand(batch, places)?.transposed())
-                    }
-                    Some(chosen) => Factor::Chosen(batch, chosen),
-                    None => Factor::Columns(batch),
-                };
-                session.multiply(&left, &factors, &sums, Form::Gram)?;
-            }
-            Ok(())
-        })?;
-        let (square, mut sums) =
-            (slots.mean(&result, 1), Vec::with_capacity(triangle(order) * per_row));
-        for (i, j) in (0..order).flat_map(|i| (0..=i).map(move |j| (i, j))) {
-            sums.extend(square[i * width + j..].iter().step_by(padded).take(per_row));
-        }
-        Ok(sums)
+        let columns = (columns.len() < self.shape.features).then_some(columns);
+        self.gram_by(&rows.rows, columns, rows.per_row, |batch| self.coefficients(rows, batch))
     }
 }

@@ -113,6 +113,7 @@ pub(super) enum Kernel {
     SparseScatter,
     SparseOuter,
     SparseCollect,
+    Cg,
     Clear,
     Checksum,
     Seal,
@@ -160,6 +161,7 @@ impl Kernel {
                 (shader!("common/fixed_point", "common/atomic_sum", "sparse_outer"), vec![])
             }
             Self::SparseCollect => (shader!("common/fixed_point", "sparse_collect"), vec![]),
+            Self::Cg => (shader!("cg"), vec![]),
             Self::Clear => (shader!("clear"), vec![]),
             Self::Checksum => (shader!("checksum"), vec![]),
             Self::Seal => (shader!("seal"), vec![]),
@@ -199,7 +201,7 @@ mod tests {
             SparseOuter,
             SparseCollect,
         ]);
-        all.extend([Clear, Checksum, Seal]);
+        all.extend([Cg, Clear, Checksum, Seal]);
         for tile in [4, 16, 32, 64].map(Tile::for_columns) {
             all.push(Multiply { tile, source: Source::Chosen, gram: true });
             for source in [Source::Matrix, Source::Rows] {

@@ -14,7 +14,7 @@ use crate::core::vector::norm;
 use crate::curvature::Identity;
 use crate::optim::meter::Meter;
 use crate::optim::options::Options;
-use crate::optim::subproblem::{Krylov, Quadratic};
+use crate::optim::subproblem::{CgState, Krylov, Quadratic};
 
 /// θ: the sample grows if τ falls under this.
 pub(super) const AGREEMENT: f64 = 0.5;
@@ -82,23 +82,24 @@ impl Policy for Paper {
         at: &Point,
         _: &mut f64,
     ) -> Result<Quadratic<'a>> {
+        let (forcing, max_steps) = (norm(&at.gradient).sqrt().min(0.5), MAX_CG_STEPS);
+        let enough =
+            Box::new(move |cg: &CgState<'_>| Ok(cg.reduction <= forcing || meter.is_exhausted()?));
         let matrix = match self.kind {
             Some(kind) => {
                 let positions = Sample::uniform(self.size, self.curvature_size, &mut self.random);
-                meter.curvature(&at.x, &at.sample.select(&positions), kind)?
+                let sample = at.sample.select(&positions);
+                if let Some(vectors) = meter.cg_vectors(&at.x, &sample, kind)? {
+                    return Ok(Quadratic::OnCard { vectors, max_steps, enough });
+                }
+                meter.curvature(&at.x, &sample, kind)?
             }
             None => Box::new(|_: &[f64], product: &mut [f64]| {
                 product.fill(0.0);
                 Ok(())
             }),
         };
-        let forcing = norm(&at.gradient).sqrt().min(0.5);
-        Ok(Quadratic::Krylov(Krylov {
-            matrix,
-            metric: Rc::new(Identity),
-            max_steps: MAX_CG_STEPS,
-            enough: Box::new(move |cg| Ok(cg.reduction <= forcing || meter.is_exhausted()?)),
-        }))
+        Ok(Quadratic::Krylov(Krylov { matrix, metric: Rc::new(Identity), max_steps, enough }))
     }
 
     fn adapt(&mut self, agreement: f64) {

@@ -37,7 +37,8 @@ impl<'o> Tuned<'o> {
         let least = (per_parameter * dimension).max(tuning::LEAST_SAMPLE);
         // The sizes are counted down from n, so that the last step up to it is like the others.
         let mut size = terms / SAMPLE_GROWTH;
-        while size / SAMPLE_GROWTH >= least {
+        let quickest = meter.objective.map_or(0, |objective| objective.rows_per_round_trip());
+        while size / SAMPLE_GROWTH >= least.max(quickest) {
             size /= SAMPLE_GROWTH;
         }
         // A model that has been fitted before is nearer the optimum than that of any sample.

@@ -56,7 +56,7 @@ pub fn with_job<T>(
 /// A function that multiplies an m x k by a k x n matrix on the GPU, by tiles or naively.
 pub fn gpu_product(sizes: [usize; 3], tiled: bool) -> Result<impl Fn() -> Result<()>> {
     let (data, conditioning) = (&random_dense(1, 1, 1)?, &Conditioning::default());
-    let packer = Packer { data, conditioning, storage: Storage::F32 };
+    let packer = Packer::new(data, conditioning, Storage::F32);
     let store = Gpu::open(Choice::Best)?.upload_all(packer)?;
     Ok(move || store.multiply(sizes, tiled).map(drop))
 }

@@ -62,7 +62,7 @@ impl<'a> Resident<'a> {
         let home = match &device.kind {
             Kind::Auto | Kind::Cpu => on_cpu(),
             Kind::Gpu(gpus) => {
-                let packer = Packer { data, conditioning: &conditioning, storage };
+                let packer = Packer::new(data, &conditioning, storage);
                 Hand::deal(gpus, packer, device.gpu_memory)?.place(on_cpu)
             }
             Kind::Reference => {
@@ -98,8 +98,7 @@ impl<'a> Resident<'a> {
             Err(Error::NoAdapter(_)) => return Ok(None),
             card => card.as_ref()?,
         };
-        let packer =
-            Packer { data: self.data, conditioning: &self.conditioning, storage: *storage };
+        let packer = Packer::new(self.data, &self.conditioning, *storage);
         let rows = self.data.features().rows();
         let held = packer.tail_within(0..rows, *gpu_memory);
         let upload = if self.offloaded.get().is_some() { 0 } else { packer.bytes(held.clone()) };
@@ -115,6 +114,7 @@ impl Hand {
     /// From the last row down, each card takes an even share of what is left, or what it can hold.
     fn deal(gpus: &[Gpu], packer: Packer<'_>, cap: usize) -> Result<Self> {
         let (mut cards, mut ran_out, mut end) = (Vec::new(), false, packer.data.features().rows());
+        let packer = packer.filled_within(cap);
         for (before, gpu) in gpus.iter().enumerate().rev() {
             let store = gpu.upload(packer, end * before / (before + 1)..end, cap)?;
             (end, ran_out) = (store.rows.start, ran_out || store.ran_out);

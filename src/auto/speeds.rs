@@ -167,7 +167,7 @@ impl Rivals {
             Ok(Box::new(CpuStore::new(data, conditioning, storage, workers)))
         })?;
         let gpu = Speeds::measure(&sets, |data| {
-            Ok(Box::new(gpu.upload_all(Packer { data, conditioning, storage })?))
+            Ok(Box::new(gpu.upload_all(Packer::new(data, conditioning, storage))?))
         })?;
         Ok(Self { gpu, cpu })
     }

@@ -30,7 +30,9 @@ enum Pending {
 pub(super) struct CardVectors<'a> {
     layered: Layered<'a>,
     product: Product<'a>,
-    matrix: Penalised,
+    /// What the sum of the rows' products is multiplied by, and the diagonal that is added.
+    share: f64,
+    diagonal: Mat,
     state: Buffer,
     pending: Pending,
     /// The card's vectors are in units of the gradient's length, which keeps them in f32's range.
@@ -46,13 +48,21 @@ pub(super) fn state_len(dimension: usize) -> usize {
 
 impl<'a> CardVectors<'a> {
     pub fn new(layered: Layered<'a>, product: Product<'a>, matrix: Penalised) -> Result<Self> {
-        let state = layered.session.store.gpu.storage(4 * state_len(matrix.diagonal.len()))?;
-        let (pending, unit, sums) = (Pending::Start(Vec::new()), 0.0, [0.0; 4]);
-        Ok(Self { layered, product, matrix, state, pending, unit, sums })
+        let (session, dimension) = (layered.session, matrix.diagonal.len());
+        Ok(Self {
+            layered,
+            share: matrix.factor / product.rows() as f64,
+            product,
+            diagonal: Mat::new(&session.send("diagonal", &matrix.diagonal)?, 0, 1, dimension),
+            state: session.store.gpu.storage(4 * state_len(dimension))?,
+            pending: Pending::Start(Vec::new()),
+            unit: 0.0,
+            sums: [0.0; 4],
+        })
     }
 
     fn vector(&self, buffer: &Buffer) -> Mat {
-        Mat::new(buffer, 0, 1, self.matrix.diagonal.len())
+        Mat::new(buffer, 0, 1, self.diagonal.columns)
     }
 
     fn dispatch(&self, job: Job, out: &Buffer, scalars: [f64; 3]) -> Dispatch {
@@ -86,17 +96,15 @@ impl CgVectors for CardVectors<'_> {
     }
 
     fn multiply(&mut self) -> Result<f64> {
-        let (session, dimension) = (self.layered.session, self.matrix.diagonal.len());
+        let (session, dimension) = (self.layered.session, self.diagonal.columns);
         let plan = self.product.plan()?;
         let sums = session.evaluate(4, |result| {
             self.catch_up()?;
             let products = session.zeros("products", plan.1.len())?;
             self.product.record(&plan, &self.state, &products)?;
-            let diagonal = self.vector(&session.send("diagonal", &self.matrix.diagonal)?);
-            let share = self.matrix.factor / self.product.rows() as f64;
-            let measure = self.dispatch(Job::Measure, &self.state, [0.0, 0.0, share]);
+            let measure = self.dispatch(Job::Measure, &self.state, [0.0, 0.0, self.share]);
             let measure = measure.with(Job::Measure as u32, plan.1.len() / dimension, 0);
-            session.push(measure.a(&self.vector(&products)).b(&diagonal));
+            session.push(measure.a(&self.vector(&products)).b(&self.diagonal));
             let partials = Mat::new(&self.state, 4 * dimension, 1, 4);
             session.reduce(&partials, dimension.div_ceil(256), 4, &Mat::new(result, 0, 1, 4));
             Ok(())
@@ -120,7 +128,7 @@ impl CgVectors for CardVectors<'_> {
     }
 
     fn finish(&mut self, t: f64) -> Result<Vec<f64>> {
-        let (session, dimension) = (self.layered.session, self.matrix.diagonal.len());
+        let (session, dimension) = (self.layered.session, self.diagonal.columns);
         let t = match self.pending {
             Pending::Start(_) => return Ok(vec![0.0; dimension]),
             Pending::Nothing => t,

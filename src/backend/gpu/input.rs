@@ -2,6 +2,7 @@
 
 use super::dispatch::{Batch, Mat};
 use super::operations::{BATCH_ROWS, Factor, Form};
+use super::packing::TILED_UNITS;
 use super::session::Session;
 use super::store::Chunk;
 use crate::predictor::Shape;
@@ -14,9 +15,9 @@ pub(super) enum Input<'a> {
     Expanded(Mat),
 }
 
-/// Many units on rows that are not very sparse go faster by tiles than entry by entry.
+/// Whether sparse rows are filled in for the tiled product.
 fn expands(shape: &Shape, chunk: &Chunk) -> bool {
-    shape.units() >= 4 && 32 * chunk.mean_row() >= shape.features
+    shape.units() >= TILED_UNITS && 32 * chunk.mean_row() >= shape.features
 }
 
 impl<'a> Input<'a> {

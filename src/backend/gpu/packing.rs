@@ -16,13 +16,19 @@ use crate::{Dataset, Error, Matrix, Result, Storage};
 
 /// Dense rows are interleaved in tiles of this many.
 const TILE: usize = 8;
+/// The most bytes that sparse rows are filled in to. Any card has so many.
+const MOST_FILLED: usize = 1 << 30;
+/// With so many units, rows that are not very sparse go faster by tiles than entry by entry.
+pub(super) const TILED_UNITS: usize = 4;
 
 /// A data set, and the form that a device is to hold it in.
 #[derive(Clone, Copy)]
 pub(crate) struct Packer<'a> {
-    pub data: &'a Dataset<'a>,
-    pub conditioning: &'a Conditioning,
-    pub storage: Storage,
+    pub(super) data: &'a Dataset<'a>,
+    conditioning: &'a Conditioning,
+    pub(super) storage: Storage,
+    /// Whether the device holds only the stored entries.
+    pub(super) sparse: bool,
 }
 
 /// Cuts `rows` into the longest ranges whose `size` is within `limit`, or of one row.
@@ -56,6 +62,20 @@ pub(super) fn local_offsets(offsets: &[u64]) -> Vec<u32> {
 }
 
 impl<'a> Packer<'a> {
+    /// Keeps the layout of the rows.
+    pub fn new(data: &'a Dataset<'a>, conditioning: &'a Conditioning, storage: Storage) -> Self {
+        Self { data, conditioning, storage, sparse: data.features().is_sparse() }
+    }
+
+    /// Products with many classes would fill in the zeros of rows that are not very sparse, in every
+    /// pass. This does so once instead, if it takes at most thrice the memory, and half of `cap`.
+    pub fn filled_within(self, cap: usize) -> Self {
+        let (filled, rows) = (Self { sparse: false, ..self }, 0..self.matrix().rows());
+        let room = (3 * self.bytes(rows.clone())).min(cap / 2).min(MOST_FILLED);
+        let many = self.data.labels().classes().len() >= TILED_UNITS;
+        if many && filled.bytes(rows) <= room { filled } else { self }
+    }
+
     fn matrix(&self) -> &'a Matrix<'a> {
         self.data.features()
     }
@@ -66,7 +86,7 @@ impl<'a> Packer<'a> {
 
     /// The values that some rows take up, with padding.
     fn len(&self, rows: Range<usize>) -> usize {
-        match self.matrix().is_sparse() {
+        match self.sparse {
             true => self.matrix().offset(rows.end) - self.matrix().offset(rows.start),
             false => rows.len().next_multiple_of(TILE) * self.width(),
         }
@@ -82,7 +102,7 @@ impl<'a> Packer<'a> {
         let (count, len) = (rows.len(), self.len(rows));
         [
             len * if self.storage == Storage::F16 { 2 } else { 4 },
-            if self.matrix().is_sparse() { 4 * (count + 1 + len) } else { 0 },
+            if self.sparse { 4 * (count + 1 + len) } else { 0 },
             4 * count * (1 + self.extras().count_ones() as usize),
         ]
     }
@@ -90,7 +110,7 @@ impl<'a> Packer<'a> {
     /// The bytes of the two buffers of [`Columns`].
     pub(super) fn column_bytes(&self) -> Option<[usize; 2]> {
         let columns = self.matrix().columns() + 1;
-        self.matrix().is_sparse().then_some([4 * columns, 4 * (FREQUENT_COLUMNS + columns)])
+        self.sparse.then_some([4 * columns, 4 * (FREQUENT_COLUMNS + columns)])
     }
 
     /// The bytes that some rows take up on a device.
@@ -100,7 +120,7 @@ impl<'a> Packer<'a> {
 
     fn pack(&self, rows: Range<usize>, out: &mut [f32]) {
         let matrix = self.matrix();
-        if matrix.is_sparse() {
+        if self.sparse {
             let first = matrix.offset(rows.start);
             return rows.for_each(|row| {
                 self.conditioning.apply(matrix.row(row), &mut out[matrix.offset(row) - first..])
@@ -111,12 +131,20 @@ impl<'a> Packer<'a> {
             || vec![0.0; self.width()],
             |values, (tile, out)| {
                 for (lane, row) in (rows.start + tile * TILE..rows.end).take(TILE).enumerate() {
-                    self.conditioning.apply(matrix.row(row), values);
+                    self.write_dense(row, values);
                     let slots = out.as_chunks_mut::<4>().0[lane..].iter_mut().step_by(TILE);
                     slots.zip(values.as_chunks().0).for_each(|(slot, vector)| *slot = *vector);
                 }
             },
         );
+    }
+
+    fn write_dense(&self, row: usize, out: &mut [f32]) {
+        if !self.matrix().is_sparse() {
+            return self.conditioning.apply(self.matrix().row(row), out);
+        }
+        out.fill(0.0);
+        self.entries(row..row + 1).for_each(|(column, value)| out[column] = value as f32);
     }
 
     /// Fills a chunk with some rows of the data set.

@@ -10,14 +10,16 @@ use super::faults::Fault;
 use super::packing::{cut, local_offsets};
 use super::shader::Kernel;
 use super::*;
-use crate::backend::conformance::{Case, assert_close, seeded};
+use crate::backend::Weighted;
+use crate::backend::conformance::{Case, KINDS, assert_close, seeded};
 use crate::core::Random;
 use crate::{Dataset, Error, Labels, Matrix, Problem, Storage};
 
 static GPU: LazyLock<Gpu> = LazyLock::new(|| Gpu::open(Choice::Best).unwrap());
 
 fn try_upload(gpu: &Gpu, case: &Case, data: &Dataset<'_>, chunk: usize) -> Result<GpuStore> {
-    let packer = Packer { data, conditioning: &case.conditioning(data), storage: case.storage };
+    let conditioning = case.conditioning(data);
+    let packer = Packer::new(data, &conditioning, case.storage);
     gpu.upload_in_chunks(packer, 0..data.features().rows(), usize::MAX, chunk)
 }
 
@@ -57,6 +59,26 @@ fn samples_cross_the_borders_of_tiny_chunks() {
             let store = try_upload(&GPU, &case, &data, limit).unwrap();
             assert!(store.chunks.len() > 5);
             case.check(&data, &store);
+        }
+    }
+}
+
+#[test]
+fn sparse_rows_of_many_classes_are_filled_in_where_that_is_cheap() {
+    for (density, cap, filled) in
+        [(0.3, usize::MAX, true), (0.3, 50_000, false), (0.05, usize::MAX, false)]
+    {
+        let case = Case {
+            density: Some(density),
+            storage: Storage::F16,
+            ..Case::new(Problem::Softmax, 300, 70)
+        };
+        let data = case.dataset();
+        let conditioning = case.conditioning(&data);
+        let packer = Packer::new(&data, &conditioning, case.storage).filled_within(cap);
+        assert_eq!(packer.sparse, !filled);
+        if filled {
+            case.check(&data, &GPU.upload_all(packer).unwrap());
         }
     }
 }
@@ -191,6 +213,33 @@ fn much_work_is_split_among_passes_with_one_wait_and_none_can_be_dropped() {
         gpu.faults.plan(Fault::DroppedPass, pass);
         assert!(count_to_five().unwrap_err().to_string().contains("did not finish"));
         assert_eq!(count_to_five().unwrap(), [5.0]);
+    }
+}
+
+#[test]
+fn a_narrow_hessian_in_one_round_trip_is_that_of_a_survey() {
+    for (problem, kind) in
+        [Problem::Logistic, Problem::Nls].into_iter().zip(KINDS.into_iter().rev())
+    {
+        let (case, mut random) =
+            (Case { weighted: true, ..Case::new(problem, 204, 28) }, Random::seed_from_u64(0));
+        let (data, shape) = (case.dataset(), case.shape());
+        let (store, reference) =
+            (try_upload(&GPU, &case, &data, 4000).unwrap(), case.reference(&data));
+        let (ours, theirs) = (store.kernels(&shape).losses, reference.kernels(&shape));
+        let (x, rows) =
+            (case.point(&data, 1.0, &mut random), Sample::uniform(204, 100, &mut random));
+        let coefficients =
+            scaled(0.01, &theirs.losses.survey(&x, &rows, kind, &[]).unwrap().curvatures);
+        let found = ours.gram_of_curvatures(&x, &rows, kind).unwrap().unwrap();
+        let rows = Weighted { rows, per_row: 1, coefficients };
+        assert_close(
+            &found,
+            &theirs.products.gram(&rows, &Vec::from_iter(0..28)).unwrap(),
+            1e-5,
+            "Gram matrix",
+        );
+        assert_eq!(ours.gpu_counts().unwrap().round_trips, 1);
     }
 }
 

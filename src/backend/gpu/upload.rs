@@ -11,7 +11,7 @@ use super::shader::{FusedJob, Kernel, Source, Tile};
 use super::store::{Chunk, Columns, GpuStore};
 use crate::backend::GpuCounts;
 use crate::predictor::Shape;
-use crate::{Dataset, Error, Problem, Result};
+use crate::{Error, Problem, Result};
 
 /// Beyond this, a thread would loop for longer than every driver allows.
 const LONGEST_ROW: usize = 1 << 22;
@@ -87,7 +87,8 @@ impl Gpu {
             if bytes > 4 * PIECE {
                 // A kernel that fails to compile here does so again where it is needed.
                 let compile = |kernel| _ = self.pipeline(kernel, packer.storage);
-                scope.spawn(move || likely_kernels(packer.data).into_iter().for_each(compile));
+                let compile_all = move || likely_kernels(packer).into_iter().for_each(compile);
+                _ = std::thread::Builder::new().spawn_scoped(scope, compile_all);
             }
             self.scoped(bytes, || store.fill(packer))
         })?;
@@ -108,13 +109,16 @@ impl Gpu {
             let length = |row: usize| matrix.offset(row + 1) - matrix.offset(row);
             Ok(Chunk {
                 values: self.storage(values)?,
-                structure: matrix.is_sparse().then(|| self.storage(structure)).transpose()?,
+                structure: packer.sparse.then(|| self.storage(structure)).transpose()?,
                 targets: self.storage(targets)?,
-                longest_row: match matrix.is_sparse() {
+                longest_row: match packer.sparse {
                     true => part.clone().map(length).fold(0, usize::max),
                     false => matrix.columns(),
                 },
-                entries: matrix.offset(part.end) - matrix.offset(part.start),
+                entries: match packer.sparse {
+                    true => matrix.offset(part.end) - matrix.offset(part.start),
+                    false => part.len() * matrix.columns(),
+                },
                 rows: part.start - rows.start..part.end - rows.start,
             })
         };
@@ -166,14 +170,15 @@ impl GpuStore {
 }
 
 /// The kernels that the upload ends with, and then those that the default fit to the data starts with.
-fn likely_kernels(data: &Dataset<'_>) -> Vec<Kernel> {
+fn likely_kernels(packer: Packer<'_>) -> Vec<Kernel> {
     use Kernel::*;
+    let (data, sparse) = (packer.data, packer.sparse);
     let mut kernels = vec![Clear, Checksum, Seal, Reduce { lanes: 1 }, Reduce { lanes: 16 }];
     let (features, classes) = (data.features().columns(), data.labels().classes().len());
     let problem = if classes > 2 { Problem::Softmax } else { Problem::Logistic };
     let Ok(shape) = Shape::new(problem, features, classes, &[]) else { return kernels };
     kernels.push(Link(problem.loss()));
-    if data.features().is_sparse() {
+    if sparse {
         kernels.extend([SparseForward, SparseExtent, SparseScatter, SparseCollect, Bend]);
         return kernels;
     }

@@ -12,7 +12,7 @@ fn with_split(case: Case, borders: &[usize], test: impl FnOnce(&crate::Dataset<'
     let (data, gpu) = (&case.dataset(), Gpu::open(Choice::Best).unwrap());
     let (conditioning, storage) = (&case.conditioning(data), case.storage);
     let card = |(&start, &end): (&usize, &usize)| {
-        let store = gpu.upload(Packer { data, conditioning, storage }, start..end, usize::MAX);
+        let store = gpu.upload(Packer::new(data, conditioning, storage), start..end, usize::MAX);
         (start..end, Arc::new(store.unwrap()) as Arc<dyn Store>)
     };
     let cards = borders.iter().zip(borders[1..].iter().chain([&case.rows])).map(card).collect();

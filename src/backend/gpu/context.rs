@@ -264,3 +264,18 @@ pub(super) fn root_cause(raised: impl Iterator<Item = wgpu::Error>, bytes: usize
         _ => Error::Gpu(format!("the GPU refused the work ({cause}); use the CPU")),
     })
 }
+
+#[cfg(test)]
+impl Gpu {
+    /// A device that no other test shares.
+    pub fn private() -> Self {
+        Self::request(adapters::choose(Choice::Best).unwrap().1).unwrap()
+    }
+
+    /// The shared device, with faults that no other test meets. It must not be lost.
+    pub fn with_own_faults() -> Self {
+        let mut gpu = Self::open(Choice::Best).unwrap();
+        gpu.faults = Default::default();
+        gpu
+    }
+}

@@ -2,9 +2,6 @@
 
 use std::sync::Mutex;
 
-use super::adapters::{self, Choice};
-use super::context::Gpu;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fault {
     /// A piece of the upload is not copied.
@@ -50,19 +47,5 @@ impl Faults {
 
     pub fn largest_buffer(&self) -> usize {
         self.largest_buffer.lock().unwrap().unwrap_or(usize::MAX)
-    }
-}
-
-impl Gpu {
-    /// A device that no other test shares.
-    pub fn private() -> Self {
-        Self::request(adapters::choose(Choice::Best).unwrap().1).unwrap()
-    }
-
-    /// The shared device, with faults that no other test meets. It must not be lost.
-    pub fn with_own_faults() -> Self {
-        let mut gpu = Self::open(Choice::Best).unwrap();
-        gpu.faults = Default::default();
-        gpu
     }
 }

@@ -24,7 +24,7 @@ pub(super) const TILED_UNITS: usize = 4;
 /// A data set, and the form that a device is to hold it in.
 #[derive(Clone, Copy)]
 pub(crate) struct Packer<'a> {
-    pub(super) data: &'a Dataset<'a>,
+    pub data: &'a Dataset<'a>,
     conditioning: &'a Conditioning,
     pub(super) storage: Storage,
     /// Whether the device holds only the stored entries.

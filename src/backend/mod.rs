@@ -13,4 +13,6 @@ pub(crate) mod split;
 pub(crate) use conditioning::Conditioning;
 pub use conditioning::Storage;
 pub use counts::GpuCounts;
-pub(crate) use kernels::{Kernels, Losses, Penalised, Products, Store, Survey, Weighted, triangle};
+pub(crate) use kernels::{
+    Enough, Epoch, Kernels, Losses, Penalised, Products, Store, Survey, Sweeps, Weighted, triangle,
+};

@@ -31,7 +31,7 @@ impl Demand {
         let (rows, dimension, units) =
             (rows as f64, shape.dimension() as f64, shape.units() as f64);
         let newton = options.method == Method::Astr && !shape.problem.is_network();
-        let explicit = newton && shape.dimension() <= tuning::EXPLICIT_LIMIT;
+        let explicit = newton && shape.dimension() <= tuning::LARGEST_MATRIX;
         let passes = PASSES[usize::from(!explicit) + usize::from(!newton)].min(options.max_passes);
         let batch = |usual: f64| options.batch_size.map_or(usual, |size| size as f64).max(1.0);
         let trips_per_pass = match options.method {

@@ -2,6 +2,7 @@
 //! penalised, in the coordinates that the method works in. It is the same code for every backend.
 
 mod coordinates;
+mod on_card;
 mod rows;
 mod squares;
 mod summary;
@@ -227,8 +228,8 @@ impl<'a> Objective<'a> {
         self.shape.problem.loss().facts().curvature_bound.unwrap_or(1.0)
     }
 
-    pub fn round_trips(&self) -> u64 {
-        self.fast.losses.round_trips()
+    pub fn gpu_counts(&self) -> Option<crate::GpuCounts> {
+        self.fast.losses.gpu_counts()
     }
 
     /// Rows visited so far to form matrices and bounds.

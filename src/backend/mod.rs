@@ -3,13 +3,16 @@
 mod conditioning;
 #[cfg(test)]
 pub(crate) mod conformance;
+mod counts;
 pub(crate) mod cpu;
 pub(crate) mod gpu;
 mod kernels;
 pub(crate) mod reference;
+pub(crate) mod split;
 
 pub(crate) use conditioning::Conditioning;
 pub use conditioning::Storage;
+pub use counts::GpuCounts;
 pub(crate) use kernels::{
-    Enough, Epoch, Kernels, Losses, Products, Store, Survey, Sweeps, Weighted, triangle,
+    Enough, Epoch, Kernels, Losses, Penalised, Products, Store, Survey, Sweeps, Weighted, triangle,
 };

@@ -160,6 +160,9 @@ impl Outcome<'_> {
         if let Some(encoding) = &model.schema().encoding {
             result["columns"] = encoding.0.iter().map(column_json).collect();
         }
+        if let Some(counts) = &self.fit.gpu {
+            result["gpu"] = super::devices::counts_json(counts);
+        }
         if let Some(test) = &self.test {
             result["test"] = metrics_json(test);
         }

@@ -37,6 +37,7 @@ mod core;
 mod curvature;
 mod data;
 mod device;
+mod inference;
 mod loss;
 mod model;
 #[cfg(feature = "mpi")]
@@ -57,17 +58,18 @@ pub use backend::{GpuCounts, Storage};
 #[doc(hidden)]
 pub use data::frames;
 #[cfg(feature = "io")]
-pub use data::read::{Column, ReadOptions};
+pub use data::read::{Column, LabelKind, ReadOptions};
 pub use data::{Baseline, ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};
 pub use device::{Backend, Device, DeviceInfo};
-pub use loss::Problem;
+pub use inference::{Coefficient, Uncertainty};
+pub use loss::{CustomLoss, Problem};
 pub use model::{Layer, Metrics, Model};
 pub use optim::{
     CurvatureChoice, DerivativeErrors, Iteration, Method, Options, Report, Solution, Status, Work,
     check_derivatives, minimize, minimize_observed,
 };
 pub use resident::Resident;
-pub use training::{Fit, Progress, Training};
+pub use training::{Fit, Progress, Strengths, Training};
 pub use validation::Validation;
 /// The version of wgpu that [`Device::from_wgpu`] takes.
 pub use wgpu;

@@ -9,7 +9,8 @@ use crate::backend::cpu::CpuStore;
 use crate::backend::gpu::{Choice, Gpu, Packer};
 use crate::backend::reference::ReferenceStore;
 use crate::backend::split::Split;
-use crate::backend::{Conditioning, Store};
+use crate::backend::{Conditioning, Storage, Store};
+use crate::core::ensure;
 use crate::data::ColumnRange;
 use crate::device::Kind;
 use crate::{Dataset, Device, DeviceInfo, Error, Result, Training};
@@ -62,6 +63,7 @@ impl<'a> Resident<'a> {
         let home = match &device.kind {
             Kind::Auto | Kind::Cpu => on_cpu(),
             Kind::Gpu(gpus) => {
+                ensure!(storage != Storage::F64, "a GPU has no f64; use the CPU, or f32 storage");
                 let packer = Packer::new(data, &conditioning, storage);
                 Hand::deal(gpus, packer, device.gpu_memory)?.place(on_cpu)
             }
@@ -84,10 +86,18 @@ impl<'a> Resident<'a> {
         self.data
     }
 
+    /// The rows on the CPU, for work in double precision.
+    pub(crate) fn in_f64(&self) -> Place<'a> {
+        let store = CpuStore::new(self.data, &self.conditioning, Storage::F64, self.device.workers);
+        let info = Device { kind: Kind::Cpu, ..self.device }.info();
+        Place { store: Arc::new(store), info, notice: None }
+    }
+
     /// The place with a GPU that `auto` prefers for a job, if it prefers one, or why that failed.
     pub(crate) fn offloaded(&self, demand: &Demand) -> Result<Option<Place<'a>>, &Error> {
         let Device { kind, workers, storage, gpu_memory } = &self.device;
-        if !matches!(kind, Kind::Auto) || !auto::is_long(demand, *workers) {
+        let may_move = matches!(kind, Kind::Auto) && *storage != Storage::F64;
+        if !may_move || !auto::is_long(demand, *workers) {
             return Ok(None);
         }
         let card = self.card.get_or_init(|| {

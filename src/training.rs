@@ -1,21 +1,32 @@
 //! One fit of a built-in problem to a resident data set.
 
+mod loss_check;
+mod notices;
+mod one_against_rest;
+mod path;
+mod table;
+
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
 use rand::{RngExt, SeedableRng};
 
+use self::notices::found_nothing;
+pub use self::path::Strengths;
 use crate::auto::Demand;
 use crate::core::Random;
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::data::find_class;
+use crate::loss::Loss;
 use crate::objective::{Definition, Objective, Site, Summary};
 use crate::optim;
+use crate::penalty::Penalty;
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
-    DeviceInfo, FiniteSum, GpuCounts, Iteration, Method, Model, Options, Problem, Report, Resident,
-    Result, Sample, Solution, Status,
+    Coefficient, CustomLoss, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method, Model, Options,
+    Problem, Report, Resident, Result, Sample, Solution,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -25,7 +36,14 @@ pub struct Training<'a> {
     pub(crate) resident: &'a Resident<'a>,
     problem: Problem,
     hidden: usize,
+    power: f64,
+    custom: Option<CustomLoss>,
+    /// The class to fit against the rest, while each is fitted in turn.
+    class: Option<usize>,
     penalty: Option<Strength>,
+    pub(crate) l1: f64,
+    unpenalized: Vec<usize>,
+    summary: bool,
     intercept: bool,
     standardize: bool,
     pub(crate) options: Options,
@@ -51,6 +69,10 @@ pub struct Fit {
     pub report: Report,
     /// The λ of the objective.
     pub lambda: f64,
+    /// Its λ₁.
+    pub l1: f64,
+    /// The table that [`Training::summary`] asks for; else empty.
+    pub coefficients: Vec<Coefficient>,
     /// The device that did the work.
     pub device: DeviceInfo,
     /// How often the host waited for a GPU, the upload aside.
@@ -61,12 +83,28 @@ pub struct Fit {
     pub notices: Vec<String>,
 }
 
+impl Fit {
+    fn new(model: Model, report: Report, objective: &Objective<'_>, place: &Place<'_>) -> Self {
+        let gpu = objective.gpu_counts();
+        Self {
+            model,
+            report,
+            lambda: objective.penalty.lambda,
+            l1: objective.penalty.l1,
+            coefficients: Vec::new(),
+            device: place.info.clone(),
+            round_trips: gpu.map_or(0, |counts| counts.round_trips),
+            gpu,
+            notices: place.notice.clone().into_iter().collect(),
+        }
+    }
+}
+
 /// What an observer sees of a running fit.
 pub struct Progress<'a> {
     iteration: &'a Iteration,
-    x: &'a [f64],
-    objective: &'a Objective<'a>,
-    model: &'a dyn Fn(&[f64]) -> Model,
+    objective: &'a dyn Fn() -> Result<f64>,
+    model: &'a dyn Fn() -> Model,
 }
 
 impl Progress<'_> {
@@ -77,7 +115,7 @@ impl Progress<'_> {
 
     /// The model at the current point.
     pub fn model(&self) -> Model {
-        (self.model)(self.x)
+        (self.model)()
     }
 
     /// F at the current point. Where the method has not evaluated it, this takes a pass, which is
@@ -86,8 +124,7 @@ impl Progress<'_> {
     /// # Errors
     /// If the device fails.
     pub fn objective(&self) -> Result<f64> {
-        let evaluate = || self.objective.value(self.x, &Sample::all(self.objective.terms()));
-        self.iteration.objective.map_or_else(evaluate, Ok)
+        self.iteration.objective.map_or_else(self.objective, Ok)
     }
 }
 
@@ -95,12 +132,17 @@ pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Progress<'_>) -> ControlFlow<(
 
 impl<'a> Training<'a> {
     pub(crate) fn new(resident: &'a Resident<'a>) -> Self {
-        let binary = resident.data.labels().classes().len() <= 2;
         Self {
             resident,
-            problem: if binary { Problem::Logistic } else { Problem::Softmax },
+            problem: Problem::default_for(resident.data.labels().classes().len()),
             hidden: 100,
+            power: Loss::DEFAULT_POWER,
+            custom: None,
+            class: None,
             penalty: None,
+            l1: 0.0,
+            unpenalized: Vec::new(),
+            summary: false,
             intercept: true,
             standardize: false,
             options: Options::default(),
@@ -110,9 +152,19 @@ impl<'a> Training<'a> {
         }
     }
 
-    /// The problem. By default, logistic for two classes and softmax for more.
+    /// The problem. By default, logistic for two classes, softmax for more, and linear for real targets.
     pub fn problem(self, problem: Problem) -> Self {
         Self { problem, ..self }
+    }
+
+    /// The power of [`Problem::Tweedie`]: 0, or from 1 to 2. It is 1.5 by default.
+    pub fn power(self, power: f64) -> Self {
+        Self { power, ..self }
+    }
+
+    /// Fits a linear model to real targets with a loss of your own.
+    pub fn loss(self, loss: CustomLoss) -> Self {
+        Self { problem: Problem::Custom, custom: Some(loss), ..self }
     }
 
     /// The hidden units of [`Problem::Mlp`]; 100 by default.
@@ -120,7 +172,7 @@ impl<'a> Training<'a> {
         Self { hidden, ..self }
     }
 
-    /// The λ of the penalty λ‖x‖². By default, 1/n for logistic and softmax and 0 for the others,
+    /// The λ of the penalty λ‖x‖². By default, 1/n for a convex classifier without L1, and else 0,
     /// where n is the total weight of the rows.
     pub fn lambda(self, lambda: f64) -> Self {
         Self { penalty: Some(Strength::Lambda(lambda)), ..self }
@@ -129,6 +181,23 @@ impl<'a> Training<'a> {
     /// Sets λ = 1/(2Cn) from the C of LIBLINEAR and scikit-learn, which may be infinite.
     pub fn c(self, c: f64) -> Self {
         Self { penalty: Some(Strength::C(c)), ..self }
+    }
+
+    /// The λ₁ of the penalty λ₁‖x‖₁, which makes weights exactly zero. It needs a convex problem and
+    /// the default method.
+    pub fn l1(self, l1: f64) -> Self {
+        Self { l1, ..self }
+    }
+
+    /// Exempts some features, counted from 0, from both penalties. It needs what [`Self::l1`] does.
+    pub fn unpenalized(self, features: impl IntoIterator<Item = usize>) -> Self {
+        Self { unpenalized: features.into_iter().collect(), ..self }
+    }
+
+    /// Whether to give [`Fit::coefficients`]. The fit then ends on the CPU, in double precision and at
+    /// the limit of rounding. Only an unpenalised likelihood has standard errors.
+    pub fn summary(self, summary: bool) -> Self {
+        Self { summary, ..self }
     }
 
     /// Whether a linear problem has an unpenalised intercept; it has by default. A network always
@@ -153,8 +222,8 @@ impl<'a> Training<'a> {
         Self { rows: Some(rows), ..self }
     }
 
-    /// Starts from a model of the same problem, features and classes. By default a linear problem
-    /// starts from zero, and a network from seeded random weights.
+    /// Starts from a model of the same problem, features and classes. By default a classifier
+    /// starts from zero, a regression from the best constant, and a network from seeded random weights.
     pub fn start(self, model: &'a Model) -> Self {
         Self { start: Some(model), starts_warm: true, ..self }
     }
@@ -205,10 +274,28 @@ impl<'a> Training<'a> {
         Ok((job(&self.resident.home)?, failure))
     }
 
+    /// That of the fit at hand, which may be for one class.
     pub(crate) fn shape(&self) -> Result<Shape> {
+        let shape = self.whole_shape()?;
+        Ok(self.class.map_or_else(|| shape.clone(), |class| shape.of_class(class)))
+    }
+
+    fn whole_shape(&self) -> Result<Shape> {
         let data = self.resident.data;
         let (features, classes) = (data.features().columns(), data.labels().classes().len());
-        Shape::new(self.problem, features, classes, &[self.hidden])
+        let shape = Shape::new(self.problem, features, classes, &[self.hidden])?;
+        ensure!(
+            data.offsets().is_none() || shape.outputs() == 1,
+            "an offset needs one score for a row, but {shape} has one for each class"
+        );
+        Ok(match (self.problem, self.custom) {
+            (Problem::Tweedie, _) => shape.with_loss(Loss::tweedie(self.power)?),
+            (Problem::Custom, Some(loss)) => shape.with_loss(Loss::custom(loss)?),
+            (Problem::Custom, None) => {
+                return Err(crate::Error::Invalid("the problem custom needs a loss".into()));
+            }
+            _ => shape,
+        })
     }
 
     pub(crate) fn chosen_rows(&self) -> Result<Sample> {
@@ -223,33 +310,34 @@ impl<'a> Training<'a> {
         group: &dyn Group,
         observer: Observer<'_>,
     ) -> Result<Fit> {
-        let objective = self.objective(place, group)?;
-        let (mut model, Solution { mut report, .. }) =
-            self.solve(&objective, self.start_point(&objective)?, observer)?;
-        if let Some(start) = self.second_start(&objective, &report) {
-            let (second, Solution { report: mut again, .. }) =
-                self.solve(&objective, start, observer)?;
-            if again.objective < report.objective {
-                model = second;
-                std::mem::swap(&mut report, &mut again);
-            }
-            report.count_too(&again);
+        if self.shape()?.is_one_against_rest() {
+            return self.fit_each_class(place, group, observer);
         }
-        let gpu = objective.gpu_counts();
-        Ok(Fit {
-            model,
-            notices: place
-                .notice
-                .clone()
-                .into_iter()
-                .chain(self.notice(&objective, &report))
-                .collect(),
-            report,
-            lambda: objective.penalty.lambda,
-            device: place.info.clone(),
-            round_trips: gpu.map_or(0, |counts| counts.round_trips),
-            gpu,
-        })
+        let objective = self.objective(place, group)?;
+        let (mut model, mut solution) =
+            self.solve(&objective, self.start_point(&objective)?, observer)?;
+        if let Some(start) = self.second_start(&objective, &solution.report) {
+            let (second, mut again) = self.solve(&objective, start, observer)?;
+            if again.report.objective < solution.report.objective {
+                model = second;
+                std::mem::swap(&mut solution, &mut again);
+            }
+            solution.report.count_too(&again.report);
+        }
+        let notice = notices::of_solution(&objective, &solution)?;
+        let mut fit = Fit::new(model, solution.report, &objective, place);
+        fit.notices.extend(notice);
+        self.finish(&mut fit, (&objective, solution.x), group, observer).map(|()| fit)
+    }
+
+    fn model(&self, objective: &Objective<'_>, x: &[f64]) -> Model {
+        let (data, parameters) = (self.resident.data, objective.to_model(x));
+        Model::new(
+            objective.shape.clone(),
+            data.labels().classes().into(),
+            data.schema.clone(),
+            parameters,
+        )
     }
 
     pub(crate) fn solve(
@@ -258,16 +346,16 @@ impl<'a> Training<'a> {
         start: Vec<f64>,
         observer: Observer<'_>,
     ) -> Result<(Model, Solution)> {
-        let (data, shape) = (self.resident.data, self.shape()?);
-        let model = |x: &[f64]| {
-            let classes = data.labels().classes().to_vec();
-            Model::new(shape.clone(), classes, data.schema.clone(), objective.to_model(x))
-        };
         let solution =
             optim::run(objective, Some(objective), start, &self.options, &mut |iteration, x| {
-                observer(&Progress { iteration, x, objective, model: &model })
+                let value = || objective.value(x, &Sample::all(objective.terms()));
+                observer(&Progress {
+                    iteration,
+                    objective: &value,
+                    model: &|| self.model(objective, x),
+                })
             })?;
-        Ok((model(&solution.x), solution))
+        Ok((self.model(objective, &solution.x), solution))
     }
 
     pub(crate) fn objective<'b>(
@@ -277,6 +365,9 @@ impl<'a> Training<'a> {
     ) -> Result<Objective<'b>> {
         let Resident { data, conditioning, ranges, device, .. } = self.resident;
         let (shape, rows) = (self.shape()?, group.agree(self.chosen_rows())?);
+        if let Some(domain) = shape.loss().facts().takes.domain() {
+            group.agree(data.check_targets(domain))?;
+        }
         let summary = Summary::new(data, &rows, conditioning, ranges, group)?;
         let weight = summary.total_weight();
         ensure!(summary.rows > 0, "there are no rows to fit");
@@ -287,20 +378,25 @@ impl<'a> Training<'a> {
             "the rows to fit have only one class of nonzero weight; at least 2 are needed"
         );
         let definition = Definition {
+            penalty: self.penalty_for(&shape, weight)?,
             shape,
-            lambda: self.lambda_for(weight)?,
             intercept: self.intercept || self.problem.is_network(),
             starts_warm: self.starts_warm,
             standardize: self.standardize,
         };
         let site =
             Site { data, conditioning, store: &*place.store, group, workers: device.workers };
-        Objective::new(site, rows, summary, definition)
+        let objective = Objective::new(site, rows, summary, definition)?;
+        ensure!(
+            !objective.constant.is_adrift || !objective.to_device.intercept,
+            "the targets are all 0, so there is no minimum: the loss falls as long as the intercept does"
+        );
+        Ok(objective)
     }
 
-    fn lambda_for(&self, total_weight: f64) -> Result<f64> {
+    fn penalty_for(&self, shape: &Shape, total_weight: f64) -> Result<Penalty> {
         let lambda = match self.penalty {
-            None if self.problem.is_convex() => 1.0 / total_weight,
+            None if shape.is_convex() && shape.classes > 0 && self.l1 == 0.0 => 1.0 / total_weight,
             None => 0.0,
             Some(Strength::Lambda(lambda)) => lambda,
             Some(Strength::C(c)) => {
@@ -308,7 +404,22 @@ impl<'a> Training<'a> {
                 0.5 / (c * total_weight)
             }
         };
-        check_lambda(lambda).map(|()| lambda)
+        [lambda, self.l1].into_iter().try_for_each(check_strength)?;
+        if self.problem.is_network() {
+            ensure!(
+                self.l1 == 0.0 && self.unpenalized.is_empty(),
+                "a network takes no L1 penalty, and exempts no column"
+            );
+            return Ok(Penalty::on_all(lambda, shape.dimension()));
+        }
+        let exempt = BTreeSet::from_iter(self.unpenalized.iter().copied());
+        let features = shape.features;
+        ensure!(
+            exempt.last() < Some(&features),
+            "an unpenalized feature is not among the {features}, counted from 0"
+        );
+        let exempt = exempt.into_iter().map(|feature| feature as u32).collect();
+        Ok(Penalty::on_weights([lambda, self.l1], shape.stride(), exempt))
     }
 
     pub(crate) fn start_point(&self, objective: &Objective<'_>) -> Result<Vec<f64>> {
@@ -316,13 +427,14 @@ impl<'a> Training<'a> {
         let mut x = match self.start {
             Some(model) => {
                 let model = model.aligned(&self.resident.data.schema)?;
-                self.check_start(&model)
-                    .map(|()| objective.point_of(model.parameters().to_vec()))?
+                self.check_start(&model)?;
+                let own = &model.parameters()[self.class.unwrap_or(0) * shape.dimension()..];
+                objective.point_of(own[..shape.dimension()].into())
             }
             None if self.problem.is_network() => {
                 shape.random_point(&mut Random::seed_from_u64(self.options.seed))
             }
-            None => vec![0.0; shape.dimension()],
+            None => objective.cold_start(),
         };
         objective.settle_absent(&mut x);
         Ok(x)
@@ -342,9 +454,9 @@ impl<'a> Training<'a> {
     }
 
     fn check_start(&self, model: &Model) -> Result<()> {
-        let shape = self.shape()?;
+        let shape = self.whole_shape()?;
         ensure!(
-            *model.shape() == shape,
+            model.shape().clone().with_loss(shape.loss()) == shape,
             "the starting model is {}, but this fit is {shape}",
             model.shape()
         );
@@ -356,35 +468,12 @@ impl<'a> Training<'a> {
         );
         Ok(())
     }
-
-    fn notice(&self, objective: &Objective<'_>, report: &Report) -> Option<String> {
-        if found_nothing(objective, report) {
-            return Some(
-                "the fit is no better than a constant: the penalty may be too strong, or this \
-                 model may find nothing in the features"
-                    .into(),
-            );
-        }
-        let unbounded = objective.penalty.lambda == 0.0 && report.status == Status::PrecisionLimit;
-        // A row on the wrong side would add at least ln 2 times its share of the weight.
-        let cause = match report.objective * objective.terms() as f64 {
-            _ if !unbounded || !self.problem.is_convex() => return None,
-            ..1e-3 => "the classes are separable, so without a penalty there is no minimum",
-            _ => "without a penalty there may be no minimum, if a feature separates some rows",
-        };
-        Some(format!("{cause}: the loss falls as long as the weights grow; use a lambda above 0"))
-    }
 }
 
-/// Whether a fit converged to a model that is no better than a constant.
-fn found_nothing(objective: &Objective<'_>, report: &Report) -> bool {
-    /// A gain of less than this share of the constant's loss is within ten default tolerances.
-    const LEAST_GAIN: f64 = 1e-5;
-    let is_no_better = |constant: f64| report.objective > (1.0 - LEAST_GAIN) * constant;
-    report.status == Status::Converged && objective.loss_of_shares().is_some_and(is_no_better)
-}
-
-pub(crate) fn check_lambda(lambda: f64) -> Result<()> {
-    ensure!((0.0..=1e100).contains(&lambda), "lambda must be from 0 to 1e100, not {lambda}");
+fn check_strength(strength: f64) -> Result<()> {
+    ensure!(
+        (0.0..=1e100).contains(&strength),
+        "a penalty's lambda must be from 0 to 1e100, not {strength}"
+    );
     Ok(())
 }

@@ -8,27 +8,35 @@ use rayon::prelude::*;
 
 use crate::core::Random;
 use crate::core::ensure;
-use crate::core::group::Alone;
+use crate::core::group::{Alone, Group};
+use crate::model::Tally;
 use crate::resident::Place;
-use crate::training::{Observer, check_lambda};
-use crate::{Dataset, Metrics, Progress, Result, Sample, Status, Training};
+use crate::training::Observer;
+use crate::{
+    Dataset, Fit, Metrics, Progress, Resident, Result, Sample, Status, Strengths, Training,
+};
 
-/// The result of cross-validating one λ.
+/// The result of cross-validating one penalty.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Validation {
     /// The λ of every fold's fit.
     pub lambda: f64,
+    /// Their λ₁.
+    pub l1: f64,
     /// Means over the folds, each measured on its held-out rows.
     pub metrics: Metrics,
     /// `Converged` if every fit did, and else the status of one that did not.
     pub status: Status,
 }
 
-/// The rows in a seeded random order within each class, class after class.
+/// The rows in a seeded random order within each class, class after class. Real targets are one class.
 fn by_class(data: &Dataset<'_>, rows: &Sample, seed: u64) -> Vec<Vec<u32>> {
-    let mut classes = vec![Vec::new(); data.labels().classes().len()];
-    rows.iter().for_each(|row| classes[data.labels().indices()[row] as usize].push(row as u32));
+    let (labels, mut classes) =
+        (data.labels().indices(), vec![Vec::new(); data.labels().classes().len().max(1)]);
+    rows.iter().for_each(|row| {
+        classes[labels.get(row).map_or(0, |&class| class as usize)].push(row as u32)
+    });
     let mut random = Random::seed_from_u64(seed);
     classes.iter_mut().for_each(|rows| rows.shuffle(&mut random));
     classes
@@ -41,6 +49,16 @@ impl Dataset<'_> {
     /// # Errors
     /// If that leaves no rows to test on.
     pub fn split(&self, fraction: f64, seed: u64) -> Result<(Sample, Sample)> {
+        self.split_among(fraction, seed, &Alone)
+    }
+
+    /// Each process splits its own rows.
+    pub(crate) fn split_among(
+        &self,
+        fraction: f64,
+        seed: u64,
+        group: &dyn Group,
+    ) -> Result<(Sample, Sample)> {
         ensure!(
             fraction > 0.0 && fraction < 1.0,
             "the test fraction must be between 0 and 1, not {fraction}"
@@ -51,9 +69,12 @@ impl Dataset<'_> {
             let count = (fraction * class.len() as f64).round() as usize;
             held.extend(&class[..count.min(class.len().saturating_sub(1))]);
         }
+        let mut totals = [held.len() as f64, rows as f64];
+        group.sum(&mut totals)?;
         ensure!(
-            !held.is_empty(),
-            "a test fraction of {fraction} leaves none of the {rows} rows to test on"
+            totals[0] > 0.0,
+            "a test fraction of {fraction} leaves none of the {} rows to test on",
+            totals[1]
         );
         let test = Sample::from_indices(held);
         Ok((test.complement(rows), test))
@@ -83,87 +104,126 @@ impl Training<'_> {
         lambdas: &[f64],
         mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
     ) -> Result<Vec<Validation>> {
-        Ok(self.validate(folds, lambdas, &mut observer)?.0)
+        let path = Vec::from_iter(lambdas.iter().map(|&lambda| Strengths { lambda, l1: self.l1 }));
+        Ok(self.validate(folds, &path, &Alone, &mut observer)?.0)
+    }
+
+    /// As [`Self::cross_validate`], for a path of both penalties.
+    ///
+    /// # Errors
+    /// As [`Self::cross_validate`].
+    pub fn cross_validate_path(&self, folds: usize, path: &[Strengths]) -> Result<Vec<Validation>> {
+        Ok(self.validate(folds, path, &Alone, &mut |_| ControlFlow::Continue(()))?.0)
     }
 
     /// The table, and what a person should be told about it.
     pub(crate) fn validate(
         &self,
         folds: usize,
-        lambdas: &[f64],
+        path: &[Strengths],
+        group: &dyn Group,
         observer: Observer<'_>,
     ) -> Result<(Vec<Validation>, Vec<String>)> {
-        let (data, rows) = (self.resident.data, self.chosen_rows()?);
-        let classes = by_class(data, &rows, self.options.seed);
-        let lone = classes.iter().zip(data.labels().classes()).filter(|(rows, _)| rows.len() == 1);
-        let lone = Vec::from_iter(lone.map(|(_, name)| name));
-        let mut notices = Vec::from_iter(lone.first().map(|name| {
-            let count = lone.len();
-            format!("{count} class(es) of one row, such as {name:?}, are in every fold's fit and in no fold's measure")
-        }));
-        let dealt = classes.into_iter().filter(|class| class.len() > 1).flatten();
-        let (mut fold_of, mut count) = (vec![usize::MAX; data.features().rows()], 0);
-        ensure!(folds >= 2, "cross-validation needs at least 2 folds, not {folds}");
-        for row in dealt {
-            fold_of[row as usize] = count % folds;
-            count += 1;
-        }
-        ensure!(count >= folds, "{count} rows that can be held out are too few for {folds} folds");
-        lambdas.iter().copied().try_for_each(check_lambda)?;
-
+        let rows = group.agree(self.chosen_rows())?;
+        let (fold_of, notice) = self.deal(&rows, folds, group)?;
         let all_folds = |place: &Place<'_>| {
-            let mut outcomes = vec![(Vec::new(), Status::Converged); lambdas.len()];
+            let mut outcomes = vec![(Vec::new(), Status::Converged); path.len()];
             for fold in 0..folds {
                 let (test, train) = rows
                     .iter()
                     .map(|row| row as u32)
                     .partition(|&row| fold_of[row as usize] == fold);
-                let (test, train) = (Sample::from_indices(test), Sample::from_indices(train));
-                // A table's gaps hold means, in which the held-out rows must have no part.
-                let refilled = data
-                    .has_filled_gaps()
-                    .then(|| data.clone().with_means_of(&train))
-                    .transpose()?;
-                let own =
-                    refilled.as_ref().map(|data| self.resident.device.upload(data)).transpose()?;
-                let mut training = self.clone().rows(train);
-                training.resident = own.as_ref().unwrap_or(self.resident);
-                let (data, place) =
-                    (training.resident.data, own.as_ref().map_or(place, |own| &own.home));
-                let mut objective = training.objective(place, &Alone)?;
-                // A fold starts afresh, since another fold's model has seen its held-out rows.
-                let mut x = training.start_point(&objective)?;
-                let mut models = Vec::new();
-                for (&lambda, (_, status)) in lambdas.iter().zip(&mut outcomes) {
-                    objective.set_lambda(lambda);
-                    let (model, solution) = training.solve(&objective, x, observer)?;
-                    match solution.report.status {
-                        Status::Interrupted => return Ok(Vec::new()),
-                        Status::Converged => {}
-                        other => *status = other,
-                    }
-                    models.push(model);
-                    x = solution.x;
+                let split = [train, test].map(Sample::from_indices);
+                let found = self.validate_fold(split, path, place, group, observer)?;
+                if found.iter().any(|&(_, status)| status == Status::Interrupted) {
+                    return Ok(Vec::new());
                 }
-                // One after another, the models find the held-out rows in the cache.
-                if test.iter().any(|row| data.weight(row) > 0.0) {
-                    models.par_iter().zip(&mut outcomes).try_for_each(
-                        |(model, (measured, _))| {
-                            model.evaluate_rows(data, &test).map(|metrics| measured.push(metrics))
-                        },
-                    )?;
+                for ((measured, worst), (metrics, status)) in outcomes.iter_mut().zip(found) {
+                    measured.extend(metrics);
+                    *worst = if status == Status::Converged { *worst } else { status };
                 }
             }
             Ok(outcomes)
         };
-        let (outcomes, failure) = self.at_best_place(folds * lambdas.len(), all_folds)?;
-        notices.extend(
-            failure.map(|cause| format!("cross-validation ran on the CPU because {cause}")),
-        );
-        let row = |(&lambda, (measured, status)): (&f64, (Vec<Metrics>, Status))| {
-            Ok(Validation { lambda, metrics: mean(&measured)?, status })
+        let (outcomes, failure) = self.at_best_place(folds * path.len(), all_folds)?;
+        let failure =
+            failure.map(|cause| format!("cross-validation ran on the CPU because {cause}"));
+        let row = |(&Strengths { lambda, l1 }, (measured, status)): (_, (Vec<Metrics>, Status))| {
+            Ok(Validation { lambda, l1, metrics: mean(&measured)?, status })
         };
-        Ok((lambdas.iter().zip(outcomes).map(row).collect::<Result<_>>()?, notices))
+        let table = path.iter().zip(outcomes).map(row).collect::<Result<_>>()?;
+        Ok((table, notice.into_iter().chain(failure).collect()))
+    }
+
+    /// The fold of each row of the data, and a notice of any that are in none.
+    fn deal(
+        &self,
+        rows: &Sample,
+        folds: usize,
+        group: &dyn Group,
+    ) -> Result<(Vec<usize>, Option<String>)> {
+        ensure!(folds >= 2, "cross-validation needs at least 2 folds, not {folds}");
+        let data = self.resident.data;
+        let classes = by_class(data, rows, self.options.seed);
+        // The processes deal in turn, as if they were one.
+        let counts =
+            group.concatenate(&Vec::from_iter(classes.iter().map(|rows| rows.len() as f64)))?;
+        let before = |class: usize, ranks: usize| {
+            counts[class..].iter().step_by(classes.len()).take(ranks).sum::<f64>() as usize
+        };
+        let (mut fold_of, mut count, mut lone) =
+            (vec![usize::MAX; data.features().rows()], 0, Vec::new());
+        for (class, rows) in classes.iter().enumerate() {
+            match before(class, group.count()) {
+                1 => lone.extend(data.labels().classes().get(class)),
+                total => {
+                    let turns = count + before(class, group.rank())..;
+                    rows.iter()
+                        .zip(turns)
+                        .for_each(|(&row, turn)| fold_of[row as usize] = turn % folds);
+                    count += total;
+                }
+            }
+        }
+        ensure!(count >= folds, "{count} rows that can be held out are too few for {folds} folds");
+        let notice = lone.first().map(|name| {
+            let count = lone.len();
+            format!("{count} class(es) of one row, such as {name:?}, are in every fold's fit and in no fold's measure")
+        });
+        Ok((fold_of, notice))
+    }
+
+    /// For each step of the path, the measure on the test rows, if they have any weight, and the status.
+    /// A fold starts afresh, since another fold's model has seen its held-out rows.
+    fn validate_fold(
+        &self,
+        [train, test]: [Sample; 2],
+        path: &[Strengths],
+        place: &Place<'_>,
+        group: &dyn Group,
+        observer: Observer<'_>,
+    ) -> Result<Vec<(Option<Metrics>, Status)>> {
+        let Resident { data, device, ranges, .. } = self.resident;
+        // A table's gaps hold means, in which the held-out rows must have no part.
+        let refilled = data
+            .has_filled_gaps()
+            .then(|| (*data).clone().with_means_of(&train, group))
+            .transpose()?;
+        let upload = |data| Resident::new(device.clone(), data, ranges.clone());
+        let own = group.agree(refilled.as_ref().map(upload).transpose())?;
+        let mut training = self.clone().rows(train);
+        training.resident = own.as_ref().unwrap_or(self.resident);
+        let fits =
+            training.path_at(path, own.as_ref().map_or(place, |own| &own.home), group, observer)?;
+
+        // One after another, the models find the held-out rows in the cache.
+        let data = training.resident.data;
+        let tallies: Vec<_> =
+            group.agree(fits.par_iter().map(|fit| fit.model.tally(data, &test)).collect())?;
+        let tallies: Vec<_> =
+            tallies.into_iter().map(|tally| tally.joined(group)).collect::<Result<_>>()?;
+        let measure = |(tally, fit): (Tally, Fit)| (tally.finish().ok(), fit.report.status);
+        Ok(tallies.into_par_iter().zip(fits).map(measure).collect())
     }
 }
 
@@ -177,5 +237,8 @@ fn mean(folds: &[Metrics]) -> Result<Metrics> {
         accuracy: mean(|fold| Some(fold.accuracy)).unwrap_or_default(),
         log_loss: mean(|fold| Some(fold.log_loss)).unwrap_or_default(),
         auc: mean(|fold| fold.auc),
+        deviance: mean(|fold| fold.deviance),
+        rmse: mean(|fold| fold.rmse),
+        mae: mean(|fold| fold.mae),
     })
 }

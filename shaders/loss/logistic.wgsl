@@ -4,6 +4,5 @@ fn loss(score: f32, goal: f32) -> Derivatives {
     let against = 1.0 - 2.0 * goal;
     let error = against * score;
     let pair = sigmoids(error);
-    let spread = pair.x * pair.y;
-    return Derivatives(max(error, 0.0) + ln_1p(decay(error)), against * pair.x, spread, spread);
+    return convex(max(error, 0.0) + ln_1p(decay(error)), against * pair.x, pair.x * pair.y);
 }

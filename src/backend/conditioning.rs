@@ -14,6 +14,9 @@ pub enum Storage {
     /// Half precision, after scaling each column into its range: half the memory and traffic.
     /// The features are rounded to 11 significant bits, and the fit is to the rounded data.
     F16,
+    /// Double precision, for the features that were read or given so, and for all arithmetic. A fit
+    /// of modest size then goes on until rounding stops it. It is not for a GPU.
+    F64,
 }
 
 /// Devices hold (z − shift) · scale in place of each feature z. Neither operation rounds: a scale
@@ -49,8 +52,8 @@ impl Conditioning {
             let scale = match storage {
                 _ if magnitude == 0.0 => 1.0,
                 Storage::F16 => to(Self::F16_PEAK),
-                Storage::F32 if (1.0 / Self::F32_SAFE..=Self::F32_SAFE).contains(&magnitude) => 1.0,
-                Storage::F32 => to(1.0),
+                _ if (1.0 / Self::F32_SAFE..=Self::F32_SAFE).contains(&magnitude) => 1.0,
+                _ => to(1.0),
             };
             (shift, scale)
         };
@@ -102,12 +105,16 @@ impl Conditioning {
         row: usize,
         storage: Storage,
     ) -> impl Iterator<Item = (usize, f64)> + 'a {
-        matrix.row(row).entries().map(move |(column, value)| {
+        let doubles = matrix.doubles().map(|doubles| &doubles[matrix.offset(row)..]);
+        matrix.row(row).entries().enumerate().map(move |(at, (column, value))| {
             let (shift, scale) = self.column(column);
-            let value = (value - shift) * scale;
-            match storage {
-                Storage::F32 => (column, value.into()),
-                Storage::F16 => (column, f16::from_f32(value).into()),
+            let single = (value - shift) * scale;
+            match (storage, doubles) {
+                (Storage::F16, _) => (column, f16::from_f32(single).into()),
+                (Storage::F64, Some(doubles)) => {
+                    (column, (doubles[at] - f64::from(shift)) * f64::from(scale))
+                }
+                _ => (column, single.into()),
             }
         })
     }

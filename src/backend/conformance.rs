@@ -79,7 +79,7 @@ impl Case {
         })
     }
 
-    /// Every width, dense and sparse; and at one width weights, f16 and margins of ±100.
+    /// Every width, dense and sparse; and at one width weights, f16 and the widest margins.
     pub fn suite(problem: Problem) -> Vec<Self> {
         let mut cases = Vec::new();
         for density in [None, Some(0.2)] {
@@ -88,17 +88,22 @@ impl Case {
             cases.push(Self { weighted: true, classes: 19, hidden: 37, rows: 130, ..base });
             cases.push(Self { weighted: true, depth: 3, rows: 130, seed: 2, ..base });
             cases.push(Self { storage: Storage::F16, features: 27, ..base });
-            cases.push(Self { margin: 100.0, ..base });
+            cases.push(Self { margin: Self::widest_margin(problem), ..base });
             cases.push(Self { rows: 1, classes: 2, hidden: 1, ..base });
         }
         cases
     }
 
+    /// An exponential leaves single precision long before the other losses do.
+    pub fn widest_margin(problem: Problem) -> f64 {
+        if problem.loss().facts().curvature_bound.is_some() { 100.0 } else { 5.0 }
+    }
+
     pub fn shape(&self) -> Shape {
         let classes = match self.problem.loss().facts().takes {
-            Takes::TwoClasses => 2,
+            Takes::TwoClasses | Takes::OneAgainstRest => 2,
             Takes::Classes => self.classes,
-            Takes::Reals => 0,
+            Takes::Reals(_) => 0,
         };
         let hidden = Vec::from_iter((0..self.depth).map(|depth| self.hidden + 3 * depth));
         Shape::new(self.problem, self.features, classes, &hidden).unwrap()
@@ -132,12 +137,15 @@ impl Case {
             Vec::from_iter((0..self.rows).map(|_| random.random_range(range.clone())))
         };
         if self.shape().classes == 0 {
-            data.targets = Targets::Reals(reals(0.1..2.0));
+            // Where the loss allows it, a fifth of the targets are 0.
+            let least = if self.problem == Problem::Gamma { 0.01 } else { 0.0 };
+            let targets = reals(-0.5..2.0).into_iter().map(|target| target.max(least));
+            data.targets = Targets::Reals(Vec::from_iter(targets).into());
         }
         if !self.weighted {
             return data;
         }
-        data.offsets = self.seed.is_multiple_of(2).then(|| reals(-1.0..1.0));
+        data.offsets = self.seed.is_multiple_of(2).then(|| reals(-1.0..1.0).into());
         let weights = (0..self.rows).map(|_| random.random_range(0..8) as f32 / 2.0).collect();
         data.with_weights(weights).unwrap()
     }

@@ -11,19 +11,21 @@
 //! The bounds differ in their choice of α. Nothing in (1) rests on how the method found x, or on what
 //! its models of the Hessian missed.
 
+mod proximal;
 mod reach;
 mod rounding;
+pub(crate) mod separation;
 
 use rounding::Noise;
 
-pub(crate) use self::reach::bound as reach;
+pub(crate) use self::proximal::with_proximal_step;
+pub(crate) use self::reach::{Witnesses, strain};
 use crate::core::sum::Point;
 use crate::core::tuning;
-use crate::core::vector::{dot, scaled};
-use crate::curvature::thinning::{self, Others};
+use crate::core::vector::{add_scaled, dot, scaled};
 use crate::curvature::{Cholesky, Metric, full};
-use crate::objective::{Objective, Rows};
-use crate::{CurvatureKind, FiniteSum, Result, Sample};
+use crate::objective::{Block, Objective, Rows};
+use crate::{FiniteSum, Result, Sample};
 
 pub(crate) enum Evidence {
     /// A bound on F − F\*, infinite if there is none here, and the part of it that allows for
@@ -59,10 +61,19 @@ pub(crate) fn without_step(objective: &Objective<'_>, point: &Point) -> Evidence
     Evidence::allowing(penalty.gap(&point.gradient), noise.of_scores() + noise.outside(&[]))
 }
 
+/// F itself, since no loss is negative. This proves a regression that fits exactly.
+pub(crate) fn by_value(objective: &Objective<'_>, point: &Point) -> Evidence {
+    let noise = Noise::new(objective, point, &objective.summary.mean_squares);
+    Evidence::allowing(point.value, noise.of_scores())
+}
+
 /// About what [`with_step`] would find for the intercepts alone. It is no bound, but costs no pass.
 pub(crate) fn forecast(objective: &Objective<'_>, value: f64, gradient: &[f64]) -> f64 {
     let Objective { shape, summary, to_device, penalty, .. } = objective;
     let mut total = penalty.gap(gradient);
+    // The curvature of a loss with a decay is about its value.
+    let curvature =
+        shape.loss().facts().decay.map_or(objective.nominal_curvature() / 4.0, |_| value);
     for unit in gradient.chunks(shape.stride()).filter(|unit| unit[shape.features] != 0.0) {
         // A step of the intercept moves the gradient of each weight by the mean of its column.
         let (bias, mut change) = (unit[shape.features], 0.0);
@@ -71,7 +82,7 @@ pub(crate) fn forecast(objective: &Objective<'_>, value: f64, gradient: &[f64]) 
             let shift = bias * (gain * summary.squares.mean(j) + offset);
             change += shift * (shift - 2.0 * gradient);
         }
-        total += change / (4.0 * penalty.lambda) + bias * bias / value;
+        total += change / (4.0 * penalty.lambda) + bias * bias / curvature;
     }
     if total >= 0.0 { total } else { f64::INFINITY }
 }
@@ -85,7 +96,7 @@ pub(crate) fn forecast(objective: &Objective<'_>, value: f64, gradient: &[f64]) 
 /// αᵢ = ℓᵢ′ + θᵢ ℓᵢ″ p zᵢ, so that r = g + H p.
 ///
 /// - On B, r = −R″ p. That is zero for the intercepts, as (1) demands, and adds λ‖p‖² at most.
-/// - If no θᵢ p zᵢ is beyond the loss's [reach](crate::loss::Facts::reach), the first sum in (1) is at
+/// - If no θᵢ p zᵢ is beyond the loss's [reach](crate::loss::Convexity), the first sum in (1) is at
 ///   most Σᵢ wᵢ θᵢ² (p zᵢ)ᵀ ℓᵢ″ (p zᵢ) ≤ pᵀ H p.
 ///
 /// Those two together are at most pᵀ (H + R″) p = −gᵀp, the Newton decrement. So
@@ -104,19 +115,26 @@ pub(crate) fn with_step(
     (sample, budget): (&Sample, usize),
     tolerated: f64,
 ) -> Result<Evidence> {
-    let kind = CurvatureKind::Hessian;
-    let mut rows = thinning::choose(objective, &point.x, sample, kind, (budget, Others::Dropped))?;
-    rows.share *= sample.len() as f64 / objective.terms() as f64;
+    let block = Block::new(&objective.shape, columns);
+    let newton = |factor: &Cholesky| {
+        block.spread(&scaled(-1.0, &factor.solved(&block.gather(&point.gradient))))
+    };
+    let witnesses = Witnesses::choose(objective, &point.x, (sample, budget), |rows| {
+        let mut matrix = full::of_losses(objective, rows, columns, |_, _| ())?;
+        full::add_penalty(objective, columns, &mut matrix);
+        Ok(Cholesky::of_semidefinite(&matrix)
+            .map_or_else(|| point.x.clone(), |factor| newton(&factor)))
+    })?;
     // Less its rounding error, the matrix is below H, which can only raise the decrement. In double
     // precision, what is flat to the rounding error counts as flat.
     let single = objective.epsilon() > f64::EPSILON;
     let (error, mut diagonal) = (full::rounding(objective), vec![0.0; columns.len() + 1]);
-    let losses = full::of_losses(objective, &rows, columns, |at, element| {
+    let losses = full::of_losses(objective, &witnesses.rows, columns, |at, element| {
         diagonal[at] += *element;
         *element *= if single { 1.0 - error } else { 1.0 + error };
     })?;
     let squares = rounding::squares_by_curvature(objective, columns, &diagonal);
-    let (noise, block) = (Noise::new(objective, point, &squares), Block::new(objective, columns));
+    let noise = Noise::new(objective, point, &squares);
 
     let mut evidence =
         if sample.len() == objective.terms() { Evidence::Unresolved } else { Evidence::NONE };
@@ -124,14 +142,14 @@ pub(crate) fn with_step(
         let mut matrix = scaled(discount, &losses);
         full::add_penalty(objective, columns, &mut matrix);
         let Some(factor) = Cholesky::new(matrix) else { continue };
-        let step = block.spread(&scaled(-1.0, &factor.solved(&block.gather(&point.gradient))));
+        let step = newton(&factor);
         let decrement = -dot(&step, &point.gradient);
-        let rows = Rows { share: discount * rows.share, ..rows.clone() };
+        let rows = Rows { share: discount * witnesses.rows.share, ..witnesses.rows.clone() };
         if decrement > tolerated && discount < 1.0 {
             break;
         }
-        if reach::is_within(objective, &rows, &scaled(discount, &step))? {
-            let bound = decrement + block.rest(objective, &rows, &point.gradient, &step)?;
+        if witnesses.allow(objective, &scaled(discount, &step))? {
+            let bound = decrement + rest(objective, &block, &rows, [&point.gradient, &step])?;
             let rounding =
                 noise.of_scores() + noise.inside(columns, &factor) + noise.outside(columns);
             return Ok(Evidence::allowing(bound, rounding));
@@ -143,51 +161,31 @@ pub(crate) fn with_step(
     Ok(evidence)
 }
 
-/// The positions of the block's parameters among all.
-struct Block {
-    positions: Vec<usize>,
-    dimension: usize,
+/// ‖g + H p‖² / 4λ outside the block.
+fn rest(
+    objective: &Objective<'_>,
+    block: &Block,
+    rows: &Rows,
+    [gradient, step]: [&[f64]; 2],
+) -> Result<f64> {
+    if block.is_whole() {
+        return Ok(0.0);
+    }
+    let mut residual = residual(objective, rows, [gradient, step])?;
+    block.positions.iter().for_each(|&at| residual[at] = 0.0);
+    Ok(objective.penalty.gap(&residual))
 }
 
-impl Block {
-    fn new(objective: &Objective<'_>, columns: &[u32]) -> Self {
-        let (features, dimension) = (objective.shape.features, objective.dimension());
-        let of_unit = |start: usize| {
-            columns.iter().map(move |&j| start + j as usize).chain([start + features])
-        };
-        Self {
-            positions: (0..dimension).step_by(features + 1).flat_map(of_unit).collect(),
-            dimension,
-        }
-    }
-
-    fn gather(&self, vector: &[f64]) -> Vec<f64> {
-        self.positions.iter().map(|&at| vector[at]).collect()
-    }
-
-    fn spread(&self, part: &[f64]) -> Vec<f64> {
-        let mut vector = vec![0.0; self.dimension];
-        self.positions.iter().zip(part).for_each(|(&at, &element)| vector[at] = element);
-        vector
-    }
-
-    /// ‖g + H p‖² / 4λ outside the block.
-    fn rest(
-        &self,
-        objective: &Objective<'_>,
-        rows: &Rows,
-        gradient: &[f64],
-        step: &[f64],
-    ) -> Result<f64> {
-        if self.positions.len() == self.dimension {
-            return Ok(0.0);
-        }
-        let mut residual = vec![0.0; self.dimension];
-        objective.hessian_of(rows)?.multiply(step, &mut residual)?;
-        residual.iter_mut().zip(gradient).for_each(|(residual, gradient)| *residual += gradient);
-        self.positions.iter().for_each(|&at| residual[at] = 0.0);
-        Ok(objective.penalty.gap(&residual))
-    }
+/// g + (H + R″) p
+fn residual(
+    objective: &Objective<'_>,
+    rows: &Rows,
+    [gradient, step]: [&[f64]; 2],
+) -> Result<Vec<f64>> {
+    let mut residual = vec![0.0; step.len()];
+    objective.hessian_of(rows)?.multiply(step, &mut residual)?;
+    add_scaled(&mut residual, 1.0, gradient);
+    Ok(residual)
 }
 
 /// The columns for [`with_step`]: all if their matrix is affordable. Else those with the largest
@@ -214,6 +212,6 @@ pub(crate) fn forecast_outside(
     gradient: &[f64],
 ) -> f64 {
     let mut rest = gradient.to_vec();
-    Block::new(objective, columns).positions.iter().for_each(|&at| rest[at] = 0.0);
+    Block::new(&objective.shape, columns).positions.iter().for_each(|&at| rest[at] = 0.0);
     objective.penalty.gap(&rest)
 }

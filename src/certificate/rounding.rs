@@ -8,7 +8,7 @@
 use crate::core::scramble;
 use crate::core::sum::Point;
 use crate::core::vector::dot;
-use crate::curvature::{Cholesky, Metric};
+use crate::curvature::Metric;
 use crate::objective::Objective;
 
 pub(super) struct Noise<'a> {
@@ -41,8 +41,9 @@ impl<'a> Noise<'a> {
         let (value, rows) = (point.value.abs(), objective.summary.rows as f64);
         let nominal = objective.nominal_curvature();
         // A loss that is never negative has ℓ′² ≤ 2 ℓ max ℓ″. And no row's loss is over n F.
-        let (mut curvature, mut slopes) = (nominal, 2.0 * nominal * value);
-        if let Some(decay) = objective.shape.problem.loss().facts().decay {
+        let (mut curvature, mut slopes) =
+            (nominal, 2.0 * nominal.max(objective.constant.peak_curvature) * value);
+        if let Some(decay) = objective.shape.loss().facts().decay {
             (curvature, slopes) =
                 (curvature.min(decay * value), slopes.min(rows * (decay * value).powi(2)));
         }
@@ -68,7 +69,18 @@ impl<'a> Noise<'a> {
             units.filter(|&(unit, _)| !self.objective.is_absent(unit)).map(of_unit).sum();
         // The slopes are rounded too, even where the scores are zero.
         self.objective.epsilon().powi(2)
-            * (4.0 * self.curvature * total + 16.0 * self.point.value.abs())
+            * (4.0 * self.curvature * (total + self.objective.constant.given_square)
+                + 16.0 * self.point.value.abs())
+    }
+
+    /// The cost of the errors in all the sums, where no curvature is known: an error e can hide a gap of
+    /// eᵀ(x − x\*), and x is far nearer to x\* than to zero.
+    pub fn at_first_order(&self) -> f64 {
+        let (mut x, stride) = (self.point.x.clone(), self.squares.len());
+        self.objective.to_device.push(&mut x);
+        let weights = x.iter().enumerate().filter(|&(at, _)| self.objective.penalty.acts_on(at));
+        (self.variance * weights.map(|(at, x)| x * x * self.squares[at % stride]).sum::<f64>())
+            .sqrt()
     }
 
     /// The cost of the errors in the sums of all columns but the ascending `columns`.
@@ -86,7 +98,7 @@ impl<'a> Noise<'a> {
 
     /// The cost of the errors in the sums of `columns` and of the biases, by the `factor` of their
     /// matrix: the sum of the decrements of a few random errors of the expected size.
-    pub fn inside(&self, columns: &[u32], factor: &Cholesky) -> f64 {
+    pub fn inside(&self, columns: &[u32], factor: &dyn Metric) -> f64 {
         let Objective { shape, to_device, .. } = self.objective;
         let (coordinates, units) = (to_device.of_columns(columns), shape.units());
         let decrement = |seed: u64| {

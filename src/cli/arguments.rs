@@ -3,7 +3,10 @@
 use clap::{Args, ValueEnum};
 
 use super::console;
-use crate::{Baseline, DeviceInfo, Error, Method, Problem, Result, Storage, Training};
+use super::reading::Purpose;
+use crate::core::ensure;
+use crate::loss::Loss;
+use crate::{Baseline, DeviceInfo, Error, LabelKind, Method, Problem, Result, Storage, Training};
 
 pub fn positive(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&value| value > 0.0).ok_or("expected a number above 0")
@@ -25,6 +28,13 @@ fn device_name(text: &str) -> Result<String, &'static str> {
         .ok_or("expected auto, cpu, gpu, gpu:N, a list of gpu:N, or reference")
 }
 
+fn power(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|&power| Loss::tweedie(power).is_ok())
+        .ok_or("expected 0, or a number from 1 to 2")
+}
+
 /// Makes an enum of the library a choice on the command line.
 macro_rules! choices {
     ($type:ty { $($variant:ident => $name:literal),* $(,)? }) => {
@@ -40,7 +50,7 @@ macro_rules! choices {
     };
 }
 
-choices!(Storage { F32 => "f32", F16 => "f16" });
+choices!(Storage { F32 => "f32", F16 => "f16", F64 => "f64" });
 choices!(Method { Astr => "astr", AstrPaper => "astr-paper", TrustRegion => "tr", Sgd => "sgd", Svrg => "svrg" });
 choices!(crate::CurvatureChoice { Auto => "auto", Hessian => "hessian", GaussNewton => "gauss-newton", None => "none" });
 
@@ -61,13 +71,16 @@ pub fn name_of(choice: &impl ValueEnum) -> String {
 #[derive(Args)]
 #[command(next_help_heading = "Problem")]
 pub struct ProblemArgs {
-    /// The model and its loss [default: logistic for two classes, else softmax]
+    /// The model and its loss [default: logistic for two classes, softmax for more, linear for numbers]
     #[arg(long)]
     pub problem: Option<Problem>,
+    /// The power of tweedie: 0, or from 1 to 2 [default: 1.5]
+    #[arg(long, value_name = "P", value_parser = power)]
+    power: Option<f64>,
     /// Hidden units of mlp
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = count)]
     hidden: usize,
-    /// The λ of the penalty λ‖x‖² [default: 1/n for logistic and softmax, else 0]
+    /// The λ of the penalty λ‖x‖² [default: 1/n for a convex classifier without --l1, else 0]
     #[arg(long, value_name = "L", value_parser = not_negative, allow_negative_numbers = true)]
     pub lambda: Option<f64>,
     /// Set λ = 1/(2Cn), as in LIBLINEAR and scikit-learn
@@ -79,18 +92,44 @@ pub struct ProblemArgs {
 }
 
 impl ProblemArgs {
-    /// How the factors of a table suit this fit. `searched` is whether λ may be searched for.
-    pub fn baseline(&self, intercept: bool, searched: bool) -> Baseline {
-        let by_default = searched || self.problem.is_none_or(Problem::is_convex);
+    /// How data are read for this fit. `l1` is whether it has that penalty, and `searched` whether λ may
+    /// be searched for.
+    pub fn purpose(&self, intercept: bool, l1: bool, searched: bool) -> Result<Purpose> {
+        ensure!(
+            self.power.is_none() || self.problem == Some(Problem::Tweedie),
+            "--power is for --problem tweedie"
+        );
+        let loss = self
+            .power
+            .map_or(Ok(self.problem.map(Problem::loss)), |power| Loss::tweedie(power).map(Some))?;
+        let (domain, is_network) = (
+            loss.and_then(|loss| loss.facts().takes.domain()),
+            self.problem.is_some_and(Problem::is_network),
+        );
         let given = self.lambda.map(|lambda| lambda > 0.0).or(self.c.map(f64::is_finite));
-        Baseline::for_fit(
-            given.unwrap_or(by_default),
-            intercept || self.problem == Some(Problem::Mlp),
-        )
+        let baseline = |by_default: bool| {
+            Baseline::for_fit(
+                l1 || given.unwrap_or(searched || by_default),
+                intercept || is_network,
+            )
+        };
+        Ok(Purpose {
+            label_kind: match domain {
+                Some(_) => LabelKind::Numbers,
+                None if loss.is_none() || is_network => LabelKind::Either,
+                None => LabelKind::Classes,
+            },
+            domain: domain.unwrap_or_default(),
+            baselines: [
+                baseline(domain.is_none() && self.problem.is_none_or(Problem::is_convex)),
+                baseline(false),
+            ],
+        })
     }
 
     pub fn apply<'a>(&self, training: Training<'a>) -> Training<'a> {
         let training = self.problem.into_iter().fold(training, Training::problem);
+        let training = self.power.into_iter().fold(training, Training::power);
         let training = self.lambda.into_iter().fold(training, Training::lambda);
         self.c
             .into_iter()
@@ -109,9 +148,9 @@ pub struct DeviceArgs {
     /// The most that each GPU holds, such as 6G; the CPU works the other rows
     #[arg(long, value_name = "SIZE", value_parser = crate::Device::parse_gpu_memory)]
     gpu_memory: Option<u64>,
-    /// The precision that features are stored in
-    #[arg(long, default_value = "f32")]
-    pub storage: Storage,
+    /// The precision that features are stored in; f64 is for the CPU [default: f32, or f64 with --summary]
+    #[arg(long)]
+    pub storage: Option<Storage>,
     /// Threads on the CPU; results do not depend on it [default: all cores]
     #[arg(long, value_name = "N", value_parser = count)]
     pub threads: Option<usize>,
@@ -119,7 +158,9 @@ pub struct DeviceArgs {
 
 impl DeviceArgs {
     pub fn configure(&self, device: crate::Device) -> crate::Device {
-        device.with_storage(self.storage).with_gpu_memory(self.gpu_memory.unwrap_or(u64::MAX))
+        device
+            .with_storage(self.storage.unwrap_or_default())
+            .with_gpu_memory(self.gpu_memory.unwrap_or(u64::MAX))
     }
 
     /// Tells what a person might not expect of a device.
@@ -130,7 +171,7 @@ impl DeviceArgs {
                 info.name
             ));
         }
-        if self.storage == Storage::F16 {
+        if self.storage == Some(Storage::F16) {
             console::notice(
                 "f16 storage rounds the features to 11 significant bits; the fit and its objective are for the rounded data",
             );

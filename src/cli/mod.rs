@@ -13,6 +13,8 @@ mod predict;
 mod ranks;
 mod reading;
 mod report;
+mod search;
+mod table;
 mod train;
 
 use std::process::ExitCode;

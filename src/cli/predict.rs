@@ -1,4 +1,4 @@
-//! `astr predict`: streams rows in and labels out.
+//! `astr predict`: streams rows in and predictions out.
 
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
@@ -21,7 +21,7 @@ const EXAMPLES: &str = "Examples:
   astr predict model.json new.csv > labels.txt
   zcat rows.gz | astr predict model.json - --probabilities -o scored.csv
 
-If the data have labels, their accuracy, log loss and AUC go to standard error.";
+If the data have labels, the model's measures on them go to standard error.";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
@@ -86,7 +86,7 @@ impl Predict {
             |error| Error::io(self.output.clone().unwrap_or("standard output".into()), error);
         let cells: Vec<String> = model.classes().iter().map(|class| csv_cell(class)).collect();
         let mut header = self.probabilities.then(|| format!("label,{}\n", cells.join(",")));
-        let (mut tally, mut labelled) = (Ok(Tally::default()), false);
+        let (mut tally, mut labelled) = (Ok(Tally::new(model)), false);
         let options = self.read.options();
         let request = Request {
             like: Some(model.like()),
@@ -95,14 +95,18 @@ impl Predict {
         };
         self.read.spec(&self.data, Split::Test)?.stream(&request, |batch| {
             interrupt::check()?;
-            let scores = model.scores(&batch.features)?;
+            let all = Sample::all(batch.features.rows());
+            let scores = model.offset_scores(&batch.features, batch.offsets.as_deref(), &all)?;
             let probabilities =
                 if self.probabilities { model.probabilities_from(&scores)? } else { Vec::new() };
-            let mut probabilities = probabilities.chunks(cells.len());
+            let mut probabilities = probabilities.chunks(cells.len().max(1));
             let mut write = || {
                 out.write_all(header.take().unwrap_or_default().as_bytes())?;
                 for scores in scores.chunks(model.outputs()) {
-                    out.write_all(cells[decide(scores)].as_bytes())?;
+                    match cells.get(decide(scores)) {
+                        Some(class) => out.write_all(class.as_bytes())?,
+                        None => write!(out, "{:?}", model.shape().loss().mean(scores[0]))?,
+                    }
                     probabilities
                         .next()
                         .into_iter()
@@ -114,8 +118,8 @@ impl Predict {
             };
             write().map_err(unwritable)?;
             if let (Some(labels), Ok(sums)) = (&batch.labels, &mut tally) {
-                let (rows, mut scores) = (Sample::all(labels.indices().len()), scores);
-                labelled |= !labels.indices().is_empty();
+                let (rows, mut scores) = (Sample::all(labels.len()), scores);
+                labelled |= !rows.is_empty();
                 batch.labelled.retain(&mut scores, model.outputs());
                 sums.add(model, &scores, labels, None, &rows)
                     .unwrap_or_else(|error| tally = Err(error));

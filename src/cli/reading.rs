@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use super::console::{self, Spinner};
-use crate::core::ensure;
+use crate::data::Domain;
 use crate::data::labels::as_number;
 use crate::data::named::{Cache, Split};
 use crate::data::read::{self, Like, Request};
 use crate::data::spec::DataSpec;
 use crate::model::Tally;
-use crate::{Baseline, Column, Dataset, ReadOptions, Result};
+use crate::{Baseline, Column, Dataset, LabelKind, ReadOptions, Result};
 
 #[derive(Args)]
 pub struct CacheArgs {
@@ -50,6 +50,12 @@ pub struct ReadArgs {
     /// A file with one label per row (.npy, IDX or text)
     #[arg(long, value_name = "FILE", conflicts_with = "label")]
     labels: Option<PathBuf>,
+    /// A table's column that is added to the score; a model remembers it
+    #[arg(long, value_name = "COLUMN")]
+    offset_column: Option<Column>,
+    /// A table's column whose logarithm is added to the score; a model remembers it
+    #[arg(long, value_name = "COLUMN")]
+    exposure_column: Option<Column>,
     /// Leave out columns of a table, such as id or 2..10,note; may be repeated
     #[arg(long, value_name = "COLUMNS")]
     drop: Vec<Column>,
@@ -77,6 +83,8 @@ impl ReadArgs {
         ReadOptions {
             label: self.label.clone(),
             labels_file: self.labels.clone(),
+            offset: self.offset_column.clone(),
+            exposure: self.exposure_column.clone(),
             drop: self.drop.clone(),
             ..self.spelling()
         }
@@ -126,13 +134,22 @@ pub struct DataArgs {
     pub read: ReadArgs,
 }
 
+/// What the fit asks of the reading.
+pub struct Purpose {
+    pub label_kind: LabelKind,
+    pub domain: Domain,
+    /// For classes, and for real targets.
+    pub baselines: [Baseline; 2],
+}
+
 impl DataArgs {
-    pub fn options(&self, baseline: Baseline) -> ReadOptions {
+    pub fn options(&self, purpose: &Purpose) -> ReadOptions {
         ReadOptions {
             categorical: self.categorical.clone(),
             keep: self.keep.clone(),
             exact_text: self.exact_text,
-            baseline,
+            baseline: purpose.baselines[0],
+            label_kind: purpose.label_kind,
             ..self.with_gaps(self.read.options())
         }
     }
@@ -150,7 +167,7 @@ impl DataArgs {
     pub fn with_request<T>(
         &self,
         spec: &DataSpec,
-        options: &ReadOptions,
+        (options, purpose): (&ReadOptions, &Purpose),
         read: impl FnOnce(&Request<'_>) -> T,
     ) -> T {
         // A pipe could not be read a second time.
@@ -158,7 +175,13 @@ impl DataArgs {
         let test = self.test.as_ref().filter(telling);
         let names = test.and_then(|test| read::column_names(test, &self.read.spelling()));
         let spinner = Spinner::new(format!("Reading {spec}"));
-        read(&Request { test_columns: names.as_deref(), ..Request::new(options, &spinner) })
+        let (domain, baseline_of_reals) = (purpose.domain, Some(purpose.baselines[1]));
+        read(&Request {
+            test_columns: names.as_deref(),
+            domain,
+            baseline_of_reals,
+            ..Request::new(options, &spinner)
+        })
     }
 
     fn names_label(&self) -> bool {
@@ -169,7 +192,7 @@ impl DataArgs {
     pub fn read_test(
         &self,
         train: &Dataset<'_>,
-        fallback: Option<DataSpec>,
+        (fallback, domain): (Option<DataSpec>, Domain),
     ) -> Result<Option<Dataset<'static>>> {
         let given = self.test.as_ref().map(|test| self.read.spec(test, Split::Test)).transpose()?;
         let Some(spec) = given.or(fallback) else { return Ok(None) };
@@ -184,9 +207,13 @@ impl DataArgs {
             _ => ReadOptions::default(),
         };
         let (features, classes) = (train.features().columns(), train.labels().classes());
-        let like = Some(Like { schema: &train.schema, features, classes });
+        let like = Some(Like {
+            schema: &train.schema,
+            features,
+            classes: train.targets().is_none().then_some(classes),
+        });
         let spinner = Spinner::new(format!("Reading {spec}"));
-        let settled = spec.settle(&Request { like, ..Request::new(&options, &spinner) })?;
+        let settled = spec.settle(&Request { like, domain, ..Request::new(&options, &spinner) })?;
         drop(spinner);
 
         // Competitions publish their test rows so.
@@ -206,24 +233,14 @@ impl DataArgs {
     }
 }
 
-/// Refuses labels that are numbers and hardly repeat, and returns a warning about very many that
-/// do. `counts` are the rows of each class.
-pub fn check_classes(classes: &[String], counts: &[f64]) -> Result<Option<String>> {
-    const FEW: usize = 20;
+/// A warning about very many classes that are numbers.
+pub fn doubt_classes(classes: &[String]) -> Option<String> {
     const MANY: usize = 100;
     let count = classes.len();
-    if count <= FEW || !classes.iter().all(|class| as_number(class).is_some()) {
-        return Ok(None);
-    }
-    ensure!(
-        2 * counts.iter().filter(|&&rows| rows <= 2.0).count() <= count,
-        "the label has {count} distinct numbers, most of them in one or two rows: this looks like \
-         a regression target, and astr fits classifiers only; if they are classes, pass --problem softmax"
-    );
-    Ok((count > MANY).then(|| {
+    (count > MANY && classes.iter().all(|class| as_number(class).is_some())).then(|| {
         format!(
             "the label's {count} distinct numbers were taken for classes; if they are amounts or \
-             counts, they call for linear or poisson regression, which astr does not fit"
+             counts, pass --problem linear or poisson"
         )
-    }))
+    })
 }

@@ -7,9 +7,12 @@ use serde_json::{Value, json};
 
 use super::arguments::name_of;
 use super::console::grouped;
+use super::table;
 use crate::data::spec::DataSpec;
 use crate::data::table::{Field, Role};
-use crate::{Backend, Fit, Iteration, Method, Metrics, Options, Status, Validation};
+use crate::{
+    Backend, Fit, Iteration, Method, Metrics, Model, Options, Problem, Status, Validation,
+};
 
 pub const TRACE_HEADER: &str = "iteration,seconds,passes,hessian_passes,gradient_evaluations,\
     objective,gap,sample_size,curvature_sample_size,inner_steps,radius";
@@ -38,6 +41,10 @@ pub fn trace_row(at: &Iteration) -> String {
 }
 
 pub fn describe_metrics(metrics: &Metrics) -> String {
+    if let Metrics { deviance: Some(deviance), rmse: Some(rmse), mae: Some(mae), .. } = *metrics {
+        let [deviance, rmse, mae] = [deviance, rmse, mae].map(table::number);
+        return format!("mean deviance {deviance}, RMSE {rmse}, MAE {mae}");
+    }
     let log_loss = Some(metrics.log_loss)
         .filter(|loss| !loss.is_nan())
         .map(|loss| format!(", log loss {loss:.5}"));
@@ -59,6 +66,9 @@ fn merged(mut object: Value, more: Value) -> Value {
 }
 
 fn metrics_json(metrics: &Metrics) -> Value {
+    if metrics.deviance.is_some() {
+        return json!({ "deviance": metrics.deviance, "rmse": metrics.rmse, "mae": metrics.mae });
+    }
     let auc = metrics.auc.map(|auc| json!({ "auc": auc })).unwrap_or_default();
     merged(json!({ "accuracy": metrics.accuracy, "log_loss": metrics.log_loss }), auc)
 }
@@ -68,6 +78,8 @@ fn column_json(field: &Field) -> Value {
     let (role, details) = match &field.role {
         Role::Label => ("label", json!({})),
         Role::Weight => ("weight", json!({})),
+        Role::Offset => ("offset", json!({})),
+        Role::Exposure => ("exposure", json!({})),
         Role::LeftOut { reason } => ("left_out", json!({ "reason": reason })),
         Role::Number(number) => ("number", json!({ "missing": number.missing })),
         Role::Date(date) => ("date", json!({ "missing": date.missing })),
@@ -76,6 +88,19 @@ fn column_json(field: &Field) -> Value {
         }
     };
     merged(json!({ "name": field.name, "role": role, "features": field.role.features() }), details)
+}
+
+fn strengths(lambda: f64, l1: f64) -> String {
+    if l1 > 0.0 {
+        format!("lambda {lambda:.3e}, l1 {l1:.3e}")
+    } else {
+        format!("lambda {lambda:.3e}")
+    }
+}
+
+/// The weights of the first layer that are not zero.
+fn nonzero(model: &Model) -> usize {
+    model.layers()[0].weights.iter().flatten().filter(|&&weight| weight != 0.0).count()
 }
 
 pub struct Outcome<'a> {
@@ -94,14 +119,17 @@ pub struct Outcome<'a> {
 
 impl Outcome<'_> {
     pub fn warnings(&self) -> Vec<String> {
-        let Fit { model, report, device, notices, lambda, .. } = self.fit;
+        let Fit { model, report, device, notices, lambda, l1, .. } = self.fit;
+        let may_drift = model.problem().is_convex() && model.shape().loss().facts().has_tails();
         let remedy = match (report.status, self.options.method) {
             (Status::Converged, _) => None,
             (Status::Interrupted, _) => Some("--warm-start goes on from a saved model"),
             (Status::PrecisionLimit, Method::Sgd | Method::Svrg) => {
                 Some("the steps overflowed or stalled; try a smaller --step-size")
             }
-            (Status::PrecisionLimit, _) if *lambda == 0.0 && model.problem().is_convex() => {
+            (Status::PrecisionLimit, _)
+                if lambda + l1 == 0.0 && may_drift && !notices.is_empty() =>
+            {
                 Some("there may be no minimum to converge to; give --lambda a value above 0")
             }
             (Status::PrecisionLimit, _) if device.backend == Backend::Gpu => Some(
@@ -119,17 +147,21 @@ impl Outcome<'_> {
         let mut warnings = Vec::from_iter(self.doubts.iter().chain(notices).cloned());
         warnings
             .extend(remedy.map(|remedy| format!("not converged ({}): {remedy}", report.status)));
-        for Validation { lambda, status, .. } in
+        for Validation { lambda, l1, status, .. } in
             self.validations.iter().filter(|row| row.status != Status::Converged)
         {
-            warnings.push(format!("a fold at lambda {lambda:.3e} did not converge ({status})"));
+            warnings
+                .push(format!("a fold at {} did not converge ({status})", strengths(*lambda, *l1)));
         }
         if let [first, _, .., last] = self.validations
-            && [first.lambda, last.lambda].contains(lambda)
+            && [first, last].iter().any(|end| (end.lambda, end.l1) == (*lambda, *l1))
         {
-            warnings.push(
-                "the best lambda is at an end of those tried; --lambdas can look further".into(),
-            );
+            warnings.push(match first.l1 == last.l1 {
+                true => {
+                    "the best lambda is at an end of those tried; --lambdas can look further".into()
+                }
+                false => "the best l1 is at an end of those tried".into(),
+            });
         }
         warnings
     }
@@ -163,13 +195,23 @@ impl Outcome<'_> {
         if let Some(counts) = &self.fit.gpu {
             result["gpu"] = super::devices::counts_json(counts);
         }
+        if self.fit.l1 > 0.0 {
+            (result["l1"], result["nonzero"]) = (self.fit.l1.into(), nonzero(model).into());
+        }
+        if model.problem() == Problem::Tweedie {
+            result["power"] = model.shape().loss().parameter.into();
+        }
+        if !self.fit.coefficients.is_empty() {
+            result["coefficients"] =
+                self.fit.coefficients.iter().map(table::coefficient_json).collect();
+        }
         if let Some(test) = &self.test {
             result["test"] = metrics_json(test);
         }
         if !self.validations.is_empty() {
             let row = |row: &Validation| {
                 merged(
-                    json!({ "lambda": row.lambda, "status": row.status.to_string() }),
+                    json!({ "lambda": row.lambda, "l1": row.l1, "status": row.status.to_string() }),
                     metrics_json(&row.metrics),
                 )
             };
@@ -179,20 +221,9 @@ impl Outcome<'_> {
     }
 
     pub fn summary(&self) -> String {
-        let Fit { model, report, device, lambda, round_trips, .. } = self.fit;
-        let mut text = String::new();
-        if !self.validations.is_empty() {
-            text += "    lambda  log loss  accuracy     AUC\n";
-            for Validation { lambda: tried, metrics, .. } in self.validations {
-                let auc = metrics.auc.map_or("-".into(), |auc| format!("{auc:.4}"));
-                let mark = if tried == lambda { "  best" } else { "" };
-                text += &format!(
-                    "{tried:10.3e}  {:8.5}  {:8.4}  {auc:>6}{mark}\n",
-                    metrics.log_loss, metrics.accuracy
-                );
-            }
-            text += "\n";
-        }
+        let Fit { model, report, device, lambda, l1, round_trips, .. } = self.fit;
+        let mut text =
+            table::of_validations(self.validations, self.fit) + &table::of_coefficients(self.fit);
         let gap = match report.gap {
             _ if !model.problem().is_convex() && report.status == Status::Converged => {
                 ", at a stationary point".into()
@@ -218,7 +249,7 @@ impl Outcome<'_> {
                     self.load_seconds
                 )),
             ),
-            ("problem", Some(format!("{}, lambda {lambda:.3e}", model.shape()))),
+            ("problem", Some(format!("{}, {}", model.shape(), strengths(*lambda, *l1)))),
             ("device", Some(format!("{} ({})", device.backend, device.name))),
             (
                 "status",
@@ -237,6 +268,7 @@ impl Outcome<'_> {
                 )),
             ),
             ("objective", Some(format!("{:.9}{gap}", report.objective))),
+            ("weights", (*l1 > 0.0).then(|| format!("{} are not zero", grouped(nonzero(model))))),
             ("test", self.test.as_ref().map(describe_metrics)),
             (
                 "model",

@@ -11,8 +11,9 @@ use super::arguments::{DeviceArgs, ProblemArgs, count, not_negative, positive, s
 use super::console::{self, Spinner};
 use super::interrupt;
 use super::job::Job;
-use super::reading::{DataArgs, check_classes};
+use super::reading::{DataArgs, doubt_classes};
 use super::report::{self, Outcome};
+use super::search::SearchArgs;
 use crate::core::Random;
 use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
@@ -20,13 +21,15 @@ use crate::data::spec::DataSpec;
 use crate::model::liblinear_labels;
 use crate::{
     ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options, Progress,
-    ReadOptions, Result, Sample, Training, Validation,
+    ReadOptions, Result, Sample, Storage, Training,
 };
 
 const EXAMPLES: &str = "Examples:
   astr train a9a --test a9a.t -o model.json
   astr train data.csv --label outcome --drop id --class-weight balanced --cv 5
   astr train orders.parquet --label returned --categorical zip,store --test-fraction 0.2
+  astr train claims.csv --label count --problem poisson --exposure-column years --summary
+  astr train words.svm --l1 auto
   astr train x.npy --labels y.npy --device gpu --storage f16 --json
   astr train mnist --problem mlp --max-passes 40";
 
@@ -47,6 +50,9 @@ pub struct Train {
     /// Fit a linear problem without an intercept
     #[arg(long)]
     no_intercept: bool,
+    /// Exempt columns from the penalties; may be repeated
+    #[arg(long, value_name = "COLUMNS", alias = "unpenalised")]
+    unpenalized: Vec<Column>,
     /// balanced, or weights by label such as yes=5,no=1
     #[arg(long, value_name = "WEIGHTS", value_parser = class_weights, allow_hyphen_values = true)]
     class_weight: Option<ClassWeights>,
@@ -58,14 +64,10 @@ pub struct Train {
     warm_start: Option<PathBuf>,
 
     /// Hold out this share of each class to measure the model on
-    #[arg(long, value_name = "F", value_parser = positive, conflicts_with_all = ["test", "mpi"], help_heading = "Validation")]
+    #[arg(long, value_name = "F", value_parser = positive, conflicts_with = "test", help_heading = "Validation")]
     test_fraction: Option<f64>,
-    /// Choose λ by cross-validation with K stratified folds, then fit at the best
-    #[arg(long, value_name = "K", value_parser = count, conflicts_with = "mpi", help_heading = "Validation")]
-    cv: Option<usize>,
-    /// The values of λ to try [default: --lambda or -c if given, else ten from C = 1e-4 to 1e4]
-    #[arg(long, value_name = "L,...", value_delimiter = ',', value_parser = not_negative, requires = "cv", conflicts_with_all = ["lambda", "c"], help_heading = "Validation")]
-    lambdas: Vec<f64>,
+    #[command(flatten)]
+    search: SearchArgs,
 
     #[command(flatten)]
     device: DeviceArgs,
@@ -124,6 +126,9 @@ struct OutputArgs {
     /// Write each iteration to this CSV file
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
+    /// Give the table of coefficients, with standard errors if there is no penalty
+    #[arg(long)]
+    summary: bool,
     /// Print the result as one JSON object
     #[arg(long)]
     json: bool,
@@ -146,27 +151,42 @@ impl Train {
         let group = job.group();
         let (spec, start) = group.agree(self.prepare(job.leads()))?;
         let loading = Instant::now();
+        let purpose = self.problem.purpose(
+            !self.no_intercept,
+            self.search.has_l1(),
+            self.search.cv.is_some(),
+        )?;
+        // A GPU has no f64, so there only the end of a summary's fit has it.
+        let exact = self.output.summary && self.device.storage.is_none();
+        let storage = self
+            .device
+            .storage
+            .or((exact && !self.device.device.starts_with("gpu")).then_some(Storage::F64));
         let options = ReadOptions {
+            double_precision: exact || storage == Some(Storage::F64),
             weight: self.weight_column.clone(),
             weights_file: self.weights.clone(),
-            ..self.data.options(self.problem.baseline(!self.no_intercept, self.cv.is_some()))
+            ..self.data.options(&purpose)
         };
-        let data = self.data.with_request(&spec, &options, |request| job.load(&spec, request))?;
+        let data = self
+            .data
+            .with_request(&spec, (&options, &purpose), |request| job.load(&spec, request))?;
         let load_seconds = loading.elapsed().as_secs_f64();
         let doubt =
-            self.check_classes(&data, job).map_err(|error| error.in_file(&spec.to_string()))?;
+            doubt_classes(data.labels().classes()).filter(|_| self.problem.problem.is_none());
         let own_test = spec
             .test_split()
             .filter(|_| matches!(spec, DataSpec::Named(..)) && self.test_fraction.is_none());
         let test = group.agree(if job.leads() {
-            self.data.read_test(&data, own_test)
+            self.data.read_test(&data, (own_test, purpose.domain))
         } else {
             Ok(None)
         })?;
-        let split = self.test_fraction.map(|fraction| data.split(fraction, self.method.seed));
+        let split =
+            self.test_fraction.map(|fraction| data.split_among(fraction, self.method.seed, group));
         let (data, rows, held_out) = match split.transpose()? {
             Some((train, test)) => {
-                let data = data.with_means_of(&train)?;
+                let data = data.with_means_of(&train, group)?;
                 // Class weights shape the fit, but not the measure of it.
                 (data.clone(), train, Some((data, test)))
             }
@@ -180,7 +200,9 @@ impl Train {
         let data = self.weigh_classes(data, &rows, job)?;
         let resident = job.upload(
             &self.device.device,
-            &|device: Device| self.device.configure(device),
+            &|device: Device| {
+                self.device.configure(device).with_storage(storage.unwrap_or_default())
+            },
             &data,
         )?;
         self.device.announce(&resident.home.info);
@@ -188,6 +210,8 @@ impl Train {
             .problem
             .apply(resident.training())
             .intercept(!self.no_intercept)
+            .unpenalized(data.features_of(&self.unpenalized)?)
+            .summary(self.output.summary)
             .rows(rows.clone());
         let mut training = start.iter().fold(training, Training::start);
         let problem = training.shape().map_err(|error| error.in_file(&spec.to_string()))?.problem;
@@ -199,11 +223,9 @@ impl Train {
             );
         }
         training.options = self.method.options(&training, self.mpi)?;
-        let (validations, notices) = self.validate(&training)?;
+        let (training, validations, notices) =
+            self.search.choose(training, &self.problem, group)?;
         let doubts = Vec::from_iter(doubt.into_iter().chain(notices));
-        let best =
-            validations.iter().min_by(|a, b| a.metrics.log_loss.total_cmp(&b.metrics.log_loss));
-        let training = best.iter().map(|best| best.lambda).fold(training, Training::lambda);
         interrupt::defer();
         let fit = job.fit(&training, &mut self.observer(job.leads()))?;
         let solve_seconds = solving.elapsed().as_secs_f64();
@@ -213,13 +235,13 @@ impl Train {
         }
         let mut total_rows = [rows.len() as f64];
         group.sum(&mut total_rows)?;
+        let measure = |(data, rows): &(Dataset<'_>, Sample)| {
+            group.agree(fit.model.tally(data, rows))?.joined(group)?.finish()
+        };
+        let held_out = held_out.as_ref().map(measure).transpose()?;
         let report = || {
             self.output.save(&fit.model)?;
-            let test = match (&test, &held_out) {
-                (Some(test), _) => Some(fit.model.evaluate(test)?),
-                (_, Some((data, rows))) => Some(fit.model.evaluate_rows(data, rows)?),
-                _ => None,
-            };
+            let test = test.as_ref().map(|test| fit.model.evaluate(test)).transpose()?.or(held_out);
             let (options, rows, saved) =
                 (&training.options, total_rows[0] as usize, self.output.output.as_deref());
             self.output.report(
@@ -272,16 +294,6 @@ impl Train {
         Ok((self.data.spec()?, self.warm_start.as_ref().map(Model::load).transpose()?))
     }
 
-    /// A warning about the labels, unless `--problem` vouches for them.
-    fn check_classes(&self, data: &Dataset<'_>, job: &dyn Job) -> Result<Option<String>> {
-        if self.problem.problem.is_some() || data.labels().classes().len() <= 2 {
-            return Ok(None);
-        }
-        let mut counts = data.labels().counts();
-        job.group().sum(&mut counts)?;
-        check_classes(data.labels().classes(), &counts)
-    }
-
     fn weigh_classes(
         &self,
         data: Dataset<'static>,
@@ -292,25 +304,6 @@ impl Train {
         let mut totals = data.class_totals(rows);
         job.group().sum(&mut totals)?;
         job.group().agree(data.with_class_weights_given(weights, &totals))
-    }
-
-    fn validate(&self, training: &Training<'_>) -> Result<(Vec<Validation>, Vec<String>)> {
-        let Some(folds) = self.cv else { return Ok(Default::default()) };
-        let weight: f64 =
-            training.resident.data.class_totals(&training.chosen_rows()?).iter().sum();
-        let of_c = |c: f64| 0.5 / (c * weight);
-        let mut lambdas = self.lambdas.clone();
-        lambdas.extend(self.problem.lambda.or(self.problem.c.map(of_c)));
-        if lambdas.is_empty() {
-            lambdas.extend((0..10).map(|step| of_c(10f64.powf(f64::from(step) * 8.0 / 9.0 - 4.0))));
-        }
-        // Each fit starts from the last, and strong penalties are the easy end.
-        lambdas.sort_by(|a, b| b.total_cmp(a));
-        let spinner = Spinner::new("Cross-validating");
-        training.validate(folds, &lambdas, &mut |progress| {
-            spinner.show(progress.iteration());
-            ControlFlow::Continue(())
-        })
     }
 
     fn observer(&self, leads: bool) -> impl FnMut(&Progress<'_>) -> ControlFlow<()> {
@@ -372,7 +365,9 @@ fn try_step_sizes(training: &Training<'_>, options: &Options) -> Result<f64> {
     ));
     let classes =
         training.resident.data.class_totals(&some).iter().filter(|&&total| total > 0.0).count();
-    let training = training.clone().rows(if classes > 1 { some } else { all.clone() });
+    let training = training.clone().summary(false).rows(
+        if classes > 1 || training.resident.data.targets().is_some() { some } else { all.clone() },
+    );
     let batch_size =
         options.batch_size.or((options.method == Method::Sgd).then_some(all.len().div_ceil(1000)));
     let mut best = (f64::INFINITY, options.step_size);

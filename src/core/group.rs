@@ -20,6 +20,17 @@ pub(crate) trait Group {
 }
 
 impl dyn Group + '_ {
+    /// The values of all processes, in the order of their ranks.
+    pub fn concatenate(&self, ours: &[f64]) -> Result<Vec<f64>> {
+        let mut lengths = vec![0.0; self.count()];
+        lengths[self.rank()] = ours.len() as f64;
+        self.sum(&mut lengths)?;
+        let before = |rank: usize| lengths[..rank].iter().sum::<f64>() as usize;
+        let mut all = vec![0.0; before(self.count())];
+        all[before(self.rank())..][..ours.len()].copy_from_slice(ours);
+        self.sum(&mut all).map(|()| all)
+    }
+
     /// The result of something that may have failed on some processes only.
     pub fn agree<T>(&self, result: Result<T>) -> Result<T> {
         match result {

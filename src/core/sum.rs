@@ -1,7 +1,7 @@
 //! What the methods minimise.
 
 use super::sample::Sample;
-use super::vector::is_finite;
+use super::vector::{dot, is_finite};
 use crate::Result;
 
 /// A function F(x) = (1/n) Σ fᵢ(x) whose mean over any sample of terms can be evaluated.
@@ -76,5 +76,25 @@ impl Point {
 
     pub fn is_finite(&self) -> bool {
         self.value.is_finite() && is_finite(&self.gradient)
+    }
+
+    /// F here less F at `to`, or −∞ if `to` is not finite. Two rounded values cannot show a gain under
+    /// their resolution, but the trapezoid rule on the two gradients can. `rough` is the gain in any
+    /// part of F that the gradients leave out.
+    pub fn gain(&self, to: &Self, step: &[f64], rough: f64, resolution: f64) -> f64 {
+        let difference = self.value - to.value;
+        if !to.is_finite() {
+            f64::NEG_INFINITY
+        } else if to.has_gradient() {
+            let trapezoid = rough - (dot(&self.gradient, step) + dot(&to.gradient, step)) / 2.0;
+            trapezoid.max(difference - resolution).min(difference + resolution)
+        } else {
+            difference
+        }
+    }
+
+    /// A point that is known to be no worse than `value`, though rounding may show it so.
+    pub fn no_higher(self, value: f64) -> Self {
+        Self { value: self.value.min(value), ..self }
     }
 }

@@ -145,6 +145,22 @@ pub const SWEEP_MARGIN: f64 = 0.1;
 /// Newton's method takes over once an epoch leaves this share of the gap.
 pub const SLOW_SWEEPS: f64 = 0.7;
 
+// The proximal method. By trial.
+
+/// A working set may take in this many new columns, or as many as are in use.
+pub const NEW_COLUMNS: usize = 64;
+/// Those whose slope is over this share of λ₁ are candidates, since a step may tip them over it.
+pub const NEARLY_ACTIVE: f64 = 0.85;
+/// A working set has an explicit matrix while factoring it costs at most this many passes.
+pub const PROXIMAL_FACTOR: f64 = 30.0;
+/// A matrix is kept while a step leaves at most this share of the expected gain.
+pub const PROXIMAL_SLOW: f64 = 0.05;
+/// The share of its residual that a subproblem is left with: for a step, and for a certificate.
+pub const PROXIMAL_FORCING: (f64, f64) = (0.03, 1e-5);
+/// The most faces that one solve visits, and the most steps of CG on one.
+pub const FACES: usize = 100;
+pub const FACE_STEPS: usize = 50;
+
 // Nonconvex linear problems
 
 /// Above this many parameters, the norm is a diagonal, and there is no explicit Hessian.
@@ -207,6 +223,14 @@ pub const PATIENCE: usize = 8;
 pub const SUSPICIOUS: usize = 16;
 /// An unpenalised F below this is sinking toward an infimum that it never attains.
 pub const VANISHED: f64 = 1e-12;
+/// In unpenalised regression, a gap is relative to F\* or this share of the best constant's F,
+/// whichever is more. The second is for a device that has only single precision.
+pub const EXACT_FIT: [f64; 2] = [1e-12, 1e-6];
+/// A row whose slope is under this share of the nominal curvature is out on the tail of its loss.
+pub const SETTLED: f64 = 1e-8;
+/// A column is a combination of others if they explain all but this share of its square. Columns of
+/// a polynomial of degree 8 still count as distinct, and those rounded to `f32` as dependent.
+pub const DEPENDENT: f64 = 1e-11;
 
 // Estimates, where there is no certificate
 

@@ -21,7 +21,7 @@ use crate::objective::Objective;
 /// Whether the whole Hessian is the model to use.
 pub(crate) fn suits_full_hessian(objective: &Objective<'_>, costs: &Costs) -> bool {
     let (shape, rows) = (&objective.shape, objective.summary.rows as f64);
-    if !shape.problem.is_convex() {
+    if !shape.is_convex() {
         return !shape.problem.is_network() && shape.dimension() <= tuning::INDEFINITE_LIMIT;
     }
     let used = rows.min(tuning::HESSIAN_ROWS.0 * shape.dimension() as f64);

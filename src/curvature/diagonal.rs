@@ -65,6 +65,25 @@ impl Metric for Diagonal {
     }
 }
 
+/// The diagonal itself of [`Objective::hessian_of`] some rows.
+pub(crate) fn of_rows(objective: &Objective<'_>, rows: &Rows) -> Result<Vec<f64>> {
+    let (rows, stride, to_device) =
+        (diagonals(rows), objective.shape.stride(), &objective.to_device);
+    let squares = objective.add_rows(&rows, true)?;
+    let sums =
+        if to_device.is_identity() { squares.clone() } else { objective.add_rows(&rows, false)? };
+    let element = |at: usize| {
+        let (column, bias) = (at % stride, squares[at - at % stride + stride - 1]);
+        let (gain, offset) = to_device.column(column);
+        let of_losses =
+            gain * (gain * squares[at] + 2.0 * offset * sums[at]) + offset * offset * bias;
+        let is_held =
+            column + 1 == stride && !to_device.intercept || objective.is_absent(at / stride);
+        if is_held { 0.0 } else { of_losses + objective.penalty.curvature(at) }
+    };
+    Ok((0..squares.len()).map(element).collect())
+}
+
 /// The model of the Gauss-Newton matrix at `x`, from all rows of a sample.
 pub(crate) fn metric(
     objective: &Objective<'_>,

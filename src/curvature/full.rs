@@ -5,6 +5,7 @@ use super::thinning::{self, Others};
 use crate::backend::triangle;
 use crate::core::tuning;
 use crate::core::vector::add_scaled;
+use crate::loss::Convexity;
 use crate::objective::{Objective, Rows};
 use crate::{CurvatureKind, Error, Result, Sample};
 
@@ -22,6 +23,13 @@ pub(crate) fn of_losses(
     adjust: impl FnMut(usize, &mut f64),
 ) -> Result<Vec<f64>> {
     Ok(from_device(objective, on_device(objective, rows, columns)?, columns, adjust))
+}
+
+/// The same as it is, and so singular in all that the objective ignores.
+pub(crate) fn bare(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
+    let mut matrix = on_device(objective, rows, columns)?;
+    objective.to_device.of_columns(columns).uncentred().pull_matrix(&mut matrix);
+    Ok(matrix)
 }
 
 fn from_device(
@@ -101,10 +109,10 @@ fn fill_ignored(objective: &Objective<'_>, columns: &[u32], matrix: &mut [f64]) 
     let Objective { shape, summary, penalty, to_device, .. } = objective;
     let (stride, order) = (columns.len() + 1, matrix.len().isqrt());
     for (j, column) in columns.iter().map(|&j| j as usize).chain([shape.features]).enumerate() {
-        let (across, free) = ((j..order).step_by(stride), penalty.curvature(column) == 0.0);
+        let (across, free) = ((j..order).step_by(stride), !penalty.acts_on(column));
         let diagonal =
             |matrix: &[f64]| Vec::from_iter(across.clone().map(|at| matrix[at * (order + 1)]));
-        if to_device.centred {
+        if to_device.centred || free && objective.ignores_mean_score() {
             let most = diagonal(matrix).into_iter().fold(0.0, f64::max);
             let absent = across.clone().filter(|at| free && objective.is_absent(at / stride));
             absent.for_each(|at| matrix[at * (order + 1)] += most);
@@ -137,57 +145,65 @@ pub(crate) fn rounding(objective: &Objective<'_>) -> f64 {
     (8.0 * objective.epsilon()).max(2e-14)
 }
 
-/// An estimate of the whole matrix, penalty included, from about `budget` rows of a sample.
+/// An estimate of the matrix on some `columns`, penalty included, from about `budget` rows of a sample.
 /// `damping` is the curvature to add for features that few of those rows have.
 pub(crate) fn estimate(
     objective: &Objective<'_>,
     x: &[f64],
     sample: &Sample,
-    kind: CurvatureKind,
+    (columns, kind): (&[u32], CurvatureKind),
     (budget, damping): (usize, f64),
 ) -> Result<Vec<f64>> {
-    let (columns, choice) = (all_columns(objective), (budget, Others::Represented));
-    let sums = match objective.gram_of_curvatures(x, sample, kind)? {
+    let (whole, choice) =
+        (columns.len() == objective.shape.features, (budget, Others::Represented));
+    let at_once = whole.then(|| objective.gram_of_curvatures(x, sample, kind)).transpose()?;
+    let sums = match at_once.flatten() {
         Some(lower) => unpack(&lower, columns.len() + 1),
         None => {
-            on_device(objective, &thinning::choose(objective, x, sample, kind, choice)?, &columns)?
+            on_device(objective, &thinning::choose(objective, x, sample, kind, choice)?, columns)?
         }
     };
-    let mut matrix = from_device(objective, sums, &columns, |column, element| {
+    let mut matrix = from_device(objective, sums, columns, |at, element| {
         // Damping fades for features that the rows show well.
-        let unseen = damping * rarity(objective, column);
+        let unseen = damping * columns.get(at).map_or(0.0, |&j| rarity(objective, j as usize));
         let fade = if unseen > 0.0 { unseen / (unseen + element.abs() / 4.0) } else { 0.0 };
         *element += rounding(objective) * element.abs() + fade * unseen;
     });
-    add_penalty(objective, &columns, &mut matrix);
+    add_penalty(objective, columns, &mut matrix);
     Ok(matrix)
 }
 
-/// The [`estimate`] of the Gauss-Newton matrix, factored.
+/// The Gauss-Newton matrix. Where that is the Hessian it is asked for as such, which a backend may
+/// have at hand.
+pub(crate) fn definite_kind(objective: &Objective<'_>) -> CurvatureKind {
+    match objective.shape.loss().facts().convexity {
+        Convexity::Smooth { .. } => CurvatureKind::Hessian,
+        _ => CurvatureKind::GaussNewton,
+    }
+}
+
+/// The [`estimate`] of all that matrix, factored.
 pub(crate) fn factor(
     objective: &Objective<'_>,
     x: &[f64],
     sample: &Sample,
     budget_and_damping: (usize, f64),
 ) -> Result<Cholesky> {
-    let convex = objective.shape.problem.is_convex();
-    let kind = if convex { CurvatureKind::Hessian } else { CurvatureKind::GaussNewton };
-    Cholesky::of_semidefinite(&estimate(objective, x, sample, kind, budget_and_damping)?)
-        .ok_or_else(|| {
+    let all = (&all_columns(objective)[..], definite_kind(objective));
+    Cholesky::of_semidefinite(&estimate(objective, x, sample, all, budget_and_damping)?).ok_or_else(
+        || {
             Error::Invalid(
                 "the Hessian is not finite: the features or weights are too large".into(),
             )
-        })
+        },
+    )
 }
 
 /// The square of a typical nonzero value of a column, times the share of rows that lack one.
 fn rarity(objective: &Objective<'_>, column: usize) -> f64 {
     let squares = &objective.summary.squares;
-    match objective.summary.magnitudes.get(column) {
-        None => 0.0,
-        Some(&magnitude) => match squares.density(column) {
-            0.0 => f64::from(magnitude).powi(2),
-            density => (1.0 - density) * squares.mean_square(column) / density,
-        },
+    match squares.density(column) {
+        0.0 => f64::from(objective.summary.magnitudes[column]).powi(2),
+        density => (1.0 - density) * squares.mean_square(column) / density,
     }
 }

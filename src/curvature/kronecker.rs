@@ -136,7 +136,7 @@ impl Kronecker {
         let mut curvatures = Mat::zeros(shape.outputs(), part.len());
         for row in 0..part.len() {
             let (scores, out) = (outputs.col_as_slice_mut(row), curvatures.col_as_slice_mut(row));
-            shape.problem.loss().row(scores, 0.0, CurvatureKind::GaussNewton, out);
+            shape.loss().row(scores, 0.0, CurvatureKind::GaussNewton, out);
         }
         let together = mean_square(&curvatures)?;
         let mut errors = Mat::from_fn(shape.outputs(), shape.outputs(), |k, l| match k == l {

@@ -74,7 +74,7 @@ impl Small<'_> {
                 .for_each(|(score, bias)| *score += bias + site.data.offset(row));
             let share = site.data.weight(row) / summary.total_weight();
             value += share
-                * shape.problem.loss().row(
+                * shape.loss().row(
                     scores,
                     site.data.target(row),
                     CurvatureKind::Hessian,

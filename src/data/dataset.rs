@@ -1,9 +1,12 @@
 //! Features with their labels and weights.
 
+use std::sync::Arc;
+
 use super::schema::Schema;
 use super::table::refill;
-use super::{Labels, Matrix, Targets, find_class, limits};
+use super::{Domain, Labels, Matrix, Targets, find_class, limits};
 use crate::core::ensure;
+use crate::core::group::Group;
 use crate::{Error, Result, Sample};
 
 /// Labelled examples, in host memory.
@@ -13,7 +16,7 @@ pub struct Dataset<'a> {
     pub(crate) targets: Targets,
     weights: Option<Vec<f32>>,
     /// For each row, a number that is added to its score.
-    pub(crate) offsets: Option<Vec<f64>>,
+    pub(crate) offsets: Option<Arc<Vec<f64>>>,
     pub(crate) schema: Schema,
 }
 
@@ -33,19 +36,49 @@ impl<'a> Dataset<'a> {
     /// # Errors
     /// If the numbers of rows and labels differ.
     pub fn new(features: Matrix<'a>, labels: Labels) -> Result<Self> {
-        ensure!(
-            features.rows() == labels.indices().len(),
-            "there are {} labels for {} rows",
-            labels.indices().len(),
-            features.rows()
-        );
-        let (targets, schema) = (Targets::Classes(labels), Schema::default());
-        Ok(Self {
-            features: features.as_given().clone(),
-            targets,
-            weights: None,
-            offsets: None,
-            schema,
+        Self::of(features, Targets::Classes(labels))
+    }
+
+    /// Pairs each row of `features` with a real target.
+    ///
+    /// # Errors
+    /// If the numbers of rows and targets differ, or a target is NaN or over [`limits::TARGET`].
+    pub fn regression(features: Matrix<'a>, targets: Vec<f64>) -> Result<Self> {
+        let data = Self::of(features, Targets::Reals(targets.into()))?;
+        data.check_targets(Domain::Any).map(|()| data)
+    }
+
+    pub(crate) fn of(features: Matrix<'a>, targets: Targets) -> Result<Self> {
+        let (rows, labels) = (features.rows(), targets.len());
+        ensure!(rows == labels, "there are {labels} labels for {rows} rows");
+        let features = features.as_given().clone();
+        Ok(Self { features, targets, weights: None, offsets: None, schema: Schema::default() })
+    }
+
+    /// Gives each row a number that is added to its score, in a fit and in a measure of one. For an
+    /// exposure, give its logarithm.
+    ///
+    /// # Errors
+    /// If there is not one offset per row, or one is NaN or over [`limits::OFFSET`].
+    pub fn with_offsets(self, offsets: Vec<f64>) -> Result<Self> {
+        let rows = self.features.rows();
+        ensure!(offsets.len() == rows, "there are {} offsets for {rows} rows", offsets.len());
+        if let Some(row) = first_outside(&offsets, |offset| offset.abs() <= limits::OFFSET) {
+            return Err(Error::Invalid(format!(
+                "the offset of row {row} (counted from 0) is {}, but must be within ±{:e}",
+                offsets[row],
+                limits::OFFSET
+            )));
+        }
+        Ok(Self { offsets: Some(offsets.into()), ..self })
+    }
+
+    /// Refuses a real target that is outside a loss's domain.
+    pub(crate) fn check_targets(&self, domain: Domain) -> Result<()> {
+        let targets = self.targets().unwrap_or_default();
+        first_outside(targets, |target| domain.has(target)).map_or(Ok(()), |row| {
+            let fault = domain.explain(targets[row]);
+            Err(Error::Invalid(format!("the target of row {row} (counted from 0) is {fault}")))
         })
     }
 
@@ -88,6 +121,7 @@ impl<'a> Dataset<'a> {
         totals: &[f64],
     ) -> Result<Self> {
         let classes = self.labels().classes();
+        ensure!(!classes.is_empty(), "class weights need classes, but the targets are numbers");
         let mut factors = vec![1.0; classes.len()];
         match weights {
             ClassWeights::Balanced => {
@@ -124,7 +158,8 @@ impl<'a> Dataset<'a> {
         let labels = self.labels().indices();
         let mut totals = vec![0.0; self.labels().classes().len()];
         if let Targets::Reals(_) = self.targets {
-            return vec![rows.iter().map(|row| self.weight(row)).sum()];
+            let weighted = |_| rows.iter().map(|row| self.weight(row)).sum();
+            return vec![self.weights().map_or(rows.len() as f64, weighted)];
         }
         if totals.len() == 2 && self.weights.is_none() && rows.len() == labels.len() {
             // This sum vectorises; the general loop would take a tenth of a narrow problem's solve.
@@ -142,10 +177,10 @@ impl<'a> Dataset<'a> {
     }
 
     /// The data with a table's means taken from these rows alone, and its gaps filled with those.
-    pub(crate) fn with_means_of(mut self, rows: &Sample) -> Result<Self> {
+    pub(crate) fn with_means_of(mut self, rows: &Sample, group: &dyn Group) -> Result<Self> {
         if let Some(mut encoding) = self.schema.encoding.take() {
             let rows = rows.iter().map(|row| (row, self.weight(row)));
-            let features = refill(&mut encoding, self.features.as_given(), rows)?;
+            let features = refill(&mut encoding, self.features.as_given(), rows, group)?;
             self.features = features.for_weights(self.weights.as_deref().unwrap_or_default())?;
             self.schema.encoding = Some(encoding);
         }
@@ -165,9 +200,19 @@ impl<'a> Dataset<'a> {
         &self.features
     }
 
-    /// The labels.
+    /// The labels. With real targets, there are none.
     pub fn labels(&self) -> &Labels {
         self.targets.labels()
+    }
+
+    /// The real targets, unless the rows have classes.
+    pub fn targets(&self) -> Option<&[f64]> {
+        if let Targets::Reals(reals) = &self.targets { Some(reals) } else { None }
+    }
+
+    /// The offsets, if there are any.
+    pub fn offsets(&self) -> Option<&[f64]> {
+        self.offsets.as_ref().map(|offsets| &offsets[..])
     }
 
     /// The row weights, if there are any.
@@ -191,4 +236,10 @@ impl<'a> Dataset<'a> {
     pub(crate) fn weight(&self, row: usize) -> f64 {
         self.weights.as_ref().map_or(1.0, |weights| weights[row].into())
     }
+}
+
+/// The first of some numbers that fails a test. Where none does, this runs at the speed of memory.
+fn first_outside(numbers: &[f64], test: impl Fn(f64) -> bool) -> Option<usize> {
+    let all = numbers.iter().fold(true, |all, &number| all & test(number));
+    if all { None } else { numbers.iter().position(|&number| !test(number)) }
 }

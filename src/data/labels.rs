@@ -14,26 +14,9 @@ pub struct Labels {
     classes: Vec<String>,
 }
 
-/// What the rows are fitted to.
-#[derive(Clone, Debug)]
-pub(crate) enum Targets {
-    Classes(Labels),
-    #[cfg_attr(not(test), expect(dead_code, reason = "no built-in loss takes reals"))]
-    Reals(Vec<f64>),
-}
-
-impl Targets {
-    /// Reals have no labels and no classes.
-    pub fn labels(&self) -> &Labels {
-        static NONE: Labels = Labels { indices: Vec::new(), classes: Vec::new() };
-        match self {
-            Self::Classes(labels) => labels,
-            Self::Reals(_) => &NONE,
-        }
-    }
-}
-
 impl Labels {
+    pub(super) const NONE: Self = Self { indices: Vec::new(), classes: Vec::new() };
+
     /// Labels given as positions in `classes`, whose order is kept.
     ///
     /// # Errors
@@ -103,14 +86,6 @@ impl Labels {
     /// The names of the classes.
     pub fn classes(&self) -> &[String] {
         &self.classes
-    }
-
-    /// The number of rows of each class.
-    #[cfg(feature = "cli")]
-    pub(crate) fn counts(&self) -> Vec<f64> {
-        let mut counts = vec![0.0; self.classes.len()];
-        self.indices.iter().for_each(|&class| counts[class as usize] += 1.0);
-        counts
     }
 }
 

@@ -12,6 +12,10 @@ pub const LEVELS: usize = 10_000_000;
 pub const PARAMETERS: usize = 500_000_000;
 /// The largest row weight, which keeps weighted sums inside f32.
 pub const WEIGHT: f32 = 1e12;
+/// The largest size of a real target, which keeps sums of its squares far inside f64.
+pub const TARGET: f64 = 1e100;
+/// The largest size of an offset.
+pub const OFFSET: f64 = 1e30;
 /// The most bytes in a line of text.
 pub const LINE: usize = 1 << 28;
 /// The most bytes that a compressed file may expand to, for each of its own, past the first GiB.

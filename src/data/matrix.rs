@@ -18,6 +18,8 @@ pub struct Matrix<'a> {
     rows: usize,
     columns: usize,
     layout: Layout<'a>,
+    /// The stored values before they were rounded, if they were read or given in double precision.
+    doubles: Option<Buffer<'a, f64>>,
     ranges: Arc<[ColumnRange]>,
     /// A feature is its stored value plus its origin. The ranges are those of the stored values.
     origins: Origins,
@@ -104,6 +106,7 @@ impl<'a> Matrix<'a> {
             rows,
             columns,
             layout,
+            doubles: None,
             ranges: ranges.into(),
             origins: Origins::default(),
             given: None,
@@ -132,12 +135,26 @@ impl<'a> Matrix<'a> {
         Self { origins, ..self }
     }
 
+    pub(crate) fn doubles(&self) -> Option<&[f64]> {
+        self.doubles.as_deref()
+    }
+
+    /// `doubles` are the stored values before they were rounded.
+    pub(crate) fn with_doubles(self, doubles: impl Into<Buffer<'a, f64>>) -> Self {
+        Self { doubles: Some(doubles.into()), ..self }
+    }
+
     /// The matrix with other stored values in the same places.
     pub(crate) fn with_values(&self, new: Vec<f32>) -> Result<Self> {
         let mut layout = self.layout.clone();
         let (Layout::Dense(values) | Layout::Sparse { values, .. }) = &mut layout;
+        let keep =
+            |(&double, &new): (&f64, &f32)| if double as f32 == new { double } else { new.into() };
+        let doubles =
+            self.doubles().map(|old| Vec::from_iter(old.iter().zip(&new).map(keep)).into());
         *values = new.into();
-        Ok(Self::new(self.rows, self.columns, layout)?.with_origins(self.origins.clone()))
+        let matrix = Self::new(self.rows, self.columns, layout)?;
+        Ok(Self { doubles, ..matrix.with_origins(self.origins.clone()) })
     }
 
     /// The values that rows are scored by.

@@ -2,6 +2,7 @@
 
 mod buffer;
 mod dataset;
+mod doubles;
 #[doc(hidden)]
 pub mod frames;
 pub(crate) mod labels;
@@ -19,14 +20,16 @@ mod schema;
 pub(crate) mod spec;
 mod synthetic;
 pub(crate) mod table;
+mod targets;
 
 pub(crate) use buffer::Buffer;
 pub use dataset::{ClassWeights, Dataset};
 pub use labels::Labels;
-pub(crate) use labels::{Targets, find_class};
+pub(crate) use labels::find_class;
 pub use matrix::Matrix;
 pub(crate) use matrix::{Layout, Row};
 pub(crate) use ranges::ColumnRange;
 pub(crate) use schema::Schema;
 pub use synthetic::Synthetic;
 pub use table::Baseline;
+pub(crate) use targets::{Domain, Targets};

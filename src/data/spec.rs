@@ -75,12 +75,19 @@ impl DataSpec {
 
     /// The requested share of the rows.
     pub fn read_raw(&self, request: &Request<'_>) -> Result<Raw> {
-        let ReadOptions { baseline, refuse_missing, .. } = *request.options;
+        let ReadOptions { baseline, refuse_missing, label_kind, double_precision, .. } =
+            *request.options;
         let is_file = matches!(self, Self::File(_));
         ensure!(
             is_file
                 || *request.options
-                    == ReadOptions { baseline, refuse_missing, ..ReadOptions::default() },
+                    == ReadOptions {
+                        baseline,
+                        refuse_missing,
+                        label_kind,
+                        double_precision,
+                        ..ReadOptions::default()
+                    },
             "{self} takes no options for reading files"
         );
         let Self::Synthetic(family, rows, split) = *self else {

@@ -3,6 +3,7 @@
 use crate::CurvatureKind;
 use crate::core::lanes::{LANES, Lanes};
 use crate::core::real::wide_sum;
+use crate::data::Domain;
 
 /// What the rest of the crate may ask about a loss.
 #[derive(Clone, Copy, Debug)]
@@ -14,16 +15,46 @@ pub(crate) struct Facts {
     /// in size, and so does the diagonal of its second derivative. It tells how small rounding errors
     /// are once F is small.
     pub decay: Option<f64>,
-    /// `None` if the loss ℓ is not convex. Otherwise the certificate needs a bound r such that, for
-    /// any scores η and any change δ with no element beyond r, the slope α = ℓ′(η) + ℓ″(η) δ has
+    pub convexity: Convexity,
+    /// `Some` if the loss is a negative log-likelihood, so that a fit can have standard errors.
+    pub likelihood: Option<Dispersion>,
+    /// The text of its file in `shaders/loss/`.
+    pub wgsl: &'static str,
+}
+
+impl Facts {
+    /// Whether the loss of some targets falls for ever, as a score goes to infinity.
+    pub fn has_tails(&self) -> bool {
+        matches!(self.takes, Takes::TwoClasses | Takes::Classes | Takes::Reals(Domain::NotNegative))
+    }
+}
+
+/// What the certificate may assume of a loss ℓ. None is ever negative.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Convexity {
+    None,
+    /// For any scores η and any change δ with no element beyond `reach`, the slope
+    /// α = ℓ′(η) + ℓ″(η) δ has
     ///
     /// ℓ(η) + ℓ\*(α) − αᵀη ≤ δᵀ ℓ″(η) δ.
     ///
     /// Here ℓ\* is the convex conjugate. A quadratic meets this for every δ, with a factor of 2 to
     /// spare.
-    pub reach: Option<f64>,
-    /// The text of its file in `shaders/loss/`.
-    pub wgsl: &'static str,
+    Smooth {
+        reach: f64,
+    },
+    /// The loss has one score, and ℓ″ may jump. Over a short interval, it is never under half the least
+    /// of its values at the ends and in the middle. So with that least value for ℓ″(η), the inequality
+    /// above holds for any δ within the interval.
+    Kinked,
+}
+
+/// The ratio of a target's variance to the one that its mean implies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Dispersion {
+    /// It is 1.
+    Fixed,
+    Estimated,
 }
 
 /// The targets of a loss. A class is passed as its position among the classes.
@@ -31,10 +62,20 @@ pub(crate) struct Facts {
 pub(crate) enum Takes {
     /// With one score, which is that of the second class.
     TwoClasses,
+    /// With one score, which is that of the class that the parameter names. Over two classes take a
+    /// fit each.
+    OneAgainstRest,
     /// With a score for each class. Adding one number to all of them changes nothing.
     Classes,
     /// With one score.
-    Reals,
+    Reals(Domain),
+}
+
+impl Takes {
+    /// `None` for classes.
+    pub fn domain(self) -> Option<Domain> {
+        if let Self::Reals(domain) = self { Some(domain) } else { None }
+    }
 }
 
 /// Some rows on their way through the CPU's kernels.
@@ -62,10 +103,17 @@ pub(super) trait Definition {
 
     /// The loss of a row in plain f64, which every backend is tested against. It replaces the
     /// scores by the slopes, and writes the curvatures.
-    fn row(scores: &mut [f64], target: f64, kind: CurvatureKind, curvatures: &mut [f64]) -> f64;
+    fn row(
+        parameter: f64,
+        scores: &mut [f64],
+        target: f64,
+        kind: CurvatureKind,
+        curvatures: &mut [f64],
+    ) -> f64;
 
     /// The sum of a block's weighted losses. It calls `pause` about once for every eight rows.
-    fn block<L: Lanes>(l: L, block: Block<'_, L::Real>, pause: impl FnMut()) -> f64;
+    fn block<L: Lanes>(parameter: f64, l: L, block: Block<'_, L::Real>, pause: impl FnMut())
+    -> f64;
 
     /// The inverse link: from the scores, the probability of each class or the mean of the target.
     fn predict(scores: &[f64], prediction: &mut [f64]);
@@ -82,7 +130,12 @@ pub(super) struct Derivatives<V> {
 
 impl<V: Copy> Derivatives<V> {
     #[inline(always)]
-    fn curvature(&self, kind: CurvatureKind) -> V {
+    pub fn convex(value: V, slope: V, curvature: V) -> Self {
+        Self { value, slope, hessian: curvature, gauss_newton: curvature }
+    }
+
+    #[inline(always)]
+    pub fn curvature(&self, kind: CurvatureKind) -> V {
         match kind {
             CurvatureKind::Hessian => self.hessian,
             CurvatureKind::GaussNewton => self.gauss_newton,
@@ -91,14 +144,19 @@ impl<V: Copy> Derivatives<V> {
 }
 
 /// A loss of one score.
-pub(super) trait Scalar {
+pub(super) trait Scalar: Default {
     const FACTS: Facts;
 
+    /// For a loss that has a use for [`Loss::parameter`](super::Loss::parameter).
+    fn new(_parameter: f64) -> Self {
+        Self::default()
+    }
+
     /// In plain f64, which every backend is tested against.
-    fn exact(score: f64, target: f64) -> Derivatives<f64>;
+    fn exact(&self, score: f64, target: f64) -> Derivatives<f64>;
 
     /// The same for eight rows. It must be `#[inline(always)]`, to be compiled for their lanes.
-    fn lanes<L: Lanes>(l: L, score: L::Vector, target: L::Vector) -> Derivatives<L::Vector>;
+    fn lanes<L: Lanes>(&self, l: L, score: L::Vector, target: L::Vector) -> Derivatives<L::Vector>;
 
     /// See [`Definition::predict`].
     fn predict(score: f64, prediction: &mut [f64]);
@@ -107,21 +165,32 @@ pub(super) trait Scalar {
 impl<S: Scalar> Definition for S {
     const FACTS: Facts = <S as Scalar>::FACTS;
 
-    fn row(scores: &mut [f64], target: f64, kind: CurvatureKind, curvatures: &mut [f64]) -> f64 {
-        let found = S::exact(scores[0], target);
+    fn row(
+        parameter: f64,
+        scores: &mut [f64],
+        target: f64,
+        kind: CurvatureKind,
+        curvatures: &mut [f64],
+    ) -> f64 {
+        let found = S::new(parameter).exact(scores[0], target);
         (scores[0], curvatures[0]) = (found.slope, found.curvature(kind));
         found.value
     }
 
     #[inline(always)]
-    fn block<L: Lanes>(l: L, mut block: Block<'_, L::Real>, mut pause: impl FnMut()) -> f64 {
-        let mut total = l.constant(0.0);
+    fn block<L: Lanes>(
+        parameter: f64,
+        l: L,
+        mut block: Block<'_, L::Real>,
+        mut pause: impl FnMut(),
+    ) -> f64 {
+        let (loss, mut total) = (S::new(parameter), l.constant(0.0));
         let rows = block.targets.as_chunks().0.iter().zip(block.weights.as_chunks().0);
         for (at, (scores, (targets, weights))) in
             block.scores.as_chunks_mut().0.iter_mut().zip(rows).enumerate()
         {
             pause();
-            let (found, weight) = (S::lanes(l, l.load(scores), l.load(targets)), l.load(weights));
+            let (found, weight) = (loss.lanes(l, l.load(scores), l.load(targets)), l.load(weights));
             total = l.mul_add(weight, found.value, total);
             *scores = l.store(l.mul(weight, found.slope));
             if let Some((curvatures, kind)) = &mut block.curvatures {

@@ -1,9 +1,10 @@
 //! The logistic loss, log(1 + exp(−t)), where t is the score signed so that positive is right.
 
-use super::definition::{Derivatives, Facts, Scalar, Takes};
+use super::definition::{Convexity, Derivatives, Dispersion, Facts, Scalar, Takes};
 use crate::core::lanes::Lanes;
 use crate::core::special::sigmoid;
 
+#[derive(Default)]
 pub(super) struct Loss;
 
 impl Scalar for Loss {
@@ -13,27 +14,26 @@ impl Scalar for Loss {
         decay: Some(1.0),
         // With p the probability, α stands for q = p + p (1 − p) δ, which is one too if |δ| ≤ 1. The
         // left side is then the divergence KL(q, p), which is at most χ²(q, p) = p (1 − p) δ².
-        reach: Some(1.0),
+        convexity: Convexity::Smooth { reach: 1.0 },
+        likelihood: Some(Dispersion::Fixed),
         wgsl: include_str!("../../shaders/loss/logistic.wgsl"),
     };
 
-    fn exact(score: f64, target: f64) -> Derivatives<f64> {
+    fn exact(&self, score: f64, target: f64) -> Derivatives<f64> {
         let sign = 2.0 * target - 1.0;
         // Both are computed directly: 1 - right would lose a small `wrong` to rounding.
         let (right, wrong) = (sigmoid(sign * score), sigmoid(-sign * score));
         let value = (-sign * score).max(0.0) + (-score.abs()).exp().ln_1p();
-        let spread = right * wrong;
-        Derivatives { value, slope: -sign * wrong, hessian: spread, gauss_newton: spread }
+        Derivatives::convex(value, -sign * wrong, right * wrong)
     }
 
     #[inline(always)]
-    fn lanes<L: Lanes>(l: L, score: L::Vector, target: L::Vector) -> Derivatives<L::Vector> {
+    fn lanes<L: Lanes>(&self, l: L, score: L::Vector, target: L::Vector) -> Derivatives<L::Vector> {
         let against = l.mul_add(target, l.constant(-2.0), l.constant(1.0));
         let error = l.mul(against, score);
         let [wrong, right, decay] = l.sigmoids(error);
         let value = l.add(l.ln_1p(decay), l.max(l.constant(0.0), error));
-        let spread = l.mul(right, wrong);
-        Derivatives { value, slope: l.mul(against, wrong), hessian: spread, gauss_newton: spread }
+        Derivatives::convex(value, l.mul(against, wrong), l.mul(right, wrong))
     }
 
     fn predict(score: f64, prediction: &mut [f64]) {

@@ -1,9 +1,10 @@
 //! Sigmoid least squares: the square of the probability given to the wrong class.
 
-use super::definition::{Derivatives, Facts, Scalar, Takes};
+use super::definition::{Convexity, Derivatives, Facts, Scalar, Takes};
 use crate::core::lanes::Lanes;
 use crate::core::special::sigmoid;
 
+#[derive(Default)]
 pub(super) struct Loss;
 
 impl Scalar for Loss {
@@ -11,11 +12,12 @@ impl Scalar for Loss {
         takes: Takes::TwoClasses,
         curvature_bound: Some(0.25),
         decay: None,
-        reach: None,
+        convexity: Convexity::None,
+        likelihood: None,
         wgsl: include_str!("../../shaders/loss/nls.wgsl"),
     };
 
-    fn exact(score: f64, target: f64) -> Derivatives<f64> {
+    fn exact(&self, score: f64, target: f64) -> Derivatives<f64> {
         let sign = 2.0 * target - 1.0;
         let (right, wrong) = (sigmoid(sign * score), sigmoid(-sign * score));
         let spread = right * wrong;
@@ -28,7 +30,7 @@ impl Scalar for Loss {
     }
 
     #[inline(always)]
-    fn lanes<L: Lanes>(l: L, score: L::Vector, target: L::Vector) -> Derivatives<L::Vector> {
+    fn lanes<L: Lanes>(&self, l: L, score: L::Vector, target: L::Vector) -> Derivatives<L::Vector> {
         let against = l.mul_add(target, l.constant(-2.0), l.constant(1.0));
         let [wrong, right, _] = l.sigmoids(l.mul(against, score));
         let spread = l.mul(right, wrong);

@@ -1,6 +1,6 @@
 //! The cross-entropy of a softmax. Its curvatures are the probabilities.
 
-use super::definition::{Block, Definition, Facts, Takes};
+use super::definition::{Block, Convexity, Definition, Dispersion, Facts, Takes};
 use crate::CurvatureKind;
 use crate::core::lanes::{LANES, Lanes};
 use crate::core::real::{Real, wide_sum};
@@ -15,11 +15,18 @@ impl Definition for Loss {
         decay: Some(2.0),
         // α stands for the numbers qₖ = pₖ (1 + δₖ − p·δ), which are probabilities if no |δₖ| is over
         // ½. The left side is then the divergence KL(q, p), at most χ²(q, p) = δᵀ ℓ″ δ.
-        reach: Some(0.5),
+        convexity: Convexity::Smooth { reach: 0.5 },
+        likelihood: Some(Dispersion::Fixed),
         wgsl: include_str!("../../shaders/loss/softmax.wgsl"),
     };
 
-    fn row(scores: &mut [f64], target: f64, _: CurvatureKind, curvatures: &mut [f64]) -> f64 {
+    fn row(
+        _: f64,
+        scores: &mut [f64],
+        target: f64,
+        _: CurvatureKind,
+        curvatures: &mut [f64],
+    ) -> f64 {
         let loss = softmax(scores, target as usize);
         curvatures.copy_from_slice(scores);
         scores[target as usize] = (-loss).exp_m1();
@@ -27,7 +34,12 @@ impl Definition for Loss {
     }
 
     #[inline(always)]
-    fn block<L: Lanes>(l: L, mut block: Block<'_, L::Real>, mut pause: impl FnMut()) -> f64 {
+    fn block<L: Lanes>(
+        _: f64,
+        l: L,
+        mut block: Block<'_, L::Real>,
+        mut pause: impl FnMut(),
+    ) -> f64 {
         let (vectors, zero, one) = (block.units.div_ceil(LANES), l.constant(0.0), l.constant(1.0));
         // Added to the last vector of a row, this leaves its padding no probability.
         let live = block.units - (vectors - 1) * LANES;

@@ -28,7 +28,8 @@ impl crate::Dataset<'static> {
 impl Model {
     #[cfg(feature = "io")]
     pub(crate) fn like(&self) -> Like<'_> {
-        Like { schema: &self.schema, features: self.features(), classes: &self.classes }
+        let classes = (!self.classes.is_empty()).then_some(&self.classes[..]);
+        Like { schema: &self.schema, features: self.features(), classes }
     }
 
     /// The model with its weights moved to the features of the same names in `schema`, to start a

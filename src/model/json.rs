@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Foreign, Layer, Model};
 use crate::core::ensure;
 use crate::data::Schema;
+use crate::loss::Loss;
 use crate::{Error, Problem, Result};
 
 /// The latest format. A model is written in the lowest one that holds it.
@@ -19,6 +20,9 @@ struct Version {
 struct File {
     format_version: u64,
     problem: Problem,
+    /// Of Tweedie's loss.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    power: Option<f64>,
     classes: Vec<String>,
     #[serde(flatten)]
     schema: Schema,
@@ -54,6 +58,11 @@ impl<T> PerUnit<T> {
 }
 
 impl Model {
+    /// Version 1 has only the classifiers that give probabilities.
+    fn version_of_loss(&self) -> u64 {
+        if self.has_probabilities() || self.foreign.is_some() { 1 } else { 2 }
+    }
+
     /// The text of the model file. Its numbers read back exactly.
     pub fn to_json(&self) -> String {
         let mut layers = self.layers();
@@ -61,7 +70,8 @@ impl Model {
         let (hidden_weights, hidden_biases) =
             layers.pop().map(|layer| (layer.weights, layer.biases)).unzip();
         let file = File {
-            format_version: self.schema.format_version(),
+            format_version: self.schema.format_version().max(self.version_of_loss()),
+            power: (self.problem() == Problem::Tweedie).then_some(self.shape.loss().parameter),
             problem: self.shape.problem,
             classes: self.classes.clone(),
             schema: self.schema.clone(),
@@ -98,7 +108,10 @@ impl Model {
             file.hidden_weights.map(|weights| Layer::new(weights, file.hidden_biases)),
         );
         layers.push(Layer::new(file.weights.into_vec(), file.intercept.into_vec()));
-        let model = Self::from_layers(file.problem, file.classes, &layers)?;
+        let mut model = Self::from_layers(file.problem, file.classes, &layers)?;
+        if let Some(power) = file.power.filter(|_| file.problem == Problem::Tweedie) {
+            model.shape = model.shape.with_loss(Loss::tweedie(power)?);
+        }
         ensure!(
             file.schema.suits(model.features()),
             "the model file is damaged: its columns do not match its weights"

@@ -10,6 +10,7 @@ use crate::{Error, Problem, Result};
 /// The labels as LIBLINEAR writes them, if it can hold such a model.
 pub(crate) fn liblinear_labels(problem: Problem, classes: &[String]) -> Result<Vec<i32>> {
     ensure!(!problem.is_network(), "LIBLINEAR's format holds linear models only");
+    ensure!(!classes.is_empty(), "LIBLINEAR's format is written for classifiers only");
     let whole = |class: &String| {
         let number = class.parse::<f64>().ok().filter(|&number| f64::from(number as i32) == number);
         number.map(|number| number as i32).ok_or_else(|| {
@@ -42,7 +43,7 @@ impl Model {
         let biased = parameters.chunks(stride).any(|unit| unit[stride - 1] != 0.0);
         let mut text = format!(
             "solver_type {}\nnr_class {classes}\nlabel {}\nnr_feature {}\nbias {}\nw\n",
-            if self.foreign == Some(Foreign::Margins) { "L2R_L2LOSS_SVC" } else { "L2R_LR" },
+            if self.has_probabilities() { "L2R_LR" } else { "L2R_L2LOSS_SVC" },
             Vec::from_iter(labels.iter().map(i32::to_string)).join(" "),
             self.features(),
             if biased { 1 } else { -1 },

@@ -2,28 +2,45 @@
 
 use rayon::prelude::*;
 
-use super::{Foreign, Model, decide};
+use super::{Model, decide};
 use crate::core::ensure;
-use crate::data::find_class;
+use crate::core::group::Group;
+use crate::core::vector::add_scaled;
+use crate::data::{Targets, find_class};
 use crate::{Dataset, Error, Labels, Result, Sample};
 
 /// Means over rows, weighted if the rows have weights.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Metrics {
-    /// The share of right predictions.
+    /// The share of right predictions; NaN for a regression.
     pub accuracy: f64,
     /// The cross-entropy; NaN for a model without probabilities.
     pub log_loss: f64,
     /// The area under the ROC curve, if there are two classes and both occur.
     pub auc: Option<f64>,
+    /// For a regression, the mean deviance: twice its loss, or for a caller's own the squared error.
+    pub deviance: Option<f64>,
+    /// For a regression, the root of the mean squared error.
+    pub rmse: Option<f64>,
+    /// For a regression, the mean absolute error.
+    pub mae: Option<f64>,
+}
+
+impl Metrics {
+    /// What to choose a model by, for which less is better: the deviance, or else the log loss, or for a
+    /// model that has neither the share of wrong predictions.
+    pub fn error(&self) -> f64 {
+        let of_classes = if self.log_loss.is_nan() { 1.0 - self.accuracy } else { self.log_loss };
+        self.deviance.unwrap_or(of_classes)
+    }
 }
 
 impl Model {
     /// Measures the model on a data set, whose classes are matched by name.
     ///
     /// # Errors
-    /// If the data have other features, or a class that the model lacks.
+    /// If the data have other features, or a class or a target that the model does not take.
     pub fn evaluate(&self, data: &Dataset<'_>) -> Result<Metrics> {
         self.evaluate_rows(data, &Sample::all(data.features().rows()))
     }
@@ -33,29 +50,32 @@ impl Model {
     /// # Errors
     /// As [`Self::evaluate`].
     pub fn evaluate_rows(&self, data: &Dataset<'_>, rows: &Sample) -> Result<Metrics> {
+        self.tally(data, rows)?.finish()
+    }
+
+    pub(crate) fn tally(&self, data: &Dataset<'_>, rows: &Sample) -> Result<Tally> {
         data.check_rows(rows)?;
-        let mut tally = Tally::default();
-        tally.add(
-            self,
-            &self.scores_of(data.features(), rows)?,
-            data.labels(),
-            data.weights(),
-            rows,
-        )?;
-        tally.finish()
+        let (mut tally, scores) =
+            (Tally::new(self), self.offset_scores(data.features(), data.offsets(), rows)?);
+        tally.add(self, &scores, &data.targets, data.weights(), rows).map(|()| tally)
     }
 }
 
 /// Sums from which metrics are made, for rows that come in batches.
-#[derive(Default)]
 pub(crate) struct Tally {
-    /// Of all rows, of the right ones, and times the loss.
-    weights: [f64; 3],
+    is_regression: bool,
+    /// The weight of all rows. Then, times their weights, whether each is right and its log loss; or its
+    /// deviance, its squared error and its absolute error.
+    sums: [f64; 4],
     /// The margin and weight of each row of two classes, and whether it is positive.
     ranked: Vec<(f64, f32, bool)>,
 }
 
 impl Tally {
+    pub fn new(model: &Model) -> Self {
+        Self { is_regression: model.classes.is_empty(), sums: [0.0; 4], ranked: Vec::new() }
+    }
+
     /// The position among `classes` of each class of `labels`.
     pub fn match_classes(classes: &[String], labels: &Labels) -> Result<Vec<usize>> {
         let unknown = |name| {
@@ -73,6 +93,45 @@ impl Tally {
 
     /// `scores` are those of `rows`.
     pub fn add(
+        &mut self,
+        model: &Model,
+        scores: &[f64],
+        targets: &Targets,
+        weights: Option<&[f32]>,
+        rows: &Sample,
+    ) -> Result<()> {
+        match (targets, model.shape.loss().facts().takes.domain()) {
+            (Targets::Classes(labels), None) => {
+                self.add_classes(model, scores, labels, weights, rows)
+            }
+            (Targets::Reals(reals), Some(domain)) => {
+                for (row, &score) in rows.iter().zip(scores) {
+                    let (loss, target) = (model.shape.loss(), reals[row]);
+                    ensure!(domain.has(target), "a target is {}", domain.explain(target));
+                    let (error, weight) =
+                        (loss.mean(score) - target, weights.map_or(1.0, |all| all[row].into()));
+                    // A caller's loss is not saved with its model, so it is not measured either.
+                    let deviance = loss
+                        .facts()
+                        .likelihood
+                        .map_or(error * error, |_| 2.0 * loss.at(score, target)[0]);
+                    if weight > 0.0 {
+                        add_scaled(
+                            &mut self.sums,
+                            weight,
+                            &[1.0, deviance, error * error, error.abs()],
+                        );
+                    }
+                }
+                Ok(())
+            }
+            _ => Err(Error::Invalid(
+                "one of the model and the data has classes, and the other real targets".into(),
+            )),
+        }
+    }
+
+    fn add_classes(
         &mut self,
         model: &Model,
         scores: &[f64],
@@ -99,10 +158,10 @@ impl Tally {
             sums
         };
         for sums in scores.par_chunks(PART * outputs).enumerate().map(part).collect::<Vec<_>>() {
-            (0..3).for_each(|i| self.weights[i] += sums[i]);
+            add_scaled(&mut self.sums, 1.0, &sums);
         }
-        if model.foreign == Some(Foreign::Margins) {
-            self.weights[2] = f64::NAN;
+        if !model.has_probabilities() {
+            self.sums[2] = f64::NAN;
         }
         if model.classes.len() == 2 {
             self.ranked.extend(scores.chunks(outputs).enumerate().map(|(at, scores)| {
@@ -113,9 +172,44 @@ impl Tally {
         Ok(())
     }
 
+    /// The tally of the rows of all processes.
+    pub fn joined(mut self, group: &dyn Group) -> Result<Self> {
+        if group.count() == 1 {
+            return Ok(self);
+        }
+        group.sum(&mut self.sums)?;
+        let rows = self
+            .ranked
+            .iter()
+            .flat_map(|&(margin, weight, positive)| [margin, weight.into(), positive.into()]);
+        let all = group.concatenate(&Vec::from_iter(rows))?;
+        self.ranked = all
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&[margin, weight, positive]| (margin, weight as f32, positive > 0.0))
+            .collect();
+        Ok(self)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sums[0] == 0.0
+    }
+
     pub fn finish(mut self) -> Result<Metrics> {
-        let [total, right, loss] = self.weights;
-        ensure!(total > 0.0, "there are no rows of nonzero weight to measure on");
+        ensure!(!self.is_empty(), "there are no rows of nonzero weight to measure on");
+        let [_, first, second, third] = self.sums.map(|sum| sum / self.sums[0]);
+        if self.is_regression {
+            let [deviance, rmse, mae] = [first, second.sqrt(), third].map(Some);
+            return Ok(Metrics {
+                accuracy: f64::NAN,
+                log_loss: f64::NAN,
+                auc: None,
+                deviance,
+                rmse,
+                mae,
+            });
+        }
         self.ranked.par_sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
         let (mut negatives, mut positives, mut pairs) = (0.0, 0.0, 0.0);
         for tied in self.ranked.chunk_by(|a, b| a.0 == b.0) {
@@ -127,6 +221,13 @@ impl Tally {
             (negatives, positives) = (negatives + weights[0], positives + weights[1]);
         }
         let auc = Some(pairs / (negatives * positives)).filter(|auc| auc.is_finite());
-        Ok(Metrics { accuracy: right / total, log_loss: loss / total, auc })
+        Ok(Metrics {
+            accuracy: first,
+            log_loss: second,
+            auc,
+            deviance: None,
+            rmse: None,
+            mae: None,
+        })
     }
 }

@@ -10,7 +10,6 @@ use std::path::Path;
 #[cfg(feature = "cli")]
 pub(crate) use liblinear::liblinear_labels;
 pub use metrics::Metrics;
-#[cfg(feature = "cli")]
 pub(crate) use metrics::Tally;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -20,10 +19,11 @@ use crate::core::ensure;
 use crate::core::special::{sigmoid, softmax};
 use crate::core::vector::{dot, is_finite};
 use crate::data::{Row, Schema};
+use crate::loss::Takes;
 use crate::predictor::{LayerShape, Shape};
 use crate::{Error, Matrix, Problem, Result, Sample};
 
-/// A fitted classifier, in the units of the input features. It predicts in `f64` on the CPU.
+/// A fitted model, in the units of the input features. It predicts in `f64` on the CPU.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Model {
     shape: Shape,
@@ -130,7 +130,7 @@ impl Model {
         self.shape.problem
     }
 
-    /// The names of the classes, spelled as in the training data.
+    /// The names of the classes, spelled as in the training data. A regression has none.
     pub fn classes(&self) -> &[String] {
         &self.classes
     }
@@ -152,7 +152,8 @@ impl Model {
         self.shape.layers.iter().map(layer).collect()
     }
 
-    /// The scores, row by row: one per row for a binary problem, and else one per class.
+    /// The scores, row by row: one per row for a binary problem or a regression, and else one per
+    /// class. Offsets are not added.
     ///
     /// # Errors
     /// If the number of features is not the model's.
@@ -163,7 +164,7 @@ impl Model {
     /// The probability of each class, row by row.
     ///
     /// # Errors
-    /// As [`Self::scores`], and for a support vector machine from LIBLINEAR.
+    /// As [`Self::scores`], and for a regression or a support vector machine.
     pub fn probabilities(&self, features: &Matrix<'_>) -> Result<Vec<f64>> {
         self.probabilities_from(&self.scores(features)?)
     }
@@ -171,13 +172,51 @@ impl Model {
     /// For each row, the position of the predicted class in [`Self::classes`].
     ///
     /// # Errors
-    /// As [`Self::scores`].
+    /// As [`Self::scores`], and for a regression.
     pub fn predict(&self, features: &Matrix<'_>) -> Result<Vec<u32>> {
+        ensure!(!self.classes.is_empty(), "a regression has no classes; use predict_values");
         Ok(self
             .scores(features)?
             .chunks(self.outputs())
             .map(|scores| decide(scores) as u32)
             .collect())
+    }
+
+    /// For each row, the mean of the target that a regression predicts.
+    ///
+    /// # Errors
+    /// As [`Self::scores`], for a classifier, and if there are `offsets` but not one for each row.
+    pub fn predict_values(
+        &self,
+        features: &Matrix<'_>,
+        offsets: Option<&[f64]>,
+    ) -> Result<Vec<f64>> {
+        ensure!(self.classes.is_empty(), "a classifier predicts classes; use predict");
+        let scores = self.offset_scores(features, offsets, &Sample::all(features.rows()))?;
+        Ok(scores.into_iter().map(|score| self.shape.loss().mean(score)).collect())
+    }
+
+    /// The scores of some rows, with the `offsets` of all added.
+    pub(crate) fn offset_scores(
+        &self,
+        features: &Matrix<'_>,
+        offsets: Option<&[f64]>,
+        rows: &Sample,
+    ) -> Result<Vec<f64>> {
+        let mut scores = self.scores_of(features, rows)?;
+        if let Some(offsets) = offsets {
+            let count = features.rows();
+            ensure!(offsets.len() == count, "there are {} offsets for {count} rows", offsets.len());
+            ensure!(self.outputs() == 1, "an offset needs a model with one score for a row");
+            scores.iter_mut().zip(rows.iter()).for_each(|(score, row)| *score += offsets[row]);
+        }
+        Ok(scores)
+    }
+
+    /// A support vector machine has none, and nor has a regression.
+    pub(crate) fn has_probabilities(&self) -> bool {
+        matches!(self.shape.loss().facts().takes, Takes::TwoClasses | Takes::Classes)
+            && self.foreign != Some(Foreign::Margins)
     }
 
     pub(crate) fn shape(&self) -> &Shape {
@@ -238,15 +277,16 @@ impl Model {
 
     pub(crate) fn probabilities_from(&self, scores: &[f64]) -> Result<Vec<f64>> {
         ensure!(
-            self.foreign != Some(Foreign::Margins),
-            "a support vector machine gives no probabilities"
+            self.has_probabilities(),
+            "a {} gives no probabilities",
+            if self.classes.is_empty() { "regression" } else { "support vector machine" }
         );
         let mut probabilities = vec![0.0; scores.len() / self.outputs() * self.shape.classes];
         for (out, scores) in
             probabilities.chunks_mut(self.shape.classes).zip(scores.chunks(self.outputs()))
         {
             match self.foreign {
-                None => self.shape.problem.loss().predict(scores, out),
+                None => self.shape.loss().predict(scores, out),
                 Some(_) => _ = self.normalise(scores, 0, out),
             }
         }

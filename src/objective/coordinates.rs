@@ -34,6 +34,11 @@ impl Coordinates {
         self.with(columns.len(), |at| self.column(columns[at] as usize))
     }
 
+    /// The same map, which leaves the mean over the units in.
+    pub fn uncentred(self) -> Self {
+        Self { centred: false, ..self }
+    }
+
     /// The gain and offset of a feature.
     pub fn column(&self, j: usize) -> (f64, f64) {
         self.gain.get(j).map_or((1.0, 0.0), |&gain| (gain, self.offset[j]))

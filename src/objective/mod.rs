@@ -1,6 +1,8 @@
 //! The objective of a built-in problem: a backend's losses, weighted, summed over the ranks and
 //! penalised, in the coordinates that the method works in. It is the same code for every backend.
 
+mod block;
+mod constant;
 mod coordinates;
 mod on_card;
 mod rows;
@@ -11,11 +13,14 @@ pub(crate) mod tests;
 
 use std::cell::{Cell, RefCell};
 
+pub(crate) use block::Block;
+use constant::Constant;
 pub(crate) use coordinates::Coordinates;
 pub(crate) use rows::Rows;
 pub(crate) use summary::Summary;
 
 use crate::backend::{Conditioning, Enough, Kernels, Store, Sweeps};
+use crate::core::ensure;
 use crate::core::group::Group;
 use crate::core::shard::Shard;
 use crate::core::tuning;
@@ -39,7 +44,7 @@ pub(crate) struct Site<'a> {
 /// What defines the objective, apart from the data.
 pub(crate) struct Definition {
     pub shape: Shape,
-    pub lambda: f64,
+    pub penalty: Penalty,
     pub intercept: bool,
     pub standardize: bool,
     pub starts_warm: bool,
@@ -51,10 +56,11 @@ pub(crate) struct Objective<'a> {
     pub shape: Shape,
     pub penalty: Penalty,
     pub summary: Summary,
+    pub constant: Constant,
     pub to_device: Coordinates,
     /// Whether the start is the result of an earlier fit.
     pub starts_warm: bool,
-    to_model: Coordinates,
+    pub to_model: Coordinates,
     fast: Kernels<'a>,
     precise: Option<Kernels<'a>>,
     refined: Cell<bool>,
@@ -86,7 +92,7 @@ impl<'a> Objective<'a> {
         summary: Summary,
         definition: Definition,
     ) -> Result<Self> {
-        let Definition { shape, lambda, intercept, standardize, starts_warm } = definition;
+        let Definition { shape, penalty, intercept, standardize, starts_warm } = definition;
         let moments = standardize
             .then(|| summary.moments(site.data, &rows, site.conditioning, site.group))
             .transpose()?;
@@ -103,7 +109,9 @@ impl<'a> Objective<'a> {
             };
             (if intercept { centre } else { 0.0 }, spread, shift, scale)
         };
-        let centred = is_linear && shape.problem.loss().facts().takes == Takes::Classes;
+        // Under L1, it is not the mean of a column's weights that is zero at the optimum.
+        let centred =
+            is_linear && shape.loss().facts().takes == Takes::Classes && penalty.l1 == 0.0;
         let identity = Coordinates::identity(shape.features, shape.units(), intercept, centred);
         let (mut to_model, mut to_device) = (identity.clone(), identity);
         let has_origins = !site.data.features().origins().is_empty();
@@ -119,11 +127,9 @@ impl<'a> Objective<'a> {
         }
         let objective = Self {
             site,
+            constant: Constant::new(&site, &rows, shape.loss(), summary.total_weight())?,
             shard: Shard::new(site.group, rows)?,
-            penalty: match is_linear {
-                true => Penalty::on_weights(lambda, shape.stride()),
-                false => Penalty::on_all(lambda, shape.dimension()),
-            },
+            penalty,
             normaliser: summary.rows as f64 / summary.total_weight(),
             summary,
             to_device,
@@ -139,7 +145,20 @@ impl<'a> Objective<'a> {
             scratch: RefCell::default(),
             last_pass: None,
         };
-        objective.agree_on_epsilon().map(|()| objective)
+        objective.agree_on_epsilon()?;
+        objective.suit_precision_to_targets().map(|()| objective)
+    }
+
+    /// Squares and exponentials of very large or small targets would leave single precision.
+    fn suit_precision_to_targets(&self) -> Result<()> {
+        let Constant { largest, smallest, .. } = self.constant;
+        let tiny = self.shape.classes == 0 && largest > 0.0 && (largest < 1e-9 || smallest < 1e-30);
+        ensure!(
+            !tiny && largest <= 1e12 || self.epsilon() == f64::EPSILON || self.refine()?,
+            "a GPU takes targets and offsets of up to 1e12, with the largest over 1e-9 and none under \
+             1e-30 but zeros; give them in other units, or use the CPU"
+        );
+        Ok(())
     }
 
     /// The parameters of the model at `x`, in the units of the input features.
@@ -159,9 +178,33 @@ impl<'a> Objective<'a> {
     /// Whether a unit scores a class that has no weight among the rows, and a free intercept. F then
     /// falls for ever as that intercept does, so there is nothing to fit.
     pub fn is_absent(&self, unit: usize) -> bool {
-        self.to_device.centred
+        self.ignores_mean_score()
             && self.to_device.intercept
             && self.summary.class_weights[unit] == 0.0
+    }
+
+    /// Whether adding one vector to all the units leaves the losses as they are.
+    pub fn ignores_mean_score(&self) -> bool {
+        !self.shape.problem.is_network() && self.shape.loss().facts().takes == Takes::Classes
+    }
+
+    /// Where a linear problem starts: at zero, or for real targets at the best constant.
+    pub fn cold_start(&self) -> Vec<f64> {
+        let mut x = vec![0.0; self.dimension()];
+        x[self.shape.features] = if self.to_device.intercept { self.constant.score } else { 0.0 };
+        x
+    }
+
+    /// The least F\* that a gap is relative to. Regression can fit exactly, and then only rounding
+    /// errors are left of F.
+    pub fn least_scale(&self) -> f64 {
+        let Constant { loss, curvature, given_square, .. } = self.constant;
+        let share =
+            tuning::EXACT_FIT[usize::from(self.epsilon() > f64::EPSILON && self.precise.is_none())];
+        // A hinge can fit exactly too. Its constant's loss is at most 1.
+        let loss =
+            if self.shape.loss().facts().takes == Takes::OneAgainstRest { 1.0 } else { loss };
+        share * (1e-8 * curvature * given_square + if self.penalty.is_none() { loss } else { 0.0 })
     }
 
     /// Moves the units of absent classes to where they no longer matter.
@@ -173,11 +216,11 @@ impl<'a> Objective<'a> {
         }
     }
 
-    /// Moves along a path of λ.
-    pub fn set_lambda(&mut self, lambda: f64) {
+    /// Moves along a path of λ and λ₁. If any λ₁ is above 0, the first must be.
+    pub fn set_strengths(&mut self, [lambda, l1]: [f64; 2]) {
         self.starts_warm |= self.last_pass.is_some();
         self.last_pass.get_or_insert_default();
-        self.penalty.lambda = lambda;
+        (self.penalty.lambda, self.penalty.l1) = (lambda, l1);
     }
 
     /// F(x), if it is known without a pass: at zero, a row's loss depends on its class alone.
@@ -189,8 +232,14 @@ impl<'a> Objective<'a> {
 
     /// The mean loss of a model that ignores the features, and predicts the classes' shares.
     pub fn loss_of_shares(&self) -> Option<f64> {
+        let weights = &self.summary.class_weights;
         let logarithm = |weight: &f64| weight.max(f64::MIN_POSITIVE).ln();
-        match Vec::from_iter(self.summary.class_weights.iter().map(logarithm))[..] {
+        match Vec::from_iter(weights.iter().map(logarithm))[..] {
+            _ if self.shape.loss().facts().takes == Takes::OneAgainstRest => {
+                let share =
+                    weights[self.shape.loss().parameter as usize] / self.summary.total_weight();
+                self.loss_of_scores(&[2.0 * share - 1.0])
+            }
             [first, last] if self.shape.outputs() == 1 => self.loss_of_scores(&[last - first]),
             ref scores => self.loss_of_scores(scores),
         }
@@ -198,7 +247,7 @@ impl<'a> Objective<'a> {
 
     /// The mean loss if all rows have these scores, where that depends on their classes alone.
     fn loss_of_scores(&self, scores: &[f64]) -> Option<f64> {
-        let (loss, weights) = (self.shape.problem.loss(), &self.summary.class_weights);
+        let (loss, weights) = (self.shape.loss(), &self.summary.class_weights);
         let of_class = |(class, weight): (usize, &f64)| {
             let (mut scores, mut curvatures) = (scores.to_vec(), vec![0.0; scores.len()]);
             weight * loss.row(&mut scores, class as f64, CurvatureKind::Hessian, &mut curvatures)
@@ -212,7 +261,9 @@ impl<'a> Objective<'a> {
     pub fn can_sweep(&self) -> bool {
         let plain = self.to_device.is_identity()
             && !(0..self.shape.units()).any(|unit| self.is_absent(unit));
-        plain && self.site.store.can_sweep() && self.site.group.count() == 1
+        // A sweep's steps have no guard against an exponential.
+        let tame = self.shape.loss().facts().curvature_bound.is_some();
+        plain && tame && self.site.store.can_sweep() && self.site.group.count() == 1
     }
 
     /// A point near the optimum, by [`Store::sweep`].
@@ -225,7 +276,7 @@ impl<'a> Objective<'a> {
 
     /// A typical curvature of a row's loss at the start, from which the method's damping is scaled.
     pub fn nominal_curvature(&self) -> f64 {
-        self.shape.problem.loss().facts().curvature_bound.unwrap_or(1.0)
+        self.shape.loss().facts().curvature_bound.unwrap_or(self.constant.curvature)
     }
 
     pub fn gpu_counts(&self) -> Option<crate::GpuCounts> {

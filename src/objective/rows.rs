@@ -80,6 +80,33 @@ impl Objective<'_> {
         Ok((Rows::new(part, self.shape.units(), curvatures, share), last.1.clone()))
     }
 
+    /// The same rows, each with the least of its curvatures at `x` and with its score moved by `margin`
+    /// either way.
+    pub fn least_curvatures(&self, x: &[f64], rows: &Rows, margin: f64) -> Result<Rows> {
+        let (part, mut least) = (&rows.weighted.rows, rows.weighted.coefficients.clone());
+        for shift in [-margin, margin] {
+            let mut moved = self.on_device(x, <[f64]>::to_vec);
+            moved[self.shape.features] += shift;
+            let survey = || self.kernels().losses.survey(&moved, part, CurvatureKind::Hessian, &[]);
+            let found = self.locally(part, survey)?.curvatures;
+            least.iter_mut().zip(found).for_each(|(least, found)| *least = least.min(found));
+        }
+        Ok(Rows::new(part.clone(), 1, least, rows.share))
+    }
+
+    /// All rows, with the coefficients that `fill` gives each from its position in the data and its
+    /// scores at `x`. They count as shares of the weight.
+    pub fn each_row(&self, x: &[f64], mut fill: impl FnMut(usize, &mut [f64])) -> Result<Rows> {
+        let (part, data) = (self.shard.part_of(&Sample::all(self.summary.rows)), self.site.data);
+        let mut scores = self.first_layer(x, &part)?;
+        for (row, scores) in part.iter().zip(scores.chunks_mut(self.shape.units())) {
+            scores.iter_mut().for_each(|score| *score += data.offset(row));
+            fill(row, scores);
+            scores.iter_mut().for_each(|coefficient| *coefficient *= data.weight(row));
+        }
+        Ok(Rows::new(part, self.shape.units(), scores, 1.0 / self.summary.total_weight()))
+    }
+
     /// The inverse of each column's typical square, and a 1. The penalty counts as a part of the square,
     /// since a row has no leverage on a column that the penalty holds.
     fn inverse_squares(&self, faded: f64) -> Vec<f64> {

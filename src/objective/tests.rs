@@ -41,8 +41,14 @@ pub(crate) fn with_objective(
     let rows = Sample::uniform(case.rows, (2 * case.rows).div_ceil(3), &mut random);
     let summary = Summary::new(&data, &rows, conditioning, ranges, &Alone).unwrap();
     let intercept = intercept || case.problem.is_network();
+    let penalty = Penalty::on_weights([0.1, 0.0], case.shape().stride(), Vec::new());
+    let penalty = if case.problem.is_network() {
+        Penalty::on_all(0.1, case.shape().dimension())
+    } else {
+        penalty
+    };
     let definition =
-        Definition { shape: case.shape(), lambda: 0.1, intercept, standardize, starts_warm: false };
+        Definition { shape: case.shape(), penalty, intercept, standardize, starts_warm: false };
     let objective = Objective::new(site, rows, summary, definition).unwrap();
     check(&objective, objective.point_of(case.point(&data, 1.0, &mut random)));
 }
@@ -77,8 +83,14 @@ fn explicit_matrices_agree_with_products() {
                     objective.point_of(x.iter().map(|x| x.sin()).collect()),
                 );
                 for kind in KINDS {
-                    let matrix =
-                        full::estimate(objective, &x, &all, kind, (all.len(), 0.0)).unwrap();
+                    let matrix = full::estimate(
+                        objective,
+                        &x,
+                        &all,
+                        (&full::all_columns(objective), kind),
+                        (all.len(), 0.0),
+                    )
+                    .unwrap();
                     let rows = objective.survey(&x, &all, kind, None).unwrap().0;
                     for mut products in [
                         objective.curvature(&x, &all, kind).unwrap(),

@@ -30,7 +30,8 @@ pub(super) fn outer_iterations(
         let full_batch = policy.plan().sample_size == meter.sum.terms();
         if full_batch {
             // The gradient that the next step needs also tells whether there is need for a step.
-            current = no_higher(current.value, meter.complete(current, meter.all())?);
+            let value = current.value;
+            current = meter.complete(current, meter.all())?.no_higher(value);
             match judge.assess(meter, &current, policy.forecast(&current), &mut monitor.gap)? {
                 Verdict::Continue => {}
                 Verdict::Refined => {
@@ -46,7 +47,7 @@ pub(super) fn outer_iterations(
         let plan = Plan { inner_steps: inner.steps, ..policy.plan() };
         if full_batch {
             judge.note(meter, inner.mean_gain, current.value);
-            current = no_higher(current.value, inner.candidate);
+            current = inner.candidate.no_higher(current.value);
             policy.adapt(1.0);
         } else {
             let candidate = meter.evaluate(inner.candidate.x, meter.all(), fused)?;
@@ -122,7 +123,7 @@ fn trust_region_step(
         }
         let with_gradient = rules.fused || proposal.predicted < 10.0 * resolution;
         let point = meter.evaluate(x, from.sample.clone(), with_gradient)?;
-        let gain = gain(from, &point, &proposal.step, resolution);
+        let gain = from.gain(&point, &proposal.step, 0.0, resolution);
         let ratio = gain / proposal.predicted;
         if ratio >= tuning::ACCEPT {
             *radius = rules.radius_after_success(*radius, &proposal, ratio);
@@ -138,23 +139,4 @@ fn trust_region_step(
     }
     *radius = initial;
     Ok(None)
-}
-
-/// F(from) − F(to), or −∞ if `to` is not finite. Two rounded values cannot show a gain under their
-/// resolution, but the trapezoid rule on the two gradients can.
-fn gain(from: &Point, to: &Point, step: &[f64], resolution: f64) -> f64 {
-    let difference = from.value - to.value;
-    if !to.is_finite() {
-        f64::NEG_INFINITY
-    } else if to.has_gradient() {
-        let trapezoid = -(dot(&from.gradient, step) + dot(&to.gradient, step)) / 2.0;
-        trapezoid.max(difference - resolution).min(difference + resolution)
-    } else {
-        difference
-    }
-}
-
-/// A point that is known to be no worse than `value`, though rounding may show it so.
-fn no_higher(value: f64, point: Point) -> Point {
-    Point { value: point.value.min(value), ..point }
 }

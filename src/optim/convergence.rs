@@ -7,11 +7,12 @@ use rand::SeedableRng;
 use super::estimates;
 use super::meter::Meter;
 use super::report::Status;
-use crate::certificate::{self, Evidence};
+use crate::certificate::{self, Evidence, separation};
 use crate::core::sum::Point;
 use crate::core::vector::dot;
 use crate::core::{Random, tuning};
 use crate::curvature::{Costs, Metric};
+use crate::loss::Takes;
 use crate::objective::Objective;
 use crate::{Result, Sample};
 
@@ -45,20 +46,20 @@ impl Outlook {
 
 /// The attempts at one kind of proof. After a failure, the next waits for real progress.
 #[derive(Clone, Copy)]
-struct Attempts {
-    count: usize,
+pub(super) struct Attempts {
+    pub count: usize,
     /// The gap that was expected at the last.
     last: f64,
 }
 
 impl Attempts {
-    const NONE: Self = Self { count: 0, last: f64::INFINITY };
+    pub const NONE: Self = Self { count: 0, last: f64::INFINITY };
 
-    fn is_due(&self, expected: f64, target: f64) -> bool {
+    pub fn is_due(&self, expected: f64, target: f64) -> bool {
         expected <= target.min(self.last / 4.0)
     }
 
-    fn record(&mut self, expected: f64) {
+    pub fn record(&mut self, expected: f64) {
         *self = Self { count: self.count + 1, last: expected };
     }
 }
@@ -74,6 +75,8 @@ pub(super) struct Judge {
     /// With a step on the intercepts alone, and all others.
     cheap: Attempts,
     costly: Attempts,
+    /// At showing that there is no optimum.
+    drift: Attempts,
     /// The passes of both kinds that had been made when a costly attempt was first put off.
     waiting_since: Option<f64>,
     /// The nominal curvature of a nonconvex problem.
@@ -91,6 +94,7 @@ impl Judge {
             iterations: 0,
             cheap: Attempts::NONE,
             costly: Attempts::NONE,
+            drift: Attempts::NONE,
             waiting_since: None,
             nominal: None,
             random: Random::seed_from_u64(start.value.to_bits()),
@@ -122,16 +126,20 @@ impl Judge {
         step: Option<Vec<f64>>,
         gap: &mut Option<f64>,
     ) -> Result<Verdict> {
-        let unpenalised = meter.objective.is_some_and(|objective| objective.penalty.lambda == 0.0);
-        if unpenalised && point.value < tuning::VANISHED {
+        let free = meter.objective.filter(|objective| objective.penalty.is_none());
+        // The sigmoids of a classifier never reach their targets, though a hinge does.
+        let sinks = |objective: &Objective<'_>| {
+            matches!(objective.shape.loss().facts().takes, Takes::TwoClasses | Takes::Classes)
+        };
+        if free.is_some_and(sinks) && point.value < tuning::VANISHED {
             return Ok(Verdict::Stop(Status::PrecisionLimit));
         }
         if self.accepts(meter, point, &free_evidence(meter, point), gap) {
             return Ok(Verdict::Stop(Status::Converged));
         }
-        let stalled = self.idle >= tuning::PATIENCE || !point.is_finite();
+        let stalled = self.is_stalled() || !point.is_finite();
         let outlook = Outlook {
-            target: meter.options.tolerance * self.scale(meter, point.value),
+            target: self.target(meter, point.value),
             expected: step.as_ref().map_or(self.last_gain, |step| -dot(step, &point.gradient)),
             urgent: stalled || step.is_some() && self.iterations == tuning::SUSPICIOUS,
             stalled,
@@ -149,6 +157,14 @@ impl Judge {
                 // Until the method has settled, a discounted bound may yet succeed.
                 Some(Evidence::Unresolved) => unresolved = outlook.urgent || outlook.is_overdue(),
                 None => unresolved = false,
+            }
+        }
+        if let Some(objective) =
+            free.filter(|_| self.drift.is_due(outlook.expected, tuning::OVERDUE * outlook.target))
+        {
+            self.drift.record(outlook.expected);
+            if !separation::columns(objective, &point.x)?.is_empty() {
+                return Ok(Verdict::Stop(Status::PrecisionLimit));
             }
         }
         Ok(if (stalled || unresolved) && meter.objective.map_or(Ok(false), Objective::refine)? {
@@ -175,16 +191,26 @@ impl Judge {
         if converged { Status::Converged } else { status }
     }
 
+    /// Whether steps have ceased to gain.
+    pub fn is_stalled(&self) -> bool {
+        self.idle >= tuning::PATIENCE
+    }
+
+    /// The greatest gap that meets the tolerance.
+    pub fn target(&self, meter: &Meter<'_>, value: f64) -> f64 {
+        meter.options.tolerance * self.scale(meter, value)
+    }
+
     /// What the gap is relative to.
     fn scale(&self, meter: &Meter<'_>, value: f64) -> f64 {
         match meter.objective {
             None => value.abs().max(self.negligible).max(f64::MIN_POSITIVE),
-            Some(_) => value,
+            Some(objective) => value.max(objective.least_scale()).max(f64::MIN_POSITIVE),
         }
     }
 
     /// Records a bound on F − F\*, and says whether it meets the tolerance.
-    fn accepts(
+    pub fn accepts(
         &self,
         meter: &Meter<'_>,
         point: &Point,
@@ -194,7 +220,8 @@ impl Judge {
         let Evidence::Gap { bound, .. } = *evidence else { return false };
         // No gradient is more exact than this, and the gap is quadratic in it.
         let least = 1e3 * meter.epsilon().powi(2);
-        let relative = bound / (self.scale(meter, point.value) - bound) + least;
+        let floor = meter.objective.map_or(0.0, Objective::least_scale);
+        let relative = bound / (self.scale(meter, point.value) - bound).max(floor) + least;
         if (0.0..gap.unwrap_or(1.0)).contains(&relative) {
             *gap = Some(relative);
         }
@@ -301,7 +328,7 @@ impl Judge {
         let tame = outlook
             .step
             .as_ref()
-            .is_none_or(|step| certificate::reach(objective, step) <= tuning::TAME_REACH);
+            .is_none_or(|step| certificate::strain(objective, step) <= tuning::TAME_REACH);
         let [seen, used] = match self.costly.count {
             0 if tame => [share; 2],
             // An even draw misses rare features, so the rows are chosen from all.
@@ -326,6 +353,10 @@ impl Judge {
 /// What a point shows by its value and gradient alone.
 fn free_evidence(meter: &Meter<'_>, point: &Point) -> Evidence {
     match meter.convex() {
+        Some(objective) if point.value < objective.least_scale() => {
+            certificate::by_value(objective, point)
+        }
+        Some(objective) if !objective.penalty.is_plain() => Evidence::NONE,
         _ if point.gradient.iter().all(|&g| g == 0.0) => Evidence::exact(0.0),
         Some(objective) if objective.penalty.lambda > 0.0 => {
             certificate::without_step(objective, point)

@@ -20,7 +20,8 @@ pub(super) fn by_cg(meter: &Meter<'_>, point: &Point) -> Result<Evidence> {
         None => Rc::new(Identity),
     };
     let first = dot(&point.gradient, &metric.solved(&point.gradient));
-    let tolerated = meter.options.tolerance * point.value.abs();
+    let least = meter.objective.map_or(0.0, Objective::least_scale);
+    let tolerated = meter.options.tolerance * point.value.abs().max(least);
     // What CG's residual may hide. A preconditioner has the size of the Hessian. Without one, the
     // gain so far shows that size.
     let charge = |reduction: f64, predicted: f64| {
@@ -38,7 +39,7 @@ pub(super) fn by_cg(meter: &Meter<'_>, point: &Point) -> Result<Evidence> {
     };
     let newton = krylov.solve(&point.gradient, 1e100)?;
     let reach =
-        meter.objective.map_or(0.0, |objective| certificate::reach(objective, &newton.step));
+        meter.objective.map_or(0.0, |objective| certificate::strain(objective, &newton.step));
     if newton.on_boundary || reach > tuning::TAME_REACH {
         return Ok(Evidence::NONE);
     }

@@ -35,7 +35,7 @@ impl<'a> Meter<'a> {
 
     /// The objective, if it is a convex one.
     pub fn convex(&self) -> Option<&'a Objective<'a>> {
-        self.objective.filter(|objective| objective.shape.problem.is_convex())
+        self.objective.filter(|objective| objective.shape.is_convex())
     }
 
     /// The machine epsilon of the arithmetic in use.

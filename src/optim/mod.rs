@@ -9,6 +9,7 @@ mod meter;
 mod monitor;
 mod options;
 mod policy;
+mod proximal;
 mod report;
 mod subproblem;
 #[cfg(test)]
@@ -20,6 +21,7 @@ pub use check::{DerivativeErrors, check_derivatives};
 pub use options::{CurvatureChoice, Method, Options};
 pub use report::{Iteration, Report, Solution, Status, Work};
 
+use crate::core::ensure;
 use crate::objective::Objective;
 use crate::{FiniteSum, Result};
 
@@ -57,6 +59,13 @@ pub(crate) fn run(
     check::check_start(sum, &start)?;
     let (meter, monitor) =
         (meter::Meter::new(sum, objective, options), monitor::Monitor::new(observer));
+    if let Some(objective) = objective.filter(|objective| !objective.penalty.is_plain()) {
+        ensure!(
+            options.method == Method::Astr && objective.shape.is_convex(),
+            "an L1 penalty, or one that skips columns, needs a convex problem and the method astr"
+        );
+        return proximal::iterations(&meter, objective, monitor, start);
+    }
     match options.method {
         Method::Sgd => baselines::sgd(&meter, monitor, start),
         Method::Svrg => baselines::svrg(&meter, monitor, start),

@@ -98,8 +98,17 @@ impl Report {
     /// Adds the time and the work of a run whose result was not kept.
     pub(crate) fn count_too(&mut self, other: &Self) {
         self.seconds += other.seconds;
-        self.work.passes += other.work.passes;
-        self.work.hessian_passes += other.work.hessian_passes;
-        self.work.gradient_evaluations += other.work.gradient_evaluations;
+        self.work = self.work.plus(other.work, 1.0);
+    }
+}
+
+impl Work {
+    /// This and a `share` of more.
+    pub(crate) fn plus(self, more: Self, share: f64) -> Self {
+        Self {
+            passes: self.passes + share * more.passes,
+            hessian_passes: self.hessian_passes + share * more.hessian_passes,
+            gradient_evaluations: self.gradient_evaluations + share * more.gradient_evaluations,
+        }
     }
 }

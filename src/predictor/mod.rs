@@ -8,7 +8,7 @@ use rand::RngExt;
 
 use crate::core::{Random, ensure};
 use crate::data::limits::PARAMETERS;
-use crate::loss::Takes;
+use crate::loss::{Convexity, Loss, Takes};
 use crate::{Problem, Result};
 
 /// A problem with its sizes.
@@ -18,6 +18,7 @@ use crate::{Problem, Result};
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Shape {
     pub problem: Problem,
+    loss: Loss,
     pub features: usize,
     /// None if the targets are reals.
     pub classes: usize,
@@ -52,10 +53,13 @@ impl Shape {
         classes: usize,
         hidden: &[usize],
     ) -> Result<Self> {
-        let takes = problem.loss().facts().takes;
-        if takes == Takes::Reals {
+        let loss =
+            if problem.is_network() && classes == 0 { Problem::Linear } else { problem }.loss();
+        let takes = loss.facts().takes;
+        if takes.domain().is_some() {
             ensure!(classes == 0, "{problem} takes numbers as its targets, not classes");
         } else {
+            ensure!(classes > 0, "{problem} takes classes as its labels, and there are none");
             ensure!(classes >= 2, "the labels have {classes} class; at least 2 are needed");
         }
         ensure!(
@@ -67,7 +71,7 @@ impl Shape {
             !problem.is_network() || hidden.iter().min() > Some(&0),
             "a network needs at least one hidden unit"
         );
-        let outputs = if takes == Takes::Classes { classes } else { 1 };
+        let outputs = if takes == Takes::Classes || classes > 2 { classes } else { 1 };
         let (mut layers, mut inputs, mut start) = (Vec::new(), features, 0);
         for &units in hidden.iter().chain([&outputs]) {
             layers.push(LayerShape { inputs, units, start });
@@ -79,7 +83,30 @@ impl Shape {
             );
             inputs = units;
         }
-        Ok(Self { problem, features, classes, layers })
+        Ok(Self { problem, loss, features, classes, layers })
+    }
+
+    pub fn loss(&self) -> Loss {
+        self.loss
+    }
+
+    /// With another setting of the loss, or a caller's own.
+    pub fn with_loss(self, loss: Loss) -> Self {
+        Self { loss, ..self }
+    }
+
+    pub fn is_convex(&self) -> bool {
+        !self.problem.is_network() && self.loss.facts().convexity != Convexity::None
+    }
+
+    /// Whether each score is fitted apart, in the shape that [`Self::of_class`] gives.
+    pub fn is_one_against_rest(&self) -> bool {
+        self.loss.facts().takes == Takes::OneAgainstRest && self.outputs() > 1
+    }
+
+    pub fn of_class(&self, class: usize) -> Self {
+        let layers = vec![LayerShape { units: 1, ..self.layers[0] }];
+        Self { loss: self.loss.of_class(class), layers, ..*self }
     }
 
     /// The units of the first layer. In a linear problem, each gives a score.
@@ -122,7 +149,11 @@ impl Shape {
 
 impl fmt::Display for Shape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} with {} features", self.problem, self.features)?;
+        write!(f, "{}", self.problem)?;
+        if self.problem == Problem::Tweedie {
+            write!(f, " of power {}", self.loss.parameter)?;
+        }
+        write!(f, " with {} features", self.features)?;
         let hidden = Vec::from_iter(self.layers[1..].iter().map(|layer| layer.inputs.to_string()));
         if !hidden.is_empty() {
             write!(f, ", {} hidden units", hidden.join(" + "))?;

@@ -94,7 +94,7 @@ impl<'a> Columns<'a> {
             let mut kept = 0;
             for (&column, value) in indices.iter().zip(values) {
                 let slot = self.slots.get(column as usize).copied().unwrap_or(column);
-                entries[kept] = (slot as usize, value.widen().into());
+                entries[kept] = (slot as usize, value.widen());
                 kept += usize::from(slot != u32::MAX);
             }
             entries.truncate(kept);
@@ -120,7 +120,7 @@ impl<'a> Columns<'a> {
                 self.table.copy_row(row, &mut out[..count]);
             } else {
                 let values = &dense.values[row * dense.columns..];
-                out.iter_mut().zip(self.listed).for_each(|(out, &j)| *out = values[j as usize].widen().into());
+                out.iter_mut().zip(self.listed).for_each(|(out, &j)| *out = values[j as usize].widen());
             },
             sparse => if count == sparse.columns {
                 self.table.copy_row(row, &mut out[..count]);

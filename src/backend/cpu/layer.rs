@@ -280,7 +280,7 @@ impl<E: Element> Sparse<'_, E> {
                 let (indices, values) = self.row(rows.get(at));
                 for (&column, value) in indices.iter().zip(values) {
                     let weights = &layer[column as usize * vectors + first..][..N];
-                    let z = l.constant(value.widen());
+                    let z = l.splat(value.widen());
                     for i in 0..N {
                         sums[i] = l.mul_add(z, l.load(&weights[i]), sums[i]);
                     }
@@ -312,7 +312,7 @@ impl<E: Element> Sparse<'_, E> {
                 let (indices, values) = self.row(rows.get(at));
                 for (&column, value) in indices.iter().zip(values) {
                     let sums = &mut layer[column as usize * vectors + first..][..N];
-                    let z = l.constant(value.widen());
+                    let z = l.splat(value.widen());
                     let z = if squared { l.mul(z, z) } else { z };
                     for i in 0..N {
                         sums[i] = l.store(l.mul_add(z, factors[i], l.load(&sums[i])));

@@ -23,7 +23,7 @@ use matrix_kernels::MatrixKernels;
 pub(crate) use store::CpuStore;
 use vector_kernels::VectorKernels;
 
-use super::{Enough, Kernels, Store, Sweeps};
+use super::{Enough, Kernels, Storage, Store, Sweeps};
 #[cfg(target_arch = "x86_64")]
 use crate::core::lanes::Avx2;
 use crate::core::lanes::{Lanes, Portable};
@@ -44,16 +44,19 @@ impl CpuStore<'_> {
     fn kernels_in<L: Lanes>(&self, l: L, shape: &Shape) -> Kernels<'_> {
         let epsilon = L::Real::EPSILON;
         if shape.dimension() == shape.stride() {
-            let kernels = || Box::new(VectorKernels::new(l, self, shape.problem.loss()));
+            let kernels = || Box::new(VectorKernels::new(l, self, shape.loss()));
             return Kernels { losses: kernels(), products: kernels(), epsilon };
         }
-        let kernels = |layers| Box::new(MatrixKernels::new(l, self, shape.problem.loss(), layers));
+        let kernels = |layers| Box::new(MatrixKernels::new(l, self, shape.loss(), layers));
         Kernels { losses: kernels(&shape.layers), products: kernels(&shape.layers[..1]), epsilon }
     }
 }
 
 impl Store for CpuStore<'_> {
     fn kernels(&self, shape: &Shape) -> Kernels<'_> {
+        if self.storage == Storage::F64 {
+            return self.kernels_in(Portable::<f64>::new(), shape);
+        }
         #[cfg(target_arch = "x86_64")]
         if let Some(avx2) = Avx2::try_new() {
             return self.kernels_in(avx2, shape);

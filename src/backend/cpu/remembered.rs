@@ -9,8 +9,11 @@ use crate::{CurvatureKind, Sample};
 /// With fewer parameters or rows, finding the curvatures again costs no more than keeping them.
 const LEAST: (usize, usize) = (256, 32);
 
+/// A point, some rows, and their curvatures there.
+type Found<T> = (Vec<f64>, Sample, Vec<T>);
+
 #[derive(Default)]
-pub(super) struct Remembered<T>(RefCell<Option<(Vec<f64>, Sample, Vec<T>)>>);
+pub(super) struct Remembered<T>(RefCell<Option<Found<T>>>);
 
 impl<T: Real> Remembered<T> {
     /// Calls `find` with room for `width` Hessian curvatures of each row, or with none.

@@ -30,7 +30,7 @@ const MASKS: [f32; 2 * STEP] = {
 
 #[inline(always)]
 fn widen<T: Real, E: Element, const SQUARED: bool>(value: E) -> T {
-    let value = T::from(value.widen());
+    let value: T = value.widen();
     if SQUARED { value * value } else { value }
 }
 

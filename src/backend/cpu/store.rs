@@ -17,6 +17,7 @@ pub(crate) struct CpuStore<'a> {
     /// Multiplications that a mean row is worth, with its loss.
     pub(super) row_work: usize,
     pub(super) workers: Workers,
+    pub(super) storage: Storage,
 }
 
 impl<'a> CpuStore<'a> {
@@ -28,7 +29,8 @@ impl<'a> CpuStore<'a> {
     ) -> Self {
         let matrix = data.features();
         let row_work = 8 + matrix.values().len() / matrix.rows().max(1);
-        Self { data, table: Table::new(matrix, conditioning, storage, workers), row_work, workers }
+        let table = Table::new(matrix, conditioning, storage, workers);
+        Self { data, table, row_work, workers, storage }
     }
 
     /// See [`Losses::read`](crate::backend::Losses::read).

@@ -39,8 +39,7 @@ pub(super) fn run<L: Lanes>(
     let zeros = |len: usize| vec![L::Real::ZERO; len];
     let (mut buffer, kept) = (Vec::new(), zeros(store.data.features().rows() * (1 + 2 * width)));
     let weights = aligned(&mut buffer, shape.stride() * width);
-    let mut state =
-        State { l, store, loss: shape.problem.loss(), layer, width, plan, weights, kept };
+    let mut state = State { l, store, loss: shape.loss(), layer, width, plan, weights, kept };
     let mut order = Vec::from_iter(sample.iter().map(|row| row as u32));
     let (mut random, mut first) = (Random::seed_from_u64(plan.seed), true);
     let mut anchors = vec![0.0; width];
@@ -136,6 +135,8 @@ impl<L: Lanes> State<'_, L> {
     fn epoch_of_one(&mut self, order: Rows<'_>, measures: bool) -> Epoch {
         let (l, table, bias) = (self.l, &self.store.table, self.layer.inputs);
         let (mut epoch, mut block) = (Epoch::default(), [L::Real::ZERO; BLOCK]);
+        // The scores of real targets have no natural scale to keep their moves within.
+        let doubt = l.constant(self.loss.facts().takes.domain().is_none().into());
         for rows in order.chunks(LANES) {
             by_layout!(table, _dense => (), sparse => sparse.times::<L, false>(l, rows, self.weights, &mut block));
             self.prepare(rows, measures);
@@ -147,7 +148,7 @@ impl<L: Lanes> State<'_, L> {
             (0..rows.len).for_each(|at| [q[at], alpha[at], last[at]] = kept[rows.get(at)]);
 
             let miss = l.sub(l.load(&slopes), l.load(&alpha));
-            let curvature = on_the_way(l, l.load(&curvatures), l.load(&last), miss);
+            let curvature = on_the_way(l, l.load(&curvatures), l.load(&last), l.mul(miss, doubt));
             let change = l.div(miss, l.mul_add(l.load(&q), curvature, l.constant(1.0)));
             epoch.gap += wide_sum(l.store(l.mul(l.load(&q), l.mul(miss, miss))));
             let alpha = l.store(l.add(l.load(&alpha), change));
@@ -204,7 +205,7 @@ fn squared_length<L: Lanes, E: Element>(l: L, values: &[E]) -> f64 {
     for values in vectors {
         sum = l.mul_add(E::load(l, values), E::load(l, values), sum);
     }
-    wide_sum(l.store(sum)) + f64::from(rest.iter().map(|z| z.widen() * z.widen()).sum::<f32>())
+    wide_sum(l.store(sum)) + rest.iter().map(|z| z.widen::<f64>().powi(2)).sum::<f64>()
 }
 
 /// Turns the slopes of a row with several scores into the change Δ, and returns q ‖ℓ′ − α‖². By the

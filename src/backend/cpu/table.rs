@@ -8,6 +8,7 @@ use half::slice::HalfFloatSliceExt;
 use crate::Matrix;
 use crate::backend::{Conditioning, Storage};
 use crate::core::lanes::{LANES, Lanes};
+use crate::core::real::Real;
 use crate::core::workers::Workers;
 use crate::data::Layout;
 
@@ -18,7 +19,11 @@ pub(super) const CACHE_LINE: usize = 64;
 /// A type that features are stored in.
 pub(super) trait Element: bytemuck::Pod + Send + Sync {
     fn load<L: Lanes>(l: L, values: &[Self; LANES]) -> L::Vector;
-    fn widen(self) -> f32;
+    fn widen<T: Real>(self) -> T;
+}
+
+/// One that holds no more than a conditioned `f32`.
+trait Narrow: Element {
     fn narrow(values: &[f32], out: &mut [Self]);
 }
 
@@ -29,10 +34,12 @@ impl Element for f32 {
     }
 
     #[inline(always)]
-    fn widen(self) -> f32 {
-        self
+    fn widen<T: Real>(self) -> T {
+        self.into()
     }
+}
 
+impl Narrow for f32 {
     fn narrow(values: &[f32], out: &mut [Self]) {
         out.copy_from_slice(values);
     }
@@ -46,13 +53,28 @@ impl Element for f16 {
 
     /// Exact for finite values, and free of the branches and calls that a general conversion has.
     #[inline(always)]
-    fn widen(self) -> f32 {
+    fn widen<T: Real>(self) -> T {
         let bits = u32::from(self.to_bits());
-        f32::from_bits((bits & 0x8000) << 16 | (bits & 0x7fff) << 13) * f32::from_bits(239 << 23)
+        let moved = f32::from_bits((bits & 0x8000) << 16 | (bits & 0x7fff) << 13);
+        (moved * f32::from_bits(239 << 23)).into()
     }
+}
 
+impl Narrow for f16 {
     fn narrow(values: &[f32], out: &mut [Self]) {
         out.convert_from_f32_slice(values);
+    }
+}
+
+impl Element for f64 {
+    #[inline(always)]
+    fn load<L: Lanes>(l: L, values: &[Self; LANES]) -> L::Vector {
+        l.load(&values.map(Real::round_from))
+    }
+
+    #[inline(always)]
+    fn widen<T: Real>(self) -> T {
+        T::round_from(self)
     }
 }
 
@@ -76,8 +98,10 @@ pub(super) fn prefetch<L: Lanes, T>(l: L, start: *const T, len: usize) {
 pub(super) enum Table<'a> {
     Dense(Dense<'a, f32>),
     DenseHalf(Dense<'a, f16>),
+    DenseDouble(Dense<'a, f64>),
     Sparse(Sparse<'a, f32>),
     SparseHalf(Sparse<'a, f16>),
+    SparseDouble(Sparse<'a, f64>),
 }
 
 /// Evaluates the first expression for a dense table and the second for a sparse one, whatever the
@@ -87,8 +111,10 @@ macro_rules! by_layout {
         match $table {
             Table::Dense($dense) => $if_dense,
             Table::DenseHalf($dense) => $if_dense,
+            Table::DenseDouble($dense) => $if_dense,
             Table::Sparse($sparse) => $if_sparse,
             Table::SparseHalf($sparse) => $if_sparse,
+            Table::SparseDouble($sparse) => $if_sparse,
         }
     };
 }
@@ -107,41 +133,53 @@ impl<'a> Table<'a> {
             true => Cow::Borrowed(matrix.values()),
             false => convert(matrix, conditioning, workers),
         };
-        match (matrix.layout(), storage) {
-            (Layout::Dense(_), Storage::F32) => Self::Dense(Dense::new(single(), columns)),
-            (Layout::Dense(_), Storage::F16) => {
-                Self::DenseHalf(Dense::new(convert(matrix, conditioning, workers), columns))
+        let half = || convert(matrix, conditioning, workers);
+        let double = |values: &'a [f64]| match conditioning.is_identity() {
+            true => Cow::Borrowed(values),
+            false => {
+                let rows = (0..matrix.rows()).map(|row| conditioning.entries(matrix, row, storage));
+                rows.flatten().map(|(_, value)| value).collect()
             }
-            (Layout::Sparse { offsets, indices, .. }, Storage::F32) => {
-                Self::Sparse(Sparse { columns, offsets, indices, values: single() })
+        };
+        let doubles = matrix.doubles().filter(|_| storage == Storage::F64).map(double);
+        match (matrix.layout(), doubles) {
+            (Layout::Dense(_), Some(values)) => Self::DenseDouble(Dense::new(values, columns)),
+            (Layout::Dense(_), None) => match storage {
+                Storage::F16 => Self::DenseHalf(Dense::new(half(), columns)),
+                _ => Self::Dense(Dense::new(single(), columns)),
+            },
+            (Layout::Sparse { offsets, indices, .. }, Some(values)) => {
+                Self::SparseDouble(Sparse { columns, offsets, indices, values })
             }
-            (Layout::Sparse { offsets, indices, .. }, Storage::F16) => {
-                let values = convert(matrix, conditioning, workers);
-                Self::SparseHalf(Sparse { columns, offsets, indices, values })
-            }
+            (Layout::Sparse { offsets, indices, .. }, None) => match storage {
+                Storage::F16 => {
+                    Self::SparseHalf(Sparse { columns, offsets, indices, values: half() })
+                }
+                _ => Self::Sparse(Sparse { columns, offsets, indices, values: single() }),
+            },
         }
     }
 
     /// Writes a row to `out`, which has an element for each column.
     #[inline(always)]
-    pub fn copy_row<T: crate::core::real::Real>(&self, row: usize, out: &mut [T]) {
+    pub fn copy_row<T: Real>(&self, row: usize, out: &mut [T]) {
         by_layout!(self,
             dense => {
                 let values = &dense.values[row * dense.columns..];
-                out.iter_mut().zip(values).for_each(|(out, value)| *out = value.widen().into());
+                out.iter_mut().zip(values).for_each(|(out, value)| *out = value.widen());
             },
             sparse => {
                 out.fill(T::ZERO);
                 let (indices, values) = sparse.row(row);
                 for (&column, value) in indices.iter().zip(values) {
-                    out[column as usize] = value.widen().into();
+                    out[column as usize] = value.widen();
                 }
             },
         );
     }
 }
 
-fn convert<E: Element>(
+fn convert<E: Narrow>(
     matrix: &Matrix<'_>,
     conditioning: &Conditioning,
     workers: Workers,

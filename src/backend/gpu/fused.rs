@@ -21,7 +21,7 @@ pub(super) fn applies(session: &Session<'_>, shape: &Shape) -> bool {
 }
 
 pub(super) fn kernel(shape: &Shape, job: FusedJob) -> Kernel {
-    Kernel::Fused { vectors: shape.features.div_ceil(4) as u32, job, loss: shape.problem.loss() }
+    Kernel::Fused { vectors: shape.features.div_ceil(4) as u32, job, loss: shape.loss() }
 }
 
 fn padded(vector: &[f64]) -> [f32; 64] {

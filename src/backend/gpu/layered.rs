@@ -178,7 +178,7 @@ impl Layered<'_> {
             Some(CurvatureKind::GaussNewton) => 1,
             Some(CurvatureKind::Hessian) => 2,
         };
-        let kernel = Kernel::Link(self.shape.problem.loss());
+        let kernel = Kernel::Link(self.shape.loss());
         let dispatch = Dispatch::new(kernel, &factors).on(batch).a(scores).with(mode, 0, 0);
         let params =
             Params { out: View { offset: len as u32, ..View::default() }, ..dispatch.params };

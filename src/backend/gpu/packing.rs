@@ -159,7 +159,10 @@ impl<'a> Packer<'a> {
         let mut targets = Vec::from_iter(rows.clone().map(|row| data.target(row) as f32));
         targets.extend(data.weights().iter().flat_map(|weights| &weights[rows.clone()]));
         targets.extend(
-            data.offsets.iter().flat_map(|all| &all[rows.clone()]).map(|&offset| offset as f32),
+            data.offsets()
+                .into_iter()
+                .flat_map(|all| &all[rows.clone()])
+                .map(|&offset| offset as f32),
         );
         courier.append(&chunk.targets, cast_slice(&targets))?;
         if let (Some(structure), Layout::Sparse { offsets, indices, .. }) =

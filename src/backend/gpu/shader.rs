@@ -167,16 +167,18 @@ impl Kernel {
             Self::Seal => (shader!("seal"), vec![]),
         };
         let common = match storage {
-            Storage::F32 => shader!("common/bindings", "common/f32"),
+            Storage::F32 | Storage::F64 => shader!("common/bindings", "common/f32"),
             Storage::F16 => shader!("common/bindings", "common/f16"),
         };
         let constants =
             constants.into_iter().map(|(name, value)| format!("const {name} = {value}u;\n"));
         let loss = match self {
-            Self::Fused { loss, .. } | Self::Link(loss) => loss.facts().wgsl,
-            _ => "",
+            Self::Fused { loss, .. } | Self::Link(loss) => {
+                format!("const PARAMETER = {:e};\n{}", loss.parameter, loss.facts().wgsl)
+            }
+            _ => String::new(),
         };
-        String::from_iter(constants) + common + own + loss
+        String::from_iter(constants) + common + own + &loss
     }
 }
 
@@ -213,7 +215,10 @@ mod tests {
             if loss.facts().takes != Takes::Classes {
                 for job in [FusedJob::Value, FusedJob::Gradient, FusedJob::Product, FusedJob::Read]
                 {
-                    all.extend((1..=FUSED_VECTORS).map(|vectors| Fused { vectors, job, loss }));
+                    // The width and the loss do not interact, so one loss tries every width.
+                    let step = if loss == crate::Problem::Logistic.loss() { 1 } else { 14 };
+                    let widths = (1..=FUSED_VECTORS).step_by(step);
+                    all.extend(widths.map(|vectors| Fused { vectors, job, loss }));
                 }
             }
         }

@@ -175,7 +175,7 @@ fn likely_kernels(packer: Packer<'_>) -> Vec<Kernel> {
     let (data, sparse) = (packer.data, packer.sparse);
     let mut kernels = vec![Clear, Checksum, Seal, Reduce { lanes: 1 }, Reduce { lanes: 16 }];
     let (features, classes) = (data.features().columns(), data.labels().classes().len());
-    let problem = if classes > 2 { Problem::Softmax } else { Problem::Logistic };
+    let problem = Problem::default_for(classes);
     let Ok(shape) = Shape::new(problem, features, classes, &[]) else { return kernels };
     kernels.push(Link(problem.loss()));
     if sparse {

@@ -69,7 +69,7 @@ impl<'a> Term<'a> {
         }
         scores.iter_mut().for_each(|score| *score += offset);
         let mut curvatures = vec![0.0; scores.len()];
-        let loss = shape.problem.loss().row(&mut scores, target, kind, &mut curvatures);
+        let loss = shape.loss().row(&mut scores, target, kind, &mut curvatures);
         Self { shape, x, inputs, loss, slopes: scores, curvatures }
     }
 

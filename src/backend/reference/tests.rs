@@ -21,14 +21,14 @@ proptest! {
 }
 
 #[test]
-fn derivatives_hold_at_margins_of_a_hundred() {
+fn derivatives_hold_at_the_widest_margins() {
     for (problem, width) in
         Problem::ALL.iter().copied().flat_map(|p| WIDTHS.map(|width| (p, width)))
     {
         let case = Case::new(problem, 200, width);
         let data = case.dataset();
         let store = case.reference(&data);
-        let x = case.point(&data, 100.0, &mut Random::seed_from_u64(0));
+        let x = case.point(&data, Case::widest_margin(problem), &mut Random::seed_from_u64(0));
         let errors = check_derivatives(&*store.kernels(&case.shape()).losses, &x).unwrap();
         assert!(errors.worst() < 1e-5, "{case:?}: {errors:?}");
     }

@@ -19,7 +19,8 @@ pub struct Experiment<'a> {
 pub struct Point {
     /// With its objective.
     pub iteration: Iteration,
-    pub accuracy: Option<f64>,
+    /// On the test rows.
+    pub measure: Option<f64>,
 }
 
 pub struct Run {
@@ -35,6 +36,8 @@ pub struct Results {
     pub best: f64,
     /// Whether `best` is proven to be the minimum.
     pub proven: bool,
+    /// The name of the points' measure.
+    pub measure: &'static str,
     pub rows: usize,
     pub lambda: f64,
     pub device: DeviceInfo,
@@ -84,7 +87,18 @@ impl Experiment<'_> {
             (best, proven) = (best.min(report.objective), report.gap.is_some_and(|gap| gap < 1e-8));
         }
         let rows = self.training.resident.data.features().rows();
-        Ok(Results { runs, budget, best, proven, rows, lambda: probe.lambda, device: probe.device })
+        let measure =
+            if probe.model.classes().is_empty() { "test deviance" } else { "test accuracy" };
+        Ok(Results {
+            runs,
+            budget,
+            best,
+            proven,
+            measure,
+            rows,
+            lambda: probe.lambda,
+            device: probe.device,
+        })
     }
 
     /// Successive halving: all settings run for 1/16 of the budget, the best sixth of them for a
@@ -120,7 +134,10 @@ impl Experiment<'_> {
             outcome = progress.objective().and_then(|objective| {
                 iteration.objective = Some(objective);
                 let metrics = self.test.map(|test| progress.model().evaluate(test)).transpose()?;
-                points.push(Point { iteration, accuracy: metrics.map(|metrics| metrics.accuracy) });
+                points.push(Point {
+                    iteration,
+                    measure: metrics.map(|found| found.deviance.unwrap_or(found.accuracy)),
+                });
                 Ok(())
             });
             if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }

@@ -12,11 +12,11 @@ use rand::SeedableRng;
 
 use super::arguments::{DeviceArgs, ProblemArgs, name_of, positive, set_threads};
 use super::console;
-use super::reading::{DataArgs, check_classes};
+use super::reading::{DataArgs, doubt_classes};
 use super::report::{TRACE_HEADER, cell, trace_row};
 use crate::core::Random;
 use crate::core::atomic::AtomicFile;
-use crate::{Device, Error, Method, Model, Result};
+use crate::{Device, Error, Method, Model, ReadOptions, Result, Storage};
 
 const EXAMPLES: &str = "Examples:
   astr compare a9a --test a9a.t -o results
@@ -52,15 +52,15 @@ impl Compare {
         std::fs::create_dir_all(&self.output).map_err(|error| Error::io(&self.output, error))?;
         let index = self.output.join("index.html");
         AtomicFile::create(&index)?;
-        let options = self.data.options(self.problem.baseline(false, false));
-        let data = self.data.with_request(&spec, &options, |request| spec.read(request))?;
-        if self.problem.problem.is_none() {
-            let doubt = check_classes(data.labels().classes(), &data.labels().counts());
-            doubt
-                .map_err(|error| error.in_file(&spec.to_string()))?
-                .inspect(|doubt| console::warning(doubt));
-        }
-        let test = self.data.read_test(&data, spec.test_split())?;
+        let purpose = self.problem.purpose(false, false, false)?;
+        let double_precision = self.device.storage == Some(Storage::F64);
+        let options = ReadOptions { double_precision, ..self.data.options(&purpose) };
+        let data =
+            self.data.with_request(&spec, (&options, &purpose), |request| spec.read(request))?;
+        let doubt =
+            doubt_classes(data.labels().classes()).filter(|_| self.problem.problem.is_none());
+        doubt.iter().for_each(console::warning);
+        let test = self.data.read_test(&data, (spec.test_split(), purpose.domain))?;
         let resident =
             self.device.configure(self.device.device.parse::<Device>()?).upload(&data)?;
         self.device.announce(&resident.home.info);
@@ -92,10 +92,14 @@ impl Compare {
             let rows = run
                 .points
                 .iter()
-                .map(|point| format!("{},{}\n", trace_row(&point.iteration), cell(point.accuracy)));
+                .map(|point| format!("{},{}\n", trace_row(&point.iteration), cell(point.measure)));
             write(
                 &format!("{}.csv", name_of(&run.options.method)),
-                &format!("{TRACE_HEADER},test_accuracy\n{}", String::from_iter(rows)),
+                &format!(
+                    "{TRACE_HEADER},{}\n{}",
+                    results.measure.replace(' ', "_"),
+                    String::from_iter(rows)
+                ),
             )?;
         }
         let figures = plot::figures(&results)?;

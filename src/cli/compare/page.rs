@@ -7,16 +7,6 @@ use crate::cli::arguments::name_of;
 use crate::cli::console::grouped;
 
 const GAPS: [f64; 3] = [1e-2, 1e-4, 1e-6];
-const HEADER: [&str; 8] = [
-    "method",
-    "gap 1e-2",
-    "gap 1e-4",
-    "gap 1e-6",
-    "final F",
-    "test accuracy",
-    "tuning",
-    "tuned settings",
-];
 
 const STYLE: &str = "body{font:16px/1.45 Georgia,serif;color:#111;max-width:1080px;margin:2em auto;padding:0 1em}\
     h1{font-size:1.5em;font-weight:normal;overflow-wrap:anywhere}\
@@ -39,6 +29,20 @@ fn seconds(value: f64) -> String {
     format!("{value:.*} s", (2.0 - value.max(1e-4).log10().floor()).max(0.0) as usize)
 }
 
+fn header(results: &Results) -> [String; 8] {
+    [
+        "method",
+        "gap 1e-2",
+        "gap 1e-4",
+        "gap 1e-6",
+        "final F",
+        results.measure,
+        "tuning",
+        "tuned settings",
+    ]
+    .map(String::from)
+}
+
 fn row(results: &Results, run: &Run) -> [String; 8] {
     let missing = || "–".to_string();
     let [a, b, c] = GAPS.map(|gap| {
@@ -55,8 +59,8 @@ fn row(results: &Results, run: &Run) -> [String; 8] {
         c,
         last.and_then(|point| point.iteration.objective)
             .map_or_else(missing, |value| format!("{value:.7}")),
-        last.and_then(|point| point.accuracy)
-            .map_or_else(missing, |accuracy| format!("{accuracy:.4}")),
+        last.and_then(|point| point.measure)
+            .map_or_else(missing, |measure| format!("{measure:.4}")),
         run.tuning_seconds.map_or("none".into(), seconds),
         size.map(|size| format!("step {:e}, {size}", options.step_size)).unwrap_or_default(),
     ]
@@ -76,11 +80,15 @@ fn optimum(results: &Results) -> String {
 }
 
 pub fn text(results: &Results) -> String {
-    let rows = [HEADER.map(String::from)]
-        .into_iter()
-        .chain(results.runs.iter().map(|run| row(results, run)));
-    let line = |[method, a, b, c, value, accuracy, tuning, settings]: [String; 8]| {
-        format!("{method:<10} {a:>10} {b:>10} {c:>10} {value:>10} {accuracy:>13} {tuning:>8}  {settings}").trim_end().to_string() + "\n"
+    let rows =
+        [header(results)].into_iter().chain(results.runs.iter().map(|run| row(results, run)));
+    let line = |[method, a, b, c, value, measure, tuning, settings]: [String; 8]| {
+        format!(
+            "{method:<10} {a:>10} {b:>10} {c:>10} {value:>10} {measure:>13} {tuning:>8}  {settings}"
+        )
+        .trim_end()
+        .to_string()
+            + "\n"
     };
     format!("{}\n{}", optimum(results), String::from_iter(rows.map(line)))
 }
@@ -92,7 +100,7 @@ pub fn html(data: &str, start: &Model, results: &Results, figures: &[Figure]) ->
             cells.map(|cell| format!("<{tag}>{}</{tag}>", escape(&cell))).concat()
         )
     };
-    let header = cells("th", HEADER.map(String::from));
+    let header = cells("th", header(results));
     let rows = String::from_iter(results.runs.iter().map(|run| cells("td", row(results, run))));
     let figure = |(at, figure): (usize, &Figure)| {
         format!(

@@ -85,10 +85,10 @@ pub fn figures(results: &Results) -> Result<Vec<Figure>> {
         ),
         (
             "accuracy",
-            "Test accuracy against time.",
+            "The measure on the test rows, against time.",
             seconds,
-            ("test accuracy", false),
-            all(&|p| Some((time(p)?, p.accuracy?))),
+            (results.measure, false),
+            all(&|p| Some((time(p)?, p.measure?))),
         ),
         (
             "sample-sizes",

@@ -6,7 +6,6 @@ use serde::Serialize;
 use crate::backend::{Kernels, Weighted};
 use crate::bench::random_dense;
 use crate::core::Random;
-use crate::loss::Takes;
 use crate::predictor::Shape;
 use crate::{
     CurvatureKind, Dataset, Device, Problem, Resident, Result, Sample, Storage, Synthetic,
@@ -14,6 +13,9 @@ use crate::{
 
 /// Far above the rounding errors of f32, and far below those of a faulty kernel.
 const TOLERANCE: f64 = 1e-4;
+
+/// Between them, these use every kernel.
+const PROBLEMS: [Problem; 4] = [Problem::Logistic, Problem::Nls, Problem::Softmax, Problem::Mlp];
 
 /// The errors are the largest of any element, as shares of the largest element.
 #[derive(Serialize)]
@@ -35,14 +37,12 @@ pub fn of_each_kernel(gpu: &Device) -> Result<Vec<Agreement>> {
     ];
     for (name, data) in &sets {
         for (storage, problems) in
-            [(Storage::F32, Problem::ALL), (Storage::F16, &[Problem::Logistic])]
+            [(Storage::F32, &PROBLEMS[..]), (Storage::F16, &[Problem::Logistic])]
         {
             let [ours, theirs] = [gpu.clone(), Device::reference()]
                 .map(|device| device.with_storage(storage).upload(data));
             let both = [ours?, theirs?];
-            for &problem in
-                problems.iter().filter(|problem| problem.loss().facts().takes != Takes::Reals)
-            {
+            for &problem in problems {
                 let errors = errors(&both, problem, &mut random)?;
                 let [value, gradient, product, matrix] = errors;
                 let case = format!("{problem}, {name}, {storage:?}").to_lowercase();

@@ -5,7 +5,7 @@ use std::arch::x86_64::{__m256, _MM_HINT_T0, _MM_HINT_T1, _mm256_cvtph_ps};
 use bytemuck::cast;
 use half::f16;
 
-use super::{LANES, Lanes, SingleLanes, single_decay, single_ln_1p};
+use super::{LANES, Lanes, SingleLanes, single_decay, single_ln, single_ln_1p};
 
 pulp::simd_type! {
     pub(crate) struct Avx2 {
@@ -110,6 +110,11 @@ impl Lanes for Avx2 {
     #[inline(always)]
     fn ln_1p(self, u: __m256) -> __m256 {
         single_ln_1p(self, u)
+    }
+
+    #[inline(always)]
+    fn ln(self, x: __m256) -> __m256 {
+        single_ln(self, x)
     }
 
     #[inline(always)]

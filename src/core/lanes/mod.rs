@@ -43,6 +43,8 @@ pub(crate) trait Lanes: Copy + Send + Sync + 'static {
     fn decay(self, x: Self::Vector) -> Self::Vector;
     /// ln(1 + u) for u ≥ 0
     fn ln_1p(self, u: Self::Vector) -> Self::Vector;
+    /// ln(x) for x ≥ 0. At 0 it is very negative, but finite.
+    fn ln(self, x: Self::Vector) -> Self::Vector;
 
     /// Hints that memory will soon be read. The address need not be valid.
     #[inline(always)]
@@ -117,6 +119,13 @@ fn single_ln_1p<L: SingleLanes>(l: L, u: L::Vector) -> L::Vector {
     let s = l.div(fraction, l.add(two, fraction));
     let ln = l.mul(s, polynomial(l, l.mul(s, s), SERIES));
     l.mul_add(exponent, l.constant(std::f32::consts::LN_2), ln)
+}
+
+#[inline(always)]
+fn single_ln<L: SingleLanes>(l: L, x: L::Vector) -> L::Vector {
+    let [exponent, mantissa] = l.split(l.abs(x));
+    let rest = single_ln_1p(l, l.sub(mantissa, l.constant(1.0)));
+    l.mul_add(exponent, l.constant(std::f32::consts::LN_2), rest)
 }
 
 #[cfg(test)]

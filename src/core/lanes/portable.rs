@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 
 use half::f16;
 
-use super::{LANES, Lanes, SingleLanes, single_decay, single_ln_1p};
+use super::{LANES, Lanes, SingleLanes, single_decay, single_ln, single_ln_1p};
 use crate::core::real::Real;
 
 #[derive(Clone, Copy)]
@@ -20,6 +20,7 @@ impl<T> Portable<T> {
 pub(crate) trait Elementary: Real {
     fn decay(x: [Self; LANES]) -> [Self; LANES];
     fn ln_1p(u: [Self; LANES]) -> [Self; LANES];
+    fn ln(x: [Self; LANES]) -> [Self; LANES];
 }
 
 impl Elementary for f32 {
@@ -32,6 +33,11 @@ impl Elementary for f32 {
     fn ln_1p(u: [Self; LANES]) -> [Self; LANES] {
         single_ln_1p(Portable::new(), u)
     }
+
+    #[inline(always)]
+    fn ln(x: [Self; LANES]) -> [Self; LANES] {
+        single_ln(Portable::new(), x)
+    }
 }
 
 impl Elementary for f64 {
@@ -41,6 +47,10 @@ impl Elementary for f64 {
 
     fn ln_1p(u: [Self; LANES]) -> [Self; LANES] {
         u.map(f64::ln_1p)
+    }
+
+    fn ln(x: [Self; LANES]) -> [Self; LANES] {
+        x.map(|x| x.max(f64::MIN_POSITIVE).ln())
     }
 }
 
@@ -126,6 +136,11 @@ impl<T: Elementary> Lanes for Portable<T> {
     #[inline(always)]
     fn ln_1p(self, u: [T; LANES]) -> [T; LANES] {
         T::ln_1p(u)
+    }
+
+    #[inline(always)]
+    fn ln(self, x: [T; LANES]) -> [T; LANES] {
+        T::ln(x)
     }
 }
 

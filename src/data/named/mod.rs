@@ -109,7 +109,8 @@ fn read_part(
     request: &Request<'_>,
 ) -> Result<Dataset<'static>> {
     // A test file may lack the last features, so the width is given, and then checked to be used.
-    let like = Some(Like { schema: &Schema::default(), features: set.features, classes: &[] });
+    let like =
+        Some(Like { schema: &Schema::default(), features: set.features, classes: Some(&[]) });
     let request = &Request { like, ..*request };
     let settled = read::read_raw(path, request)?.settle(request, &NoPeers);
     let Settled { batch, schema, truncated } =
@@ -117,7 +118,7 @@ fn read_part(
     let (rows, name) = (batch.features.rows(), part.data.name);
     ensure!(rows == part.rows, "{name} has {rows} rows, not the {} that were published", part.rows);
     ensure!(!truncated, "{name} has more than the {} features that were published", set.features);
-    let mut data = Dataset::new(
+    let mut data = Dataset::of(
         batch.features,
         batch.labels.ok_or_else(|| Error::format(name, None, "there are no labels"))?,
     )?;

@@ -260,7 +260,7 @@ impl Array {
         let feature =
             |column: usize| column - usize::from(label.is_some_and(|label| column > label));
         let wanted = |column: usize, span: Span| match request.like {
-            _ if Some(column) == label => true,
+            _ if Some(column) == label || request.options.double_precision && !fits_f32 => true,
             Some(like) => like.schema.origins.of(feature(column)) != 0.0,
             None => !fits_f32 && span.needs_precision(),
         };

@@ -6,6 +6,7 @@ use super::array::Array;
 use super::csv::{self, Converted};
 use super::input::Input;
 use super::libsvm::{self, Libsvm};
+use super::options::LabelKind;
 use super::parquet::{self, Parquet};
 use super::request::{Request, name_of};
 use super::rows::{Features, Rows};
@@ -14,7 +15,7 @@ use super::sidecar::Sidecars;
 use super::text::{self, Head, Parser};
 use super::{arff, cache, classes, xlsx};
 use crate::core::ensure;
-use crate::data::table::{Cells, Wish, describe, too_many_levels};
+use crate::data::table::{Cells, Wish, Words, describe, too_many_levels};
 use crate::data::{Schema, limits};
 use crate::{Error, Result};
 
@@ -167,7 +168,7 @@ impl Body {
 }
 
 /// Refuses a label or a factor as soon as it is over its limit, and before it fills the memory.
-fn check_limits(rows: &Rows, contents: &Contents) -> Result<()> {
+fn check_limits(rows: &Rows, contents: &Contents, kind: LabelKind) -> Result<()> {
     let mut labels = rows.labels.as_ref();
     if let (Features::Table(table), Contents::Table(plan)) = (&rows.features, contents) {
         for (column, (cells, heading)) in table.columns.iter().zip(&plan.headings).enumerate() {
@@ -180,7 +181,9 @@ fn check_limits(rows: &Rows, contents: &Contents) -> Result<()> {
             );
         }
     }
-    labels.filter(|labels| labels.distinct() > limits::CLASSES).map_or(Ok(()), classes::check_count)
+    let too_many =
+        |labels: &&Words| kind == LabelKind::Classes && labels.distinct() > limits::CLASSES;
+    labels.filter(too_many).map_or(Ok(()), classes::check_count)
 }
 
 /// This process's share of a file's rows.
@@ -201,7 +204,7 @@ pub(crate) fn read_raw(path: &Path, request: &Request<'_>) -> Result<Raw> {
                 Some(all) => all.append(block)?,
                 None => all = Some(block),
             }
-            all.iter().try_for_each(|all| check_limits(all, &contents))
+            all.iter().try_for_each(|all| check_limits(all, &contents, request.label_kind()))
         })?;
         let mut rows = all.ok_or_else(|| Error::Invalid("there are no rows of data".into()))?;
         let count = rows.count;

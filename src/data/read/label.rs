@@ -1,5 +1,6 @@
 //! Which column of a table is the label, if nobody said.
 
+use super::options::LabelKind;
 use super::preview::{LABEL_NAMES, Names, Preview};
 use crate::data::table::{Word, amount, date};
 
@@ -9,6 +10,9 @@ const LIKELY_CLASSES: usize = 100;
 const FEW_CLASSES: usize = 10;
 /// The candidates that a question lists.
 const LISTED: usize = 12;
+
+const QUESTION_OF_REALS: &str = "which column is the label? in a regression it could be any column of numbers; \
+    say so with --label NAME|NUMBER|first|last";
 
 pub(super) struct Guess {
     pub column: usize,
@@ -32,7 +36,7 @@ pub(super) struct Guesser<'a> {
 
 impl Guesser<'_> {
     /// The error is a question that lists the candidates.
-    pub fn guess(&self, test_columns: Option<&[String]>) -> Result<Guess, String> {
+    pub fn guess(&self, test_columns: Option<&[String]>, kind: LabelKind) -> Result<Guess, String> {
         let sure = |column, reason| Ok(Guess { column, reason, question: None });
         let [label, target, class, y] = LABEL_NAMES.map(|name| self.named(name));
         match [label, target, class].concat()[..] {
@@ -41,7 +45,7 @@ impl Guesser<'_> {
             _ => return Err(self.question("several columns are named as one")),
         }
         if let [y] = y[..]
-            && self.may_be_y(y)
+            && (kind == LabelKind::Numbers && self.free.len() == 2 || self.may_be_y(y))
         {
             return sure(y, "by its name");
         }
@@ -52,6 +56,7 @@ impl Guesser<'_> {
             return sure(last, "the last, as is usual in ARFF");
         }
         match y[..] {
+            [] if kind == LabelKind::Numbers => Err(QUESTION_OF_REALS.into()),
             [] => self.by_place(),
             [y] if self.named("x").is_empty() => sure(y, "by its name"),
             [_] => Err(self.question("y stands beside x, and may be a coordinate")),

@@ -18,6 +18,8 @@ pub(super) struct Setting<'a, P> {
     /// In ascending order of their index.
     pub exact: Vec<(usize, Exact)>,
     pub like: Option<Like<'a>>,
+    /// Whether the matrix keeps the values of `exact` as they are too.
+    pub doubles: bool,
     pub peers: &'a P,
 }
 
@@ -46,8 +48,8 @@ impl<P: Peers> Setting<'_, P> {
         Ok(suits_dense(self.peers.total(nonzeros)?, self.peers.total(self.rows)?, columns))
     }
 
-    /// The model's origins, or else those that the rows call for. Only their columns stay in
-    /// `exact`, and have them taken off.
+    /// The model's origins, or else those that the rows call for. They are taken off in `exact`,
+    /// where other columns stay only if doubles are wanted.
     fn take_off_origins(&mut self, base: usize) -> Result<Origins> {
         let spans =
             self.exact.iter().map(|(index, values)| (*index, Span::of(values.iter().copied())));
@@ -64,12 +66,13 @@ impl<P: Peers> Setting<'_, P> {
         };
         let indices = parts.first().into_iter().flatten().map(|column| column.0);
         let origins = indices.filter_map(|index| Some((index.checked_sub(base)?, origin(index)?)));
-        let origins = Origins(origins.collect());
+        let origins = Origins(origins.filter(|&(_, origin)| origin != 0.0).collect());
         self.exact.retain_mut(|(index, values)| {
-            *index = index.saturating_sub(base);
-            let origin = origins.of(*index);
+            let Some(feature) = index.checked_sub(base) else { return false };
+            *index = feature;
+            let origin = origins.of(feature);
             values.iter_mut().for_each(|value| *value -= origin);
-            origin != 0.0
+            origin != 0.0 || self.doubles
         });
         Ok(origins)
     }
@@ -93,7 +96,14 @@ impl<P: Peers> Setting<'_, P> {
             true => Matrix::new(self.rows, columns, Layout::Dense(values.into())),
             false => compress(&values, columns),
         };
-        Ok(matrix?.with_origins(origins))
+        Ok(self.finish(matrix?, origins))
+    }
+
+    fn finish(&self, matrix: Matrix<'static>, origins: Origins) -> Matrix<'static> {
+        let exact = |row: usize, column: usize| {
+            Some(self.exact[self.exact.binary_search_by_key(&column, |one| one.0).ok()?].1[row])
+        };
+        if self.doubles { matrix.with_doubles_from(exact) } else { matrix }.with_origins(origins)
     }
 
     /// `base` is that of the indices, if it is known.
@@ -110,8 +120,9 @@ impl<P: Peers> Setting<'_, P> {
             sparse.shorten(|_, row| Some(row.partition_point(|&index| (index as usize) < columns)));
         }
         let origins = self.take_off_origins(base as usize)?;
-        if !self.exact.is_empty() {
-            sparse = replace_columns(&sparse, &self.exact);
+        if !origins.is_empty() {
+            let moved = self.exact.iter().filter(|column| origins.of(column.0) != 0.0);
+            sparse = replace_columns(&sparse, &Vec::from_iter(moved));
         }
         let Sparse { ends: mut offsets, indices, values, .. } = sparse;
         offsets.insert(0, 0);
@@ -119,12 +130,12 @@ impl<P: Peers> Setting<'_, P> {
             true => expand(&offsets, &indices, &values, columns),
             false => Matrix::sparse(offsets, indices, values, columns),
         };
-        Ok(Indexed { matrix: matrix?.with_origins(origins), base, truncated: own > columns })
+        Ok(Indexed { matrix: self.finish(matrix?, origins), base, truncated: own > columns })
     }
 }
 
 /// Gives every row an entry from each of `columns`, in place of any that it has.
-fn replace_columns(sparse: &Sparse, columns: &[(usize, Exact)]) -> Sparse {
+fn replace_columns(sparse: &Sparse, columns: &[&(usize, Exact)]) -> Sparse {
     let (mut all, mut start, mut entries) = (Sparse::default(), 0, Vec::new());
     for (row, &end) in sparse.ends.iter().enumerate() {
         let own = std::mem::replace(&mut start, end as usize)..end as usize;

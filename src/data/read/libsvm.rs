@@ -1,5 +1,7 @@
 //! LIBSVM text: `label index:value index:value ... # comment`.
 
+use std::collections::BTreeSet;
+
 use super::number;
 use super::request::Request;
 use super::rows::{Features, Rows, Sparse};
@@ -86,14 +88,28 @@ fn stated_base(head: &[u8]) -> Option<u32> {
     })
 }
 
-/// The value in full precision that a line gives an index.
-fn value_at(tokens: &[&[u8]], index: usize) -> f64 {
-    let value = |token: &&[u8]| {
-        let (found, _, _) = pair(token)?;
-        (found as usize == index)
-            .then(|| number::double(token.rsplit(|&byte| byte == b':').next()?))?
+/// The values in full precision that a line gives some ascending indices.
+fn values_at(tokens: &[&[u8]], indices: &[usize]) -> Vec<f64> {
+    let entry = |token: &&[u8]| {
+        let at = indices.binary_search(&(pair(token)?.0 as usize)).ok()?;
+        Some((at, number::double(token.rsplit(|&byte| byte == b':').next()?)?))
     };
-    tokens.iter().find_map(value).unwrap_or(0.0)
+    let mut values = vec![0.0; indices.len()];
+    tokens.iter().filter_map(entry).for_each(|(at, value)| values[at] = value);
+    values
+}
+
+/// The indices whose values in the first rows lose digits in `f32`, unless they are too many to follow.
+fn inexact_indices(head: &[u8]) -> Option<Vec<usize>> {
+    const MOST: usize = 1024;
+    let mut indices = BTreeSet::new();
+    for token in lines(head).flatten() {
+        let Some((index, single, _)) = pair(token) else { continue };
+        if values_at(&[token], &[index as usize])[0] != f64::from(single) {
+            indices.insert(index as usize);
+        }
+    }
+    (indices.len() <= MOST).then(|| indices.into_iter().collect())
 }
 
 /// The indices of the first rows' features that may need an origin.
@@ -105,7 +121,7 @@ fn crowded_indices(head: &[u8]) -> Vec<usize> {
     let mut spans = Vec::from_iter(large.map(|pair| (pair.0 as usize, Span::at(pair.1.into()))));
     for tokens in lines(head).take(if spans.is_empty() { 0 } else { 100 }) {
         spans.retain_mut(|(index, span)| {
-            *span = span.join(Span::at(value_at(&tokens, *index)));
+            *span = span.join(Span::at(values_at(&tokens, &[*index])[0]));
             span.needs_precision()
         });
     }
@@ -153,7 +169,8 @@ impl Parser for Libsvm {
         rows.labels = self.labelled.then_some(labels);
         rows.exact = self.exact.iter().map(|&index| (index, Vec::new())).collect();
         for tokens in lines(if self.exact.is_empty() { &[] } else { text }) {
-            rows.exact.iter_mut().for_each(|(index, exact)| exact.push(value_at(&tokens, *index)));
+            let values = rows.exact.iter_mut().zip(values_at(&tokens, &self.exact));
+            values.for_each(|((_, exact), value)| exact.push(value));
         }
         Ok(rows)
     }
@@ -166,11 +183,17 @@ impl Libsvm {
         let labelled = like.is_none() && options.labels_file.is_none() || has_labels();
         let stated = stated_base(head);
         let Some(like) = like else {
-            return Self {
-                labelled,
-                base: options.index_base.or(stated),
-                exact: crowded_indices(head),
-            };
+            let mut exact = crowded_indices(head);
+            match options.double_precision.then(|| inexact_indices(head)) {
+                Some(Some(more)) => {
+                    exact = Vec::from_iter(BTreeSet::from_iter([exact, more].concat()))
+                }
+                Some(None) => listener.notice(
+                    "LIBSVM text with so many features is rounded to f32 as it is read".into(),
+                ),
+                None => {}
+            }
+            return Self { labelled, base: options.index_base.or(stated), exact };
         };
         // A model's base of 0 is certain. One of 1 may have been a guess, which its weights follow.
         let base = match (options.index_base, like.schema.index_base, stated) {

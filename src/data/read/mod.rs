@@ -14,11 +14,14 @@ mod input;
 mod label;
 mod layout;
 mod libsvm;
+mod lookup;
 mod number;
+mod offsets;
 mod options;
 mod parquet;
 mod plan;
 mod preview;
+mod reals;
 mod request;
 mod roles;
 mod rows;
@@ -36,7 +39,7 @@ use std::sync::{Mutex, PoisonError};
 pub(crate) use file::read_raw;
 #[cfg(feature = "cli")]
 pub(crate) use file::{column_names, stream};
-pub use options::{Column, ReadOptions};
+pub use options::{Column, LabelKind, ReadOptions};
 #[cfg(feature = "cli")]
 pub(crate) use request::Listener;
 #[cfg(feature = "mpi")]

@@ -1,6 +1,7 @@
 //! What a reader cannot tell from the file.
 
 use std::convert::Infallible;
+use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -15,6 +16,12 @@ pub struct ReadOptions {
     pub label: Option<Column>,
     /// A file with one label per row: `.npy`, IDX or text.
     pub labels_file: Option<PathBuf>,
+    /// What the labels are.
+    pub label_kind: LabelKind,
+    /// The column of a table that is added to the score. A model remembers it.
+    pub offset: Option<Column>,
+    /// The same for a column whose logarithm is added.
+    pub exposure: Option<Column>,
     /// The column of a table that holds row weights.
     pub weight: Option<Column>,
     /// A file with one weight per row: `.npy` or text.
@@ -43,6 +50,21 @@ pub struct ReadOptions {
     pub sheet: Option<String>,
     /// The index of the first feature in LIBSVM text: 0 or 1.
     pub index_base: Option<u32>,
+    /// Whether to keep the features in double precision too, for [`Storage::F64`](crate::Storage::F64).
+    pub double_precision: bool,
+}
+
+/// What the labels of a file are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LabelKind {
+    /// The names of classes.
+    #[default]
+    Classes,
+    /// Real targets.
+    Numbers,
+    /// Real targets if they are over 20 numbers that have fractions or hardly repeat, and else classes.
+    Either,
 }
 
 impl ReadOptions {
@@ -56,7 +78,7 @@ impl ReadOptions {
 
     /// Whether any option is one that only a table can follow.
     pub(super) fn picks_columns(&self) -> bool {
-        self.weight.is_some()
+        [&self.weight, &self.offset, &self.exposure].iter().any(|column| column.is_some())
             || [&self.drop, &self.categorical, &self.keep].iter().any(|list| !list.is_empty())
     }
 }
@@ -85,5 +107,16 @@ impl FromStr for Column {
             "last" => Self::Last,
             _ => text.parse().map_or_else(|_| Self::Name(text.into()), Self::Number),
         })
+    }
+}
+
+impl fmt::Display for Column {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::First => f.write_str("first"),
+            Self::Last => f.write_str("last"),
+            Self::Number(number) => write!(f, "{number}"),
+            Self::Name(name) => write!(f, "{name:?}"),
+        }
     }
 }

@@ -16,6 +16,10 @@ pub(super) struct Plan {
     /// If the label was guessed by its place: what to ask should it turn out to have gaps.
     pub question: Option<String>,
     pub mark: Hint,
+    /// Whether the label is known to hold real targets.
+    pub real_label: bool,
+    /// Whether every number is wanted in double precision.
+    pub doubles: bool,
 }
 
 /// Where a column's cells go. Each but `Skip` has its position among those of its kind.
@@ -45,8 +49,9 @@ impl Plan {
 
     fn needs(&self, like: Option<Like<'_>>) -> Vec<Need> {
         let need = |heading: &Heading| match heading.wish {
+            Wish::Settled(Role::Label) if self.real_label => Need::Doubles,
             Wish::Factor | Wish::Settled(Role::Label) => Need::Words,
-            Wish::Settled(Role::Weight) => Need::Doubles,
+            Wish::Settled(Role::Weight | Role::Offset | Role::Exposure) => Need::Doubles,
             Wish::Settled(_) => Need::Nothing,
             Wish::Any | Wish::Keep if like.is_some() => Need::Singles,
             Wish::Any | Wish::Keep => Need::Unknown,
@@ -59,6 +64,7 @@ impl Plan {
             needs[column] = match input.map(|(field, _)| &field.role) {
                 Some(Role::Number(number)) if number.notation.grouped => Need::Words,
                 Some(Role::Date(_) | Role::Factor(_)) => Need::Words,
+                _ if self.doubles => Need::Doubles,
                 _ if schema.origins.of(input.map_or(at, |input| input.1)) != 0.0 => Need::Doubles,
                 _ => Need::Singles,
             };
@@ -103,7 +109,11 @@ impl Plan {
             numbers.sort_unstable_by(f64::total_cmp);
             may_be_id = numbers.is_sorted_by(|a, b| a < b);
         }
-        if may_be_id || span.needs_precision() { Need::Doubles } else { Need::Singles }
+        if self.doubles || may_be_id || span.needs_precision() {
+            Need::Doubles
+        } else {
+            Need::Singles
+        }
     }
 
     /// Without an encoding, each of the inputs is one feature.

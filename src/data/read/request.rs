@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
-use super::options::ReadOptions;
-use crate::data::Schema;
+use super::options::{LabelKind, ReadOptions};
 use crate::data::table::Caller;
+use crate::data::{Baseline, Domain, Schema};
 
 /// Hears how reading goes.
 pub(crate) trait Listener: Sync {
@@ -28,7 +28,8 @@ impl Listener for Mutex<Vec<String>> {
 pub(crate) struct Like<'a> {
     pub schema: &'a Schema,
     pub features: usize,
-    pub classes: &'a [String],
+    /// `None` for a regression.
+    pub classes: Option<&'a [String]>,
 }
 
 /// The part of the rows that one of several processes reads.
@@ -73,13 +74,35 @@ pub(crate) struct Request<'a> {
     pub test_columns: Option<&'a [String]>,
     /// Whether rows without a label, or without any value, are wanted too.
     pub every_row: bool,
+    /// The real targets that the fit will take, so that another is refused with its line.
+    pub domain: Domain,
+    /// In place of that of the options, if the labels turn out to be real targets.
+    pub baseline_of_reals: Option<Baseline>,
 }
 
 impl<'a> Request<'a> {
     /// For all the rows of a training file.
     pub fn new(options: &'a ReadOptions, listener: &'a dyn Listener) -> Self {
         let (like, test_columns) = (None, None);
-        Self { options, like, share: Share::WHOLE, listener, test_columns, every_row: false }
+        let (share, domain) = (Share::WHOLE, Domain::Any);
+        Self {
+            options,
+            like,
+            share,
+            listener,
+            test_columns,
+            every_row: false,
+            domain,
+            baseline_of_reals: None,
+        }
+    }
+
+    pub fn label_kind(&self) -> LabelKind {
+        match self.like {
+            Some(like) if like.classes.is_none() => LabelKind::Numbers,
+            Some(_) => LabelKind::Classes,
+            None => self.options.label_kind,
+        }
     }
 
     pub fn caller(&self) -> Caller {

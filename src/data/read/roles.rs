@@ -1,7 +1,7 @@
 //! Decides what each column of a table is for: from the options, and from the model if there is one.
 
 use super::label::Guesser;
-use super::options::{Column, ReadOptions};
+use super::options::{Column, LabelKind, ReadOptions};
 use super::plan::Plan;
 use super::preview::{LABEL_NAMES, Names, Preview};
 use super::request::{Like, Request};
@@ -9,6 +9,8 @@ use crate::data::table::{Heading, Hint, Reason, Role, Wish};
 
 const LABEL: Wish = Wish::Settled(Role::Label);
 const WEIGHT: Wish = Wish::Settled(Role::Weight);
+const OFFSET: Wish = Wish::Settled(Role::Offset);
+const EXPOSURE: Wish = Wish::Settled(Role::Exposure);
 const DROPPED: Wish = left_out(Reason::Asked);
 
 const fn left_out(reason: Reason) -> Wish {
@@ -53,6 +55,8 @@ pub(super) fn plan(preview: &Preview<'_>, request: &Request<'_>) -> Result<Plan,
         inputs,
         question,
         mark: Hint::None,
+        real_label: request.label_kind() == LabelKind::Numbers,
+        doubles: options.double_precision,
     })
 }
 
@@ -98,11 +102,13 @@ impl Roles<'_> {
         let one = |given: &Option<Column>| {
             given.iter().map(|given| preview.find(given, &self.names, &usable)).collect()
         };
-        let given: [(Result<Vec<usize>, String>, Wish); 4] = [
+        let given: [(Result<Vec<usize>, String>, Wish); 6] = [
             (all(&options.keep), Wish::Keep),
             (all(&options.drop), DROPPED),
             (one(&options.label), LABEL),
             (one(&options.weight), WEIGHT),
+            (one(&options.offset), OFFSET),
+            (one(&options.exposure), EXPOSURE),
         ];
         let factors = all(&options.categorical)?;
         let mut uses = vec![None; preview.columns];
@@ -125,7 +131,7 @@ impl Roles<'_> {
 
     fn guess_label(&mut self) -> Result<(), String> {
         let guesser = Guesser { preview: self.preview, names: &self.names, free: &self.free() };
-        let guess = guesser.guess(self.request.test_columns)?;
+        let guess = guesser.guess(self.request.test_columns, self.request.label_kind())?;
         let has_gaps = || (self.preview.cells)(guess.column).position(|word| word.gap).is_some();
         let minds_gaps = !self.request.options.drop_missing && !self.request.every_row;
         if let Some(question) = guess.question.clone().filter(|_| minds_gaps && has_gaps()) {
@@ -139,10 +145,39 @@ impl Roles<'_> {
 
     /// Finds a model's inputs by name if both have names, and else by position.
     fn follow_model(&mut self, like: Like<'_>, wants_label: bool) -> Result<Vec<usize>, String> {
+        self.follow_offsets(like)?;
         match like.schema.input_names().filter(|_| self.preview.names.is_some()) {
             Some(wanted) => self.follow_names(like, &wanted, wants_label),
             None => self.follow_positions(like, wants_label),
         }
+    }
+
+    /// Finds the columns that the model adds to its score, unless the options named them.
+    fn follow_offsets(&mut self, like: Like<'_>) -> Result<(), String> {
+        let (Some(encoding), Some(table)) = (&like.schema.encoding, &like.schema.table) else {
+            return Ok(());
+        };
+        for (wish, flag) in [(OFFSET, "offset"), (EXPOSURE, "exposure")] {
+            let trained =
+                encoding.0.iter().position(|field| Wish::Settled(field.role.clone()) == wish);
+            let Some(at) = trained.filter(|_| !self.wishes.contains(&wish)) else { continue };
+            let name = &encoding.0[at].name;
+            let found = match table.columns.checked_sub(self.wishes.len()) {
+                _ if self.preview.names.is_some() && like.schema.column_names.is_some() => {
+                    self.names.find(name, |column| self.is_free(column)).first().copied()
+                }
+                Some(0) => Some(at),
+                Some(1) => table.label.map(|label| at - usize::from(label < at)),
+                _ => None,
+            };
+            let lacking = || {
+                format!(
+                    "the model needs the column {name:?} as its {flag}; --{flag}-column names another"
+                )
+            };
+            self.wishes[found.ok_or_else(lacking)?] = wish;
+        }
+        Ok(())
     }
 
     fn follow_names(
@@ -152,8 +187,11 @@ impl Roles<'_> {
         wants_label: bool,
     ) -> Result<Vec<usize>, String> {
         // A column that was set aside unasked is still there for a model that needs it.
-        let mut taken =
-            Vec::from_iter(self.wishes.iter().map(|wish| [LABEL, WEIGHT, DROPPED].contains(wish)));
+        let mut taken = Vec::from_iter(
+            self.wishes
+                .iter()
+                .map(|wish| [LABEL, WEIGHT, OFFSET, EXPOSURE, DROPPED].contains(wish)),
+        );
         let mut inputs = vec![None; wanted.len()];
         // A name that repeats is matched in order, and exact names come before near ones.
         for exact in [true, false] {
@@ -210,7 +248,9 @@ impl Roles<'_> {
     ) -> Result<Vec<usize>, String> {
         let (columns, wanted, free) = (self.wishes.len(), input_count(like), self.free().len());
         if let Some(table) = like.schema.table.as_ref().filter(|_| free > wanted) {
-            let absent = table.label.filter(|_| columns + 1 == table.columns && free == columns);
+            let added = self.wishes.iter().filter(|wish| [OFFSET, EXPOSURE].contains(wish)).count();
+            let absent =
+                table.label.filter(|_| columns + 1 == table.columns && free + added == columns);
             if columns == table.columns || absent.is_some() {
                 let here = |j: usize| j - usize::from(absent.is_some_and(|label| j > label));
                 let label =

@@ -6,17 +6,19 @@ use std::borrow::Cow;
 
 use super::classes::{self, Naming};
 use super::layout::Setting;
+use super::options::LabelKind;
 use super::plan::Plan;
 use super::request::{Like, Request};
 use super::rows::{Exact, Features, Rows};
+use super::{offsets, reals};
 use crate::core::ensure;
 use crate::data::peers::Peers;
 use crate::data::table::amount::Mark;
 use crate::data::table::{
     self, Encoder, Encoding, Gaps, Hint, Kept, Learned, Places, Rules, Table, Words,
 };
-use crate::data::{Schema, limits};
-use crate::{Dataset, Error, Labels, Matrix, Result};
+use crate::data::{Schema, Targets, limits};
+use crate::{Dataset, Error, Matrix, Result};
 
 /// What a file says of all its rows.
 pub(super) enum Contents {
@@ -33,11 +35,12 @@ pub(crate) struct Raw {
 /// Rows that may have no labels.
 pub(crate) struct Batch {
     pub features: Matrix<'static>,
-    pub labels: Option<Labels>,
+    pub labels: Option<Targets>,
     /// The rows that the labels belong to. Others have none only if every row was asked for.
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub labelled: Kept,
     pub weights: Option<Vec<f32>>,
+    pub offsets: Option<Vec<f64>>,
 }
 
 /// All the rows of a file.
@@ -80,10 +83,11 @@ impl Raw {
 
 impl Settled {
     pub fn into_dataset(self) -> Result<Dataset<'static>> {
-        let Batch { features, labels, weights, .. } = self.batch;
+        let Batch { features, labels, weights, offsets, .. } = self.batch;
         let no_labels = "there are no labels; give them with --label COLUMN or --labels FILE";
-        let mut data = Dataset::new(features, labels.ok_or(Error::Invalid(no_labels.into()))?)?;
+        let mut data = Dataset::of(features, labels.ok_or(Error::Invalid(no_labels.into()))?)?;
         data.schema = self.schema;
+        data = offsets.into_iter().try_fold(data, Dataset::with_offsets)?;
         weights.into_iter().try_fold(data, Dataset::with_weights)
     }
 }
@@ -95,6 +99,41 @@ impl Contents {
         let plain =
             || Encoding::of_numbers(plan.inputs.iter().map(|&j| plan.headings[j].name.clone()));
         Some(like.schema.encoding.as_ref().map_or_else(|| Cow::Owned(plain()), Cow::Borrowed))
+    }
+}
+
+/// What is taken out of a table before the rest is encoded.
+#[derive(Default)]
+struct Taken {
+    places: Places,
+    reals: Option<Vec<f64>>,
+    offsets: Option<Vec<f64>>,
+    /// The rows that were left out for lack of an offset.
+    incomplete: usize,
+}
+
+/// The label of each row.
+enum Written {
+    /// With whether each spelling is a gap.
+    Words(Words, Vec<bool>),
+    /// NaN is a gap.
+    Reals(Vec<f64>),
+}
+
+impl Written {
+    /// The rows that have none.
+    fn gaps(&self) -> Vec<usize> {
+        match self {
+            Self::Words(words, gaps) => words.rows_among(gaps),
+            Self::Reals(reals) => (0..reals.len()).filter(|&row| reals[row].is_nan()).collect(),
+        }
+    }
+
+    fn retain(&mut self, keep: &Kept) {
+        match self {
+            Self::Words(words, _) => keep.retain(&mut words.codes, 1),
+            Self::Reals(reals) => keep.retain(reals, 1),
+        }
     }
 }
 
@@ -121,6 +160,7 @@ impl<'a> Settler<'a> {
             named: plan.is_some_and(|plan| plan.named),
             gaps: options.gaps(),
             exact_text: options.exact_text,
+            doubles: options.double_precision,
             baseline: options.baseline,
             mark: plan.map_or(Hint::None, |plan| plan.mark),
             caller: request.caller(),
@@ -138,16 +178,19 @@ impl<'a> Settler<'a> {
 
     pub fn settle(&mut self, mut rows: Rows, peers: &impl Peers) -> Result<Batch> {
         let mut keep = Kept::all(rows.count);
-        let places = peers.agree(self.take_columns(&mut rows, &mut keep))?;
-        let gaps = rows.labels.as_ref().map(|labels| classes::gaps(labels, peers)).transpose()?;
-        let unlabelled = |labels: &Words| labels.rows_among(gaps.as_deref().unwrap_or_default());
-        if let Some(labels) = rows.labels.as_ref().filter(|_| !self.request.every_row) {
-            self.leave_out_unlabelled(unlabelled(labels), &places, &mut keep, peers)?;
+        let Taken { places, reals, mut offsets, incomplete } =
+            peers.agree(self.take_columns(&mut rows, &mut keep))?;
+        let mut labels = self.read_labels(rows.labels.take(), reals, &places, peers)?;
+        if let Some(labels) = labels.as_ref().filter(|_| !self.request.every_row) {
+            self.leave_out_unlabelled(labels.gaps(), &places, &mut keep, peers)?;
         }
-        let complete = keep.count();
+        let complete = keep.count() + incomplete;
         peers.agree(self.mind_weights(rows.weights.as_deref(), &places, &mut keep))?;
+        if let Some(Written::Reals(reals)) = labels.as_ref().filter(|_| !self.request.every_row) {
+            peers.agree(reals::check(reals, self.request.domain, &places, &keep))?;
+        }
 
-        let Rows { features, labels, mut weights, exact, .. } = rows;
+        let Rows { features, mut weights, exact, .. } = rows;
         let features = match features {
             Features::Table(table) => self.encode(table, weights.as_deref(), &mut keep, peers),
             numbers => self.lay_out(numbers, exact, &keep, peers),
@@ -162,14 +205,40 @@ impl<'a> Settler<'a> {
         }
 
         weights.iter_mut().for_each(|weights| keep.retain(weights, 1));
+        offsets.iter_mut().for_each(|offsets| keep.retain(offsets, 1));
         let mut labelled = Kept::all(keep.count());
-        let labels = labels.map(|mut words| {
-            keep.retain(&mut words.codes, 1);
-            unlabelled(&words).into_iter().for_each(|row| labelled.leave_out(row));
-            labelled.retain(&mut words.codes, 1);
-            self.naming().labels(words, peers)
+        if let Some(labels) = &mut labels {
+            labels.retain(&keep);
+            labels.gaps().into_iter().for_each(|row| labelled.leave_out(row));
+            labels.retain(&labelled);
+        }
+        let labels = labels.map(|labels| match labels {
+            Written::Words(words, _) => self.naming().labels(words, peers).map(Targets::Classes),
+            Written::Reals(reals) => Ok(Targets::Reals(reals.into())),
         });
-        Ok(Batch { features, labels: labels.transpose()?, labelled, weights })
+        Ok(Batch { features, labels: labels.transpose()?, labelled, weights, offsets })
+    }
+
+    /// Decides whether labels that came as `words` are classes or real targets.
+    fn read_labels(
+        &mut self,
+        words: Option<Words>,
+        reals: Option<Vec<f64>>,
+        places: &Places,
+        peers: &impl Peers,
+    ) -> Result<Option<Written>> {
+        let Some(words) = words else { return Ok(reals.map(Written::Reals)) };
+        let kind = self.request.label_kind();
+        let reason = (kind == LabelKind::Either).then(|| reals::reason(&words, &self.rules, peers));
+        let reason = reason.transpose()?.flatten();
+        if kind != LabelKind::Numbers && reason.is_none() {
+            return classes::gaps(&words, peers).map(|gaps| Some(Written::Words(words, gaps)));
+        }
+        self.notices.extend(reason);
+        self.rules.baseline = self.request.baseline_of_reals.unwrap_or(self.rules.baseline);
+        peers
+            .agree(reals::parse(words, places, &self.rules))
+            .map(|reals| Some(Written::Reals(reals)))
     }
 
     /// Tells what was noticed in all the rows.
@@ -184,7 +253,7 @@ impl<'a> Settler<'a> {
 
     fn naming(&mut self) -> Naming<'_> {
         Naming {
-            known: self.request.like.map(|like| like.classes),
+            known: self.request.like.and_then(|like| like.classes),
             decimal_comma: matches!(
                 self.rules.mark,
                 Hint::Likely(Mark::Comma) | Hint::Given(Mark::Comma)
@@ -195,25 +264,34 @@ impl<'a> Settler<'a> {
         }
     }
 
-    /// Takes the labels and weights out of a table, and returns where its rows stand.
-    fn take_columns(&mut self, rows: &mut Rows, keep: &mut Kept) -> Result<Places> {
+    /// Takes the labels, weights and offsets out of a table.
+    fn take_columns(&mut self, rows: &mut Rows, keep: &mut Kept) -> Result<Taken> {
         let (Some(plan), Features::Table(table)) = (self.plan, &mut rows.features) else {
-            return Ok(Places::default());
+            return Ok(Taken::default());
         };
         if rows.ends_in_total && !self.request.every_row {
             keep.leave_out(rows.count - 1);
             let line = table.places.number(rows.count - 1);
             self.notices.push(format!("line {line} was taken for a row of totals, and left out"));
         }
-        if let Some(column) = plan.label {
+        if let Some(column) = plan.label.filter(|_| !plan.real_label) {
             rows.labels = Some(table.take_words(column));
         }
-        if let Some(column) = plan.weight {
-            let weights =
-                table::take_numbers(table, column, &plan.headings[column].name, &self.rules)?;
+        let mut numbers = |column: usize| {
+            table::take_numbers(table, column, &plan.headings[column].name, &self.rules)
+        };
+        let reals = plan.label.filter(|_| plan.real_label).map(&mut numbers).transpose()?;
+        if let Some(weights) = plan.weight.map(numbers).transpose()? {
             rows.weights = Some(weights.into_iter().map(|weight| weight as f32).collect());
         }
-        Ok(table.places.clone())
+        let before = keep.count();
+        let offsets = offsets::take(table, plan, &self.rules, keep)?;
+        Ok(Taken {
+            places: table.places.clone(),
+            reals,
+            offsets,
+            incomplete: before - keep.count(),
+        })
     }
 
     fn leave_out_unlabelled(
@@ -296,7 +374,13 @@ impl<'a> Settler<'a> {
     ) -> Result<Matrix<'static>> {
         peers.agree(features.retain(keep))?;
         exact.iter_mut().for_each(|(_, values)| keep.retain(values, 1));
-        let setting = Setting { rows: keep.count(), exact, like: self.request.like, peers };
+        let setting = Setting {
+            rows: keep.count(),
+            exact,
+            like: self.request.like,
+            doubles: self.rules.doubles,
+            peers,
+        };
         let matrix = match features {
             Features::Settled(matrix) => setting.settled(matrix)?,
             Features::Dense { values, columns } => setting.dense(values, columns)?,

@@ -23,7 +23,7 @@ pub(super) enum Entries<'a> {
         feature: u32,
         origin: f64,
         /// What a gap takes, the origin already taken off, and whether the next feature marks it.
-        fill: f32,
+        fill: f64,
         marked: bool,
     },
     /// The code of each row, and the feature of each code.
@@ -93,7 +93,7 @@ fn each_entry(
                     };
                     let value = (value - origin) as f32;
                     if value.is_nan() {
-                        visit(at, feature, fill);
+                        visit(at, feature, fill as f32);
                         marked.then(|| visit(at, feature + 1, 1.0));
                     } else if value != 0.0 {
                         visit(at, feature, value);
@@ -161,4 +161,20 @@ pub(super) fn sparse(
         });
     });
     Matrix::sparse(offsets, indices, values, features)
+}
+
+/// Gives the matrix of these inputs their values in double precision.
+pub(super) fn with_doubles(matrix: Matrix<'static>, inputs: &[Entries<'_>]) -> Matrix<'static> {
+    let mut sources = vec![None; matrix.columns()];
+    for input in inputs {
+        if let Entries::Number { values: Values::Doubles(values), feature, origin, fill, .. } =
+            *input
+        {
+            sources[feature as usize] = Some((values, origin, fill));
+        }
+    }
+    matrix.with_doubles_from(|row, feature| {
+        let (values, origin, fill) = sources[feature]?;
+        Some(if values[row].is_nan() { fill } else { values[row] - origin })
+    })
 }

@@ -35,6 +35,19 @@ impl Subject<'_> {
 
     /// Makes finite numbers, or days, of the cells.
     pub fn make_numbers(self, table: &mut Table, notation: &Notation, dates: bool) -> Result<()> {
+        self.parse(table, notation, dates)?;
+        if let Cells::Doubles(values) | Cells::Days(values) = &table.columns[self.column]
+            && let Some(row) = values.iter().position(|&value| (value as f32).is_infinite())
+        {
+            let place = describe(self.column, self.name);
+            return Err(table
+                .places
+                .fault(row, format!("{:e} in {place} {NOT_FINITE}", values[row])));
+        }
+        Ok(())
+    }
+
+    fn parse(self, table: &mut Table, notation: &Notation, dates: bool) -> Result<()> {
         let stored_as_needed = match table.columns[self.column] {
             Cells::Days(_) => dates,
             Cells::Words(_) => false,
@@ -55,14 +68,6 @@ impl Subject<'_> {
             }
             table.columns[self.column] =
                 if dates { Cells::Days(values) } else { Cells::Doubles(values) };
-        }
-        if let Cells::Doubles(values) | Cells::Days(values) = &table.columns[self.column]
-            && let Some(row) = values.iter().position(|&value| (value as f32).is_infinite())
-        {
-            let place = describe(self.column, self.name);
-            return Err(table
-                .places
-                .fault(row, format!("{:e} in {place} {NOT_FINITE}", values[row])));
         }
         Ok(())
     }
@@ -106,7 +111,7 @@ pub(crate) fn take_numbers(
             Err(doubt) => subject.refuse_doubt(table, doubt, &census)?,
         }
     }
-    subject.make_numbers(table, &notation, false)?;
+    subject.parse(table, &notation, false)?;
     let numbers = table.numbers(column).collect();
     table.columns[column] = Cells::Absent;
     Ok(numbers)

@@ -78,12 +78,17 @@ impl<'a> Encoder<'a> {
         let inputs: Vec<_> = peers.agree(self.inputs.iter_mut().map(entries).collect())?;
         let matrix = if !assemble::is_dense(&table, &inputs, &counts, features, peers)? {
             assemble::sparse(&table, &inputs, features)
-        } else if counts.has_gaps || !assemble::is_grid(&table, &inputs, features) {
+        } else if counts.has_gaps
+            || self.rules.doubles
+            || !assemble::is_grid(&table, &inputs, features)
+        {
             assemble::dense(&table, &inputs, features)
         } else {
-            Matrix::new(table.rows, features, Layout::Dense(table.grid.into()))
+            let matrix = Matrix::new(table.rows, features, Layout::Dense(table.grid.into()));
+            return Ok(peers.agree(matrix)?.with_origins(self.origins.clone()));
         };
-        Ok(peers.agree(matrix)?.with_origins(self.origins.clone()))
+        let matrix = peers.agree(matrix)?.with_origins(self.origins.clone());
+        Ok(if self.rules.doubles { assemble::with_doubles(matrix, &inputs) } else { matrix })
     }
 
     /// What training did not foresee in all the rows so far.
@@ -175,7 +180,7 @@ impl<'a> Follower<'a> {
             self.surprises += gaps.len() as u64;
         }
         let origin = origins.of(self.feature);
-        let fill = (mean.unwrap_or(origin) - origin) as f32;
+        let fill = mean.unwrap_or(origin) - origin;
         Ok(Entries::Number { values, feature: self.feature as u32, origin, fill, marked })
     }
 

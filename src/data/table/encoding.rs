@@ -23,6 +23,8 @@ pub(crate) struct Field {
 pub(crate) enum Role {
     Label,
     Weight,
+    Offset,
+    Exposure,
     LeftOut { reason: Reason },
     Number(Quantity),
     Date(Quantity),
@@ -113,10 +115,18 @@ impl Encoding {
         self.0.iter().map(|field| field.role.features()).sum()
     }
 
-    /// Whether each input is a bare number and one feature.
+    /// Whether a column is added to the score.
+    pub fn has_offsets(&self) -> bool {
+        self.0.iter().any(|field| matches!(field.role, Role::Offset | Role::Exposure))
+    }
+
+    /// Whether each input is a bare number and one feature, and nothing else is read.
     pub fn is_plain(&self) -> bool {
         let plain = |quantity: &Quantity| !quantity.missing && quantity.notation.unit.is_empty();
-        self.inputs().all(|(field, _)| matches!(&field.role, Role::Number(one) if plain(one)))
+        !self.has_offsets()
+            && self
+                .inputs()
+                .all(|(field, _)| matches!(&field.role, Role::Number(one) if plain(one)))
     }
 
     /// `column` for a number, and `column=level` for a level.

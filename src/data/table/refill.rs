@@ -1,6 +1,7 @@
 //! Takes an encoding's means from some of the rows, so that held-out rows have no part in them.
 
 use super::encoding::{Encoding, Role};
+use crate::core::group::Group;
 use crate::data::Row;
 use crate::{Matrix, Result};
 
@@ -32,6 +33,7 @@ pub(crate) fn refill<'a>(
     encoding: &mut Encoding,
     features: &Matrix<'a>,
     rows: impl Iterator<Item = (usize, f64)>,
+    group: &dyn Group,
 ) -> Result<Matrix<'a>> {
     let mut parts = vec![Part::Other; features.columns()];
     for (field, feature) in encoding.inputs() {
@@ -48,6 +50,9 @@ pub(crate) fn refill<'a>(
             false => sums[feature] += weight * f64::from(value),
         });
     }
+    [&mut sums[..], &mut gaps, std::slice::from_mut(&mut total)]
+        .into_iter()
+        .try_for_each(|sums| group.sum(sums))?;
     let mean = |j: usize| if total > gaps[j] { sums[j] / (total - gaps[j]) } else { 0.0 };
 
     let mut feature = 0;

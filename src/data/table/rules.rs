@@ -58,6 +58,8 @@ pub(crate) struct Rules {
     pub named: bool,
     pub gaps: Gaps,
     pub exact_text: bool,
+    /// Whether the matrix keeps its numbers in double precision too.
+    pub doubles: bool,
     pub baseline: Baseline,
     pub mark: Hint,
     pub caller: Caller,

@@ -42,7 +42,7 @@ fn read_with(
         like.map(|data| Like {
             schema: &data.schema,
             features: data.features().columns(),
-            classes: data.labels().classes(),
+            classes: Some(data.labels().classes()),
         }),
     )
 }

@@ -5,12 +5,13 @@
 use super::modeller::Modeller;
 use crate::Result;
 use crate::Sample;
-use crate::certificate::reach;
+use crate::certificate::strain;
 use crate::core::Random;
 use crate::core::sum::Point;
 use crate::core::tuning::{AFFORDABLE, AMORTISED, HESSIAN_ROWS, RARE, SLOW, UNMOVED};
 use crate::core::vector::{dot, plus_scaled, scaled};
 use crate::curvature::{Cholesky, Costs, Metric, Secants, full};
+use crate::loss::Convexity;
 use crate::objective::Objective;
 use crate::optim::meter::Meter;
 use crate::optim::subproblem::Quadratic;
@@ -30,6 +31,8 @@ pub(super) struct Factored<'o> {
     /// Multiplies the damping of rare features. It fades while steps succeed, since a column with an
     /// outlier may have to move that row's margin by millions.
     caution: f64,
+    /// The inverse square of the change in a score that saturates a row; zero if none does.
+    steepness: f64,
 }
 
 struct Held {
@@ -59,6 +62,10 @@ impl<'o> Factored<'o> {
             held: None,
             effort: 1.0,
             caution: 10.0,
+            steepness: match objective.shape.loss().facts().convexity {
+                Convexity::Smooth { reach } => f64::from(reach.is_finite()),
+                _ => 1.0 / (objective.constant.loss / objective.nominal_curvature()).max(1.0),
+            },
         }
     }
 
@@ -108,8 +115,9 @@ impl Modeller for Factored<'_> {
             decrement = -dot(&step, &at.gradient);
             // An exact Hessian would come out the same nearby, and only lose the secants.
             let unmoved =
-                |x: &Vec<f64>| reach(self.objective, &plus_scaled(&at.x, -1.0, x)) < UNMOVED;
-            let current = !held.failed && held.exact_at.as_ref().is_some_and(unmoved);
+                |x: &Vec<f64>| strain(self.objective, &plus_scaled(&at.x, -1.0, x)) < UNMOVED;
+            let smooth = self.objective.shape.loss().facts().convexity != Convexity::Kinked;
+            let current = smooth && !held.failed && held.exact_at.as_ref().is_some_and(unmoved);
             if current || self.still_serves(held, at, decrement, meter.options.tolerance) {
                 return Ok(Quadratic::Newton(step));
             }
@@ -127,8 +135,8 @@ impl Modeller for Factored<'_> {
         // anyway, lest one step saturate its few rows.
         let curvature = self.objective.nominal_curvature();
         let one_row = curvature / sample.len() as f64;
-        let damping =
-            one_row - curvature / terms as f64 + one_row.min(self.caution.min(0.1) * decrement);
+        let damping = one_row - curvature / terms as f64
+            + one_row.min(self.caution.min(0.1) * decrement * self.steepness);
         let factor = full::factor(self.objective, &at.x, &sample, (budget, damping))?;
         let step = scaled(-1.0, &factor.solved(&at.gradient));
         let sizes = (at.sample.len(), sample.len());

@@ -99,7 +99,7 @@ impl Modeller for Indefinite<'_> {
                 self.objective,
                 &at.x,
                 &sample,
-                self.kind,
+                (&full::all_columns(self.objective), self.kind),
                 (budget, damping),
             )?),
             metric,

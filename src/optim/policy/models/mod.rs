@@ -19,7 +19,7 @@ pub(super) fn select<'a>(meter: &Meter<'a>, random: Random) -> Box<dyn Modeller 
         return Box::new(matrix_free::MatrixFree::new(None, kind, random));
     };
     let costs = Costs::new(objective);
-    match (objective.shape.problem.is_convex(), choice::suits_full_hessian(objective, &costs)) {
+    match (objective.shape.is_convex(), choice::suits_full_hessian(objective, &costs)) {
         (true, true) => Box::new(factored::Factored::new(objective, costs, random)),
         (true, false) => Box::new(newton_cg::NewtonCg::new(objective, costs)),
         (false, true) => Box::new(indefinite::Indefinite::new(objective, kind, costs, random)),

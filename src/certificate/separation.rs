@@ -1,0 +1,108 @@
+//! Evidence that a problem has no finite optimum.
+//!
+//! Some losses fall for ever as a score grows: the logistic one, or Poisson's for a count of zero. If
+//! a direction moves only such rows, and all of them down their tails, F has no minimum. A fit follows
+//! it until those rows have *settled*: their slopes are next to nothing. The direction then shows as one
+//! that the other rows do not determine, though all rows together do (Geyer, 2009).
+
+use super::reach;
+use crate::core::tuning::{self, DEPENDENT, SETTLED};
+use crate::curvature::{Pivots, full};
+use crate::objective::{Block, Objective, Rows};
+use crate::{CurvatureKind, Result};
+
+/// Which parameters of a block the rows determine. Positions are those within the block.
+pub(crate) struct Support {
+    /// By all rows. A dependent parameter here is aliased.
+    pub all: Pivots,
+    /// Those of its kept parameters that the unsettled rows determine.
+    pub determined: Vec<usize>,
+    /// Those that a direction without a minimum moves.
+    pub adrift: Vec<usize>,
+}
+
+/// The columns whose weights can grow for ever from `x`, with the number of features for an intercept.
+pub(crate) fn columns(objective: &Objective<'_>, x: &[f64]) -> Result<Vec<usize>> {
+    let Objective { shape, penalty, constant, .. } = objective;
+    let mut moved = objective.cold_start();
+    moved.iter_mut().zip(x).for_each(|(start, x)| *start -= x);
+    // No row can have settled unless its score has moved far.
+    let far = reach::bound(objective, &moved) + constant.given_square.sqrt() > -SETTLED.ln() / 2.0;
+    if !far || !shape.is_convex() || !shape.loss().facts().has_tails() {
+        return Ok(Vec::new());
+    }
+    let Some(unsettled) = unsettled(objective, x)? else { return Ok(Vec::new()) };
+    let free =
+        if penalty.is_none() { full::all_columns(objective) } else { penalty.exempt.clone() };
+    let block = Block::new(shape, &free);
+    let adrift = if block.positions.len() <= tuning::LARGEST_MATRIX {
+        Support::new(objective, &block, Some(&unsettled))?.adrift
+    } else {
+        // Too many for a matrix, so only lone columns are found.
+        let [ours, all] =
+            [&unsettled, &evenly(objective, x)?].map(|rows| objective.add_rows(rows, true));
+        let (ours, all) = (block.gather(&ours?), block.gather(&all?));
+        (0..all.len()).filter(|&at| ours[at] == 0.0 && all[at] > 0.0).collect()
+    };
+    let mut columns =
+        Vec::from_iter(adrift.into_iter().map(|at| block.positions[at] % shape.stride()));
+    columns.sort_unstable();
+    columns.dedup();
+    Ok(columns)
+}
+
+/// All rows, with a 1 for each score that has not settled, or `None` if none has.
+pub(crate) fn unsettled(objective: &Objective<'_>, x: &[f64]) -> Result<Option<Rows>> {
+    let (data, loss) = (objective.site.data, objective.shape.loss());
+    if !loss.facts().has_tails() {
+        return Ok(None);
+    }
+    let (limit, mut any) = (SETTLED * objective.nominal_curvature(), false);
+    let mut curvatures = vec![0.0; objective.shape.units()];
+    let rows = objective.each_row(x, |row, scores| {
+        loss.row(scores, data.target(row), CurvatureKind::Hessian, &mut curvatures);
+        for (unit, (slope, curvature)) in scores.iter_mut().zip(&curvatures).enumerate() {
+            let settled = slope.abs().max(*curvature) < limit && !objective.is_absent(unit);
+            any |= settled && data.weight(row) > 0.0;
+            *slope = f64::from(!settled && !objective.is_absent(unit));
+        }
+    })?;
+    Ok(objective.shard.any(any)?.then_some(rows))
+}
+
+fn evenly(objective: &Objective<'_>, x: &[f64]) -> Result<Rows> {
+    objective.each_row(x, |_, scores| {
+        (0..scores.len()).for_each(|unit| scores[unit] = f64::from(!objective.is_absent(unit)));
+    })
+}
+
+impl Support {
+    /// Later columns are taken to depend on earlier ones, and all on the intercept. Of several classes,
+    /// the first is the baseline.
+    pub fn new(objective: &Objective<'_>, block: &Block, unsettled: Option<&Rows>) -> Result<Self> {
+        let (stride, order) = (block.columns.len() + 1, block.positions.len());
+        let of_unit =
+            |start: usize| [start + stride - 1].into_iter().chain(start..start + stride - 1);
+        let turns = (stride..order).step_by(stride).chain([0]).flat_map(of_unit);
+        let tolerance = DEPENDENT.max(100.0 * objective.epsilon());
+        let even = evenly(objective, &objective.cold_start())?;
+        let matrix = full::bare(objective, &even, &block.columns)?;
+        let all = Pivots::new(&matrix, turns, tolerance);
+        let Some(unsettled) = unsettled else {
+            return Ok(Self { determined: all.kept.clone(), all, adrift: Vec::new() });
+        };
+        let rest = full::bare(objective, unsettled, &block.columns)?;
+        let rest = Pivots::new(&rest, all.kept.iter().copied(), tolerance);
+        let mut is_adrift = vec![false; order];
+        for (lead, direction) in rest.flat_directions() {
+            // Each parameter's part is measured by how far it moves the scores.
+            let part = |at: usize| direction[at].abs() * matrix[at * (order + 1)].sqrt();
+            (0..order).for_each(|at| is_adrift[at] |= part(at) > tolerance.sqrt() * part(lead));
+        }
+        Ok(Self {
+            all,
+            determined: rest.kept,
+            adrift: (0..order).filter(|&at| is_adrift[at]).collect(),
+        })
+    }
+}

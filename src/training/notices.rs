@@ -1,0 +1,74 @@
+//! What a person should be told about the result of a fit.
+
+use crate::certificate::separation;
+use crate::objective::Objective;
+use crate::{Dataset, Report, Result, Solution, Status};
+
+pub(super) fn of_solution(
+    objective: &Objective<'_>,
+    Solution { x, report }: &Solution,
+) -> Result<Option<String>> {
+    if found_nothing(objective, report) {
+        return Ok(Some(
+            "the fit is no better than a constant: the penalty may be too strong, or this \
+             model may find nothing in the features"
+                .into(),
+        ));
+    }
+    let (shape, penalty) = (&objective.shape, &objective.penalty);
+    let is_free = penalty.is_none() || !penalty.exempt.is_empty();
+    if !is_free || !shape.is_convex() || !shape.loss().facts().has_tails() {
+        return Ok(None);
+    }
+    let (names, adrift) = (feature_names(objective.site.data), separation::columns(objective, x)?);
+    let names = listed(&Vec::from_iter(adrift.iter().map(|&column| names[column].clone())));
+    let rows =
+        if shape.classes > 0 { "some rows of a class" } else { "rows whose targets are all 0" };
+    let stalled = penalty.is_none() && report.status == Status::PrecisionLimit && shape.classes > 0;
+    // A row on the wrong side would add at least ln 2 times its share of the weight.
+    let cause = if stalled && report.objective * (objective.summary.rows as f64) < 1e-3 {
+        "the classes are separable, so without a penalty there is no minimum".into()
+    } else if !adrift.is_empty() {
+        format!(
+            "without a penalty there is no minimum, since the weights of {names} separate {rows} from the rest"
+        )
+    } else if stalled {
+        "without a penalty there may be no minimum, if a feature separates some rows".into()
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(format!("{cause}: the loss falls as long as the weights grow; use a lambda above 0")))
+}
+
+/// Whether a fit converged to a model that is no better than a constant.
+pub(super) fn found_nothing(objective: &Objective<'_>, report: &Report) -> bool {
+    /// A gain of less than this share of the constant's loss is within ten default tolerances.
+    const LEAST_GAIN: f64 = 1e-5;
+    let is_no_better =
+        |constant: f64| constant > 0.0 && report.objective > (1.0 - LEAST_GAIN) * constant;
+    // That is where a regression starts.
+    let from_constant = objective.shape.classes == 0
+        && objective.to_device.intercept
+        && !objective.starts_warm
+        && !objective.shape.problem.is_network();
+    let constant =
+        objective.loss_of_shares().or(report.trace[0].objective.filter(|_| from_constant));
+    report.status == Status::Converged && constant.is_some_and(is_no_better)
+}
+
+/// The name of each feature, and then that of the intercept.
+pub(super) fn feature_names(data: &Dataset<'_>) -> Vec<String> {
+    let base = data.schema.index_base.unwrap_or(1) as usize;
+    let numbered = || (base..base + data.features().columns()).map(|j| j.to_string()).collect();
+    let of_table = || data.schema.encoding.as_ref().map(|encoding| encoding.feature_names());
+    let mut names = data.schema.feature_names().or_else(of_table).unwrap_or_else(numbered);
+    names.push("(intercept)".into());
+    names
+}
+
+/// The first few names, quoted.
+pub(super) fn listed(names: &[String]) -> String {
+    const SHOWN: usize = 12;
+    let shown = Vec::from_iter(names.iter().take(SHOWN).map(|name| format!("{name:?}"))).join(", ");
+    if names.len() > SHOWN { format!("{shown} and {} more", names.len() - SHOWN) } else { shown }
+}

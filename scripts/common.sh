@@ -31,11 +31,11 @@ need() {
 }
 
 python_environment() {
-    target/venv/bin/python -c 'import polars, pytest' 2>/dev/null && return
+    target/venv/bin/python -c 'import polars, pytest, statsmodels' 2>/dev/null && return
     need python3-venv python3 -c 'import ensurepip'
     step "Installing Python's test tools into target/venv"
     python3 -m venv target/venv
-    target/venv/bin/pip install --quiet mypy==2.4.1 ruff==0.17.7 scikit-learn pandas polars pytest
+    target/venv/bin/pip install --quiet mypy==2.4.1 ruff==0.17.7 scikit-learn pandas polars pytest statsmodels
 }
 
 # Writes every shader variant to target/shaders, as WGSL and SPIR-V. Arguments go to `cargo test`.

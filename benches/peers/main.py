@@ -12,6 +12,7 @@ from typing import Any
 
 import astr
 import extras
+import numpy as np
 import sets
 from sets import Task
 from solvers import PEERS, Peer
@@ -19,7 +20,7 @@ from solvers import PEERS, Peer
 GAP = 1e-6
 
 
-def descend(peer: Peer, task: Task, best: float, pipe: Connection) -> None:
+def descend(peer: Peer, task: Any, best: Any, pipe: Connection) -> None:
     """Tighten the tolerance until the gap is reached, and send the time of that fit."""
     solve = peer.make(task)
     for power in range(1, 15):
@@ -31,14 +32,14 @@ def descend(peer: Peer, task: Task, best: float, pipe: Connection) -> None:
             parameters = solve(10.0**-power)
             times.append(time.perf_counter() - started)
             pipe.send("stop")
-            if len(times) == 1 and not task.objective(*parameters) <= best * (1 + GAP):
+            if len(times) == 1 and not np.all(task.objective(*parameters) <= best * (1 + GAP)):
                 break
         else:
             pipe.send(min(times))
             return
 
 
-def time_peer(peer: Peer, task: Task, best: float, limit: float) -> float:
+def time_peer(peer: Peer, task: Any, best: Any, limit: float) -> float:
     """Return the peer's time; infinite if it misses the gap, fails, or overruns the limit."""
     ours, theirs = multiprocessing.Pipe()
     child = multiprocessing.get_context("fork").Process(

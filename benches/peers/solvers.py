@@ -95,8 +95,8 @@ def plain_binary(task: Task) -> bool:
 
 class Peer(NamedTuple):
     name: str
-    make: Callable[[Task], Solver]
-    takes: Callable[[Task], bool]
+    make: Callable[[Any], Solver]
+    takes: Callable[[Any], bool]
 
 
 # The likelier to be fastest come first, since the others are stopped once they are behind.

@@ -6,13 +6,31 @@ from typing import NamedTuple
 
 from . import _native
 from ._estimators import LogisticRegression, MLPClassifier, SigmoidLeastSquares
+from ._glm import GammaRegressor, PoissonRegressor, TweedieRegressor
+from ._least_squares import ElasticNet, Lasso, LinearRegression, Ridge
+from ._least_squares_cv import ElasticNetCV, LassoCV
+from ._linear import Summary
+from ._logistic_cv import LogisticRegressionCV
 from ._native import __version__
+from ._svm import LinearSVC
 
 __all__ = [
     "Device",
+    "ElasticNet",
+    "ElasticNetCV",
+    "GammaRegressor",
+    "Lasso",
+    "LassoCV",
+    "LinearRegression",
+    "LinearSVC",
     "LogisticRegression",
+    "LogisticRegressionCV",
     "MLPClassifier",
+    "PoissonRegressor",
+    "Ridge",
     "SigmoidLeastSquares",
+    "Summary",
+    "TweedieRegressor",
     "__version__",
     "devices",
 ]

@@ -1,111 +1,61 @@
-"""What the estimators share: scikit-learn's conventions around the native fit."""
+"""What all estimators share: scikit-learn's conventions around the native fit."""
 
+import os
 import warnings
-from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse, special
-from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_array, check_random_state
-from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils import check_random_state
 
 from . import _native
 from ._features import FeatureMixin, aligned
+from ._job import (
+    Data,
+    Floats,
+    Labels,
+    Layers,
+    Problem,
+    Result,
+    Settings,
+    Strengths,
+    Weights,
+    arrays,
+    number,
+    per_row,
+    require,
+    whole_number,
+)
+from ._rounding import Rounded
 
-Floats = NDArray[np.float64]
-# For each layer, the weights of each unit and the biases.
-Layers = list[tuple[Floats, Floats]]
-# For each row, the position of its class. Two classes take a byte, to spare memory and time.
-Labels = NDArray[np.uint8] | NDArray[np.uint32]
-
-
-class Data(NamedTuple):
-    values: NDArray[np.float32]
-    structure: tuple[NDArray[np.uint64], NDArray[np.uint32]] | None
-    columns: int
-    labels: Labels
-    classes: int
-    weights: NDArray[np.float32] | None
-    origins: list[tuple[int, float]]
-
-
-class Settings(NamedTuple):
-    problem: str
-    hidden: int
-    c: float
-    intercept: bool
-    device: str
-    gpu_memory: str | None
-    tolerance: float
-    max_iterations: int
-    seed: int
-    start: list[tuple[Any, Any]] | None
+# Up to this many multiplications in a Hessian, float64 adds about a millisecond to a fit.
+SMALL = 5e6
+# What tol=0 stands for: about the least gap that float64 can show.
+TIGHTEST = 1e-14
 
 
-def arrays(X: Any) -> tuple[NDArray[np.float32], Any]:
-    """Return the values of a checked matrix and its sparse structure, uncopied if possible."""
-    if not sparse.issparse(X):
-        return np.require(X, requirements=["C", "A"]).reshape(-1), None
-    if not X.has_canonical_format:
-        X = X.copy()
-        X.sum_duplicates()
-    indices = np.ascontiguousarray(X.indices[: X.nnz], dtype=np.int32).view(np.uint32)
-    return np.require(X.data[: X.nnz], requirements=["C", "A"]), (
-        X.indptr.astype(np.uint64),
-        indices,
-    )
-
-
-def encode(y: NDArray[Any]) -> tuple[NDArray[Any], Labels]:
-    """Return the sorted classes, and the position of each label among them."""
-    if y.dtype.kind in "biuf":
-        # Sorting millions of labels would take longer than the fit.
-        ends = np.array([y.min(), y.max()])
-        positive = y == ends[1]
-        if np.count_nonzero(positive) + np.count_nonzero(y == ends[0]) == len(y):
-            check_classification_targets(ends)
-            return ends, positive.view(np.uint8)
-    check_classification_targets(y)
-    classes, labels = np.unique(y, return_inverse=True)
-    return classes, labels.astype(np.uint32)
-
-
-def row_weights(sample_weight: Any, rows: int) -> NDArray[np.float32] | None:
-    if sample_weight is None:
-        return None
-    weights = np.asarray(sample_weight)
-    if weights.ndim == 0:
-        weights = np.full(rows, weights)
-    weights = check_array(weights, ensure_2d=False, input_name="sample_weight")
-    if weights.shape != (rows,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, not {(rows,)}")
-    return np.ascontiguousarray(weights, dtype=np.float32)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
-
-
-class Classifier(ClassifierMixin, FeatureMixin):
-    C: float
-    class_weight: Any
-    warm_start: bool
-    random_state: Any
-    device: str
-    # Estimators pickled before there was such a parameter find it here.
+class Estimator(FeatureMixin):
+    # For an estimator that lacks one of these parameters, or was pickled before it had it.
+    device: str = "auto"
     gpu_memory: int | str | None = None
-    tol: float
-    max_iter: int
+    storage: str = "auto"
+    n_jobs: int | None = None
+    verbose: int = 0
+    random_state: Any = None
+    warm_start: bool = False
+    tol: float = 1e-6
+    max_iter: int | None = None
 
-    def _problem(self, classes: int) -> tuple[str, int, bool]:
-        """Return the problem, its hidden units, and whether it has an intercept."""
+    # scikit-learn's default tol of 1e-4 bounds a gradient. As a gap it would be far looser.
+    _loosest_gap: ClassVar[float] = 1e-6
+    # What to do about a fit that cannot converge, without a penalty and with one.
+    _remedies: ClassVar[tuple[str, str]] = ("use an alpha above 0", "loosen tol or raise alpha")
+    _wants_table = False
+
+    def _is_penalised(self) -> bool:
+        raise NotImplementedError
+
+    def _strengths(self, total_weight: float) -> Strengths:
         raise NotImplementedError
 
     def _get_layers(self) -> Layers:
@@ -114,101 +64,125 @@ class Classifier(ClassifierMixin, FeatureMixin):
     def _set_layers(self, layers: Layers) -> None:
         raise NotImplementedError
 
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store the `locals()` of `__init__`."""
+        for name in arguments.keys() - {"self"}:
+            setattr(self, name, arguments[name])
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _weights(
-        self, classes: NDArray[Any], labels: Labels, own: NDArray[np.float32] | None
-    ) -> NDArray[np.float32] | None:
-        if self.class_weight is None:
-            return own
-        weights = np.ones(len(labels)) if own is None else own.astype(np.float64)
-        with np.errstate(divide="ignore"):
-            factors = compute_class_weight(
-                self.class_weight, classes=classes, y=classes[labels], sample_weight=weights
-            )
-        # Balancing gives an infinite factor to a class whose rows all have weight zero.
-        weights = weights * np.where(np.isinf(factors), 0.0, factors)[labels]
-        return np.ascontiguousarray(weights, dtype=np.float32)
+    def __sklearn_is_fitted__(self) -> bool:
+        """A fit that failed leaves attributes, but no weights."""
+        return hasattr(self, "coef_") or hasattr(self, "coefs_")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. X is rounded to float32; in C order and float32, it is not copied.
+    def _warm_start(self) -> tuple[Layers, list[str] | None] | None:
+        """Return the layers to start from, with the names of their features."""
+        warm = self.warm_start and self.__sklearn_is_fitted__()
+        return (self._get_layers(), self._named_features()) if warm else None
 
-        A pandas or polars frame may have text, categories, dates and gaps.
-        """
-        warm = self.warm_start and hasattr(self, "classes_")
-        start, old_names = (self._get_layers(), self._named_features()) if warm else ([], None)
-        X, y = self._check_training_data(X, y)
-        classes, labels = encode(y)
-        problem, hidden, intercept = self._problem(len(classes))
-        own_weights = row_weights(sample_weight, len(y))
-        X, origins = self._learn_features(X, own_weights, self.C != np.inf, bool(intercept))
-        if warm:
-            start[0] = aligned(start[0][0], old_names, self._named_features()), start[0][1]
+    def _prepare(
+        self,
+        X: Any,
+        targets: tuple[Labels | Floats, int],
+        problem: Problem,
+        weights: tuple[Weights, Weights],
+        offset: Any,
+        start: tuple[Layers, list[str] | None] | None,
+    ) -> tuple[Rounded, Data, Settings]:
+        """`targets` has the number of classes too. Only the second `weights` has their weights."""
+        features = self._learn_features(X, weights[0], self._is_penalised(), problem.intercept)
+        rows, columns = features.X.shape
+        require("storage", self.storage, "auto", "f16", "f32", "f64")
+        order = (columns + 16) * (targets[1] if problem.name == "softmax" else 1)
+        is_small = rows * order**2 <= SMALL and problem.name not in ("mlp", "nls")
+        on_cpu = not str(self.device).startswith("gpu")
+        wants_double = self._wants_table or is_small
+        storage = "f64" if self.storage == "auto" and on_cpu and wants_double else self.storage
+        doubles = features.doubles() if storage == "f64" or self._wants_table else None
+        values, structure = arrays(features.X)
+        data = Data(
+            values,
+            structure,
+            None if doubles is None else arrays(doubles)[0],
+            rows,
+            columns,
+            features.origins,
+            *targets,
+            weights[1],
+            per_row("offset", offset, rows, np.float64),
+        )
+        layers = None
+        if start is not None:
+            (first, biases), *later = start[0]
+            first = aligned(first, start[1], self._named_features())
+            layers = [(w.tolist(), b.tolist()) for w, b in [(first, biases), *later]]
         # Without a seed, runs still repeat, as those of scikit-learn's default solver do.
-        seed = self.random_state
+        seed, iterations = self.random_state, 1000 if self.max_iter is None else self.max_iter
         settings = Settings(
             problem=problem,
-            hidden=hidden,
-            c=self.C,
-            intercept=bool(intercept),
             device=self.device,
             gpu_memory=None if self.gpu_memory is None else str(self.gpu_memory),
-            tolerance=self.tol,
-            max_iterations=whole_number("max_iter", self.max_iter, 0),
+            threads=threads(self.n_jobs),
+            storage=storage,
+            summary=self._wants_table,
+            tolerance=min(number("tol", self.tol), self._loosest_gap) or TIGHTEST,
+            max_iterations=whole_number("max_iter", iterations, 0),
             seed=0 if seed is None else int(check_random_state(seed).randint(2**31 - 1)),
-            start=[(w.tolist(), b.tolist()) for w, b in start] if warm else None,
+            start=layers,
         )
-        weights = self._weights(classes, labels, own_weights)
-        data = Data(*arrays(X), X.shape[1], labels, len(classes), weights, origins)
-        result = _native.fit(data, settings)
+        return features, data, settings
 
-        self._set_layers([(np.array(w), np.array(b)) for w, b in result["layers"]])
-        self.classes_ = classes
-        self.trace_: dict[str, Floats] = result["trace"]
-        self.n_iter_ = np.array([len(self.trace_["seconds"]) - 1], dtype=np.int32)
-        self.status_: str = result["status"]
-        self.objective_: float = result["objective"]
-        self.n_passes_: float = result["passes"]
-        self.solve_seconds_: float = result["solve_seconds"]
-        self.device_: str = result["device"]
-        if self.status_ == "converged":
-            for notice in result["notices"]:
-                warnings.warn(notice, RuntimeWarning, stacklevel=2)
+    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
+        """Return one fit, or one for each output of a model whose outputs are fitted apart."""
+        return _native.fit(data, settings, [self._strengths(data.total_weight())])
+
+    def _remember(self, given: tuple[Any, Any, Any, Any], results: list[Result]) -> None:
+        """See the arguments of `fit`, and its results."""
+
+    def _record(self, results: list[Result]) -> None:
+        each_layer = zip(*(result["layers"] for result in results), strict=True)
+        self._set_layers(
+            [
+                (np.vstack([w for w, _ in parts]), np.concatenate([b for _, b in parts]))
+                for parts in each_layer
+            ]
+        )
+        worst = max(results, key=lambda one: (one["status"] != "converged", one["iterations"]))
+        self.trace_: dict[str, Floats] = worst["trace"]
+        self.status_: str = worst["status"]
+        self.objective_: float = sum(result["objective"] for result in results)
+        self.n_passes_: float = sum(result["passes"] for result in results) / len(results)
+        self.solve_seconds_: float = sum(result["solve_seconds"] for result in results)
+        self.device_: str = worst["device"]
+        if self.verbose:
+            tell_trace(self.trace_)
+        notices = dict.fromkeys(notice for result in results for notice in result["notices"])
+        causes = [notice.removesuffix("; use a lambda above 0") for notice in notices]
+        # With tol=0, the limit of rounding is what was asked for.
+        is_as_asked = self.status_ == "precision_limit" and self.tol == 0 and not causes
+        if self.status_ == "converged" or is_as_asked:
+            for cause in causes:
+                warnings.warn(cause, RuntimeWarning, stacklevel=3)
         else:
-            remedy = "use a finite C" if self.C == np.inf else "loosen tol or lower C"
+            remedy = self._remedies[self._is_penalised()]
             remedy = "raise max_iter" if self.status_ == "max_iter" else remedy
-            causes = [notice.removesuffix("; use a lambda above 0") for notice in result["notices"]]
             parts = [f"the fit did not converge ({self.status_})", *causes, remedy]
-            warnings.warn("; ".join(parts), ConvergenceWarning, stacklevel=2)
-        return self
+            warnings.warn("; ".join(parts), ConvergenceWarning, stacklevel=3)
 
-    def decision_function(self, X: Any) -> Floats:
-        """Return the score of the second of two classes, or else the score of each class."""
-        check_is_fitted(self, "classes_")
-        (weights, biases), *later = self._get_layers()
-        scores = self._features(X).scores(weights) + biases
-        for weights, biases in later:
-            scores = special.expit(scores) @ weights.T + biases
-        if len(self.classes_) == 2:
-            scores = scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
-        return np.asarray(scores)
 
-    def predict(self, X: Any) -> NDArray[Any]:
-        """Return the most probable class of each row."""
-        scores = self.decision_function(X)
-        chosen = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        return np.asarray(self.classes_[chosen])
+def threads(n_jobs: Any) -> int:
+    """Return the most threads to use, with 0 for all. As in joblib, -2 leaves one core free."""
+    if n_jobs is None or n_jobs == -1:
+        return 0
+    count = whole_number("n_jobs", abs(n_jobs), 1)
+    return count if n_jobs > 0 else max((os.cpu_count() or 1) + 1 - count, 1)
 
-    def predict_log_proba(self, X: Any) -> Floats:
-        """Return the logarithm of the probability of each class, in the order of `classes_`."""
-        scores = self.decision_function(X)
-        if scores.ndim == 1:
-            scores = np.column_stack([np.zeros_like(scores), scores])
-        return np.asarray(special.log_softmax(scores, axis=1))
 
-    def predict_proba(self, X: Any) -> Floats:
-        """Return the probability of each class, in the order of `classes_`."""
-        return np.exp(self.predict_log_proba(X))
+def tell_trace(trace: dict[str, Floats]) -> None:
+    print("iteration    seconds     passes          objective")
+    rows = zip(trace["seconds"], trace["passes"], trace["objective"], strict=True)
+    for at, (seconds, passes, objective) in enumerate(rows):
+        print(f"{at:9} {seconds:10.4f} {passes:10.1f} {objective:18.10g}")

@@ -1,45 +1,25 @@
-"""The estimators."""
+"""The classifiers that pickles know by this module's name."""
 
 from typing import Any
 
-from ._base import Classifier, Layers, whole_number
+from ._classifier import ProbabilisticClassifier
+from ._job import Layers, Problem, require, whole_number
+from ._linear import SparsifyMixin, SummaryMixin
 
 
-class Linear(Classifier):
-    def __init__(
-        self,
-        *,
-        C: float = 1.0,
-        fit_intercept: bool = True,
-        class_weight: Any = None,
-        warm_start: bool = False,
-        random_state: Any = None,
-        device: str = "auto",
-        gpu_memory: int | str | None = None,
-        tol: float = 1e-6,
-        max_iter: int = 1000,
-    ) -> None:
-        self.C = C
-        self.fit_intercept = fit_intercept
-        self.class_weight = class_weight
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.device = device
-        self.gpu_memory = gpu_memory
-        self.tol = tol
-        self.max_iter = max_iter
-
-    def _get_layers(self) -> Layers:
-        return [(self.coef_, self.intercept_)]
-
-    def _set_layers(self, layers: Layers) -> None:
-        self.coef_, self.intercept_ = layers[0]
+def ratio_of_penalty(penalty: Any, l1_ratio: Any) -> Any:
+    """Return the share of L1. scikit-learn's older `penalty` wins over its `l1_ratio`."""
+    require("penalty", penalty, "deprecated", "l1", "l2", "elasticnet", None)
+    if penalty == "elasticnet" and l1_ratio is None:
+        raise ValueError("penalty='elasticnet' needs an l1_ratio")
+    return {"l1": 1.0, "l2": 0.0, None: 0.0}.get(penalty, l1_ratio or 0.0)
 
 
-class LogisticRegression(Linear):
-    """Logistic regression with an L2 penalty, multinomial for more than two classes.
+class LogisticRegression(SummaryMixin, SparsifyMixin, ProbabilisticClassifier):
+    """Logistic regression, multinomial for more than two classes.
 
-    `C`, `fit_intercept`, `class_weight`, `warm_start` and `random_state` are as in scikit-learn.
+    It takes the arguments of scikit-learn's. `solver`, `dual` and `intercept_scaling` have no
+    effect, and `n_jobs` caps the threads.
 
     Parameters
     ----------
@@ -47,6 +27,9 @@ class LogisticRegression(Linear):
         "auto" takes a hardware GPU for the fits that it should finish sooner.
     gpu_memory : int, str or None
         The most that each GPU holds, in bytes or as in "6G". The CPU works the other rows.
+    storage : "auto", "f32", "f64" or "f16"
+        The precision of the features. "auto" is "f64" for a small problem on the CPU, which is then
+        solved to the limit of rounding, and else "f32".
     tol : float
         Stop once the relative gap (F - F*) / F* is shown to be within this.
     max_iter : int
@@ -58,28 +41,82 @@ class LogisticRegression(Linear):
         As in scikit-learn.
     status_ : "converged", "precision_limit" or "max_iter"
     objective_ : float
-        The weighted mean loss plus the penalty, |coef_|^2 / (2 C n), for a total weight of n.
+        The weighted mean loss plus the penalty over C n, for a total weight of n.
     trace_ : dict of arrays
         The start and each iteration; `pandas.DataFrame` takes it.
     n_passes_, solve_seconds_, device_
         The work, the time and the backend of the fit.
     """
 
-    def _problem(self, classes: int) -> tuple[str, int, bool]:
-        return "logistic" if classes <= 2 else "softmax", 0, self.fit_intercept
+    # For estimators that were pickled before there were such parameters.
+    penalty: str | None = "deprecated"
+    l1_ratio: float | None = 0.0
+    dual = False
+    intercept_scaling: float = 1
+    solver = "lbfgs"
+
+    def __init__(
+        self,
+        penalty: str | None = "deprecated",
+        *,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        solver: str = "lbfgs",
+        dual: bool = False,
+        intercept_scaling: float = 1,
+    ) -> None:
+        self._keep(locals())
+
+    def _problem(self, classes: int) -> Problem:
+        return Problem("logistic" if classes <= 2 else "softmax", bool(self.fit_intercept))
+
+    def _is_penalised(self) -> bool:
+        return self.penalty is not None and super()._is_penalised()
+
+    def _l1_ratio(self) -> Any:
+        return ratio_of_penalty(self.penalty, self.l1_ratio)
 
 
-class SigmoidLeastSquares(Linear):
+class SigmoidLeastSquares(SparsifyMixin, ProbabilisticClassifier):
     """A binary classifier that minimises (y - sigmoid(score))^2, which resists wrong labels.
 
     The loss is not convex, so "converged" means a stationary point. Parameters and attributes are
     those of `LogisticRegression`; `C=float("inf")` gives the paper's problem.
     """
 
-    def _problem(self, classes: int) -> tuple[str, int, bool]:
+    def __init__(
+        self,
+        *,
+        C: float = 1.0,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self._keep(locals())
+
+    def _problem(self, classes: int) -> Problem:
         if classes > 2:
             raise ValueError(f"Only binary classification is supported, not {classes} classes")
-        return "nls", 0, self.fit_intercept
+        return Problem("nls", bool(self.fit_intercept))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -87,7 +124,7 @@ class SigmoidLeastSquares(Linear):
         return tags
 
 
-class MLPClassifier(Classifier):
+class MLPClassifier(ProbabilisticClassifier):
     """A network of one sigmoid layer and a softmax output.
 
     `C` also penalises the biases; `C=float("inf")` gives the paper's problem. An iteration is about
@@ -126,8 +163,8 @@ class MLPClassifier(Classifier):
         self.tol = tol
         self.max_iter = max_iter
 
-    def _problem(self, classes: int) -> tuple[str, int, bool]:
-        return "mlp", whole_number("hidden_units", self.hidden_units, 1), True
+    def _problem(self, classes: int) -> Problem:
+        return Problem("mlp", True, whole_number("hidden_units", self.hidden_units, 1))
 
     def _get_layers(self) -> Layers:
         return [(w.T, b) for w, b in zip(self.coefs_, self.intercepts_, strict=True)]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -24,16 +25,25 @@ class FeatureMixin(BaseEstimator):
     # For any other frame: what a gap in new rows takes.
     _means: NDArray[np.float64] | None = None
 
-    def _check_training_data(self, X: Any, y: Any) -> tuple[Any, NDArray[Any]]:
+    def _check_training_data(
+        self, X: Any, y: Any, multi_output: bool = False
+    ) -> tuple[Any, NDArray[Any]]:
         """Return X as it is if it is a frame, and else as an array or a CSR matrix."""
         if _frames.library(X) is None:
             # The native code finds NaN and infinities in a pass that it needs anyway.
             X, y = validate_data(
-                self, X, y, accept_sparse="csr", dtype=TYPES, ensure_all_finite=False
+                self,
+                X,
+                y,
+                accept_sparse="csr",
+                dtype=TYPES,
+                ensure_all_finite=False,
+                multi_output=multi_output,
             )
-            return X, y
+            return X, y.toarray() if sparse.issparse(y) else y
         validate_data(self, X, y, skip_check_array=True)
-        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
+        y = y if multi_output else column_or_1d(y, warn=True)
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
         check_consistent_length(X, y)
         return X, y
 

@@ -19,6 +19,22 @@ class Rounded(NamedTuple):
 
     X: Any
     origins: list[tuple[int, float]]
+    # The matrix that was given, if rounding may have changed it.
+    source: Any = None
+
+    def doubles(self) -> Any:
+        """Return X as it was before it was rounded, or None if it is the same."""
+        if self.source is None:
+            return None
+        exact, origins = self.source.astype(np.float64), np.zeros(self.X.shape[1])
+        for column, origin in self.origins:
+            origins[column] = origin
+        if sparse.issparse(exact):
+            exact.sum_duplicates()
+            exact.data -= origins[exact.indices]
+        else:
+            exact -= origins
+        return exact
 
     def scores(self, weights: NDArray[np.float64]) -> NDArray[np.float64]:
         moved = sum(origin * weights[:, column] for column, origin in self.origins)
@@ -33,7 +49,8 @@ def exactly(X: Any, columns: Any) -> NDArray[np.float64]:
 def round_features(X: Any) -> Rounded:
     """X is a checked array or CSR matrix. One of float32 in C order is not copied."""
     columns, origins = np.zeros(0, dtype=np.intp), np.zeros(0)
-    if not np.can_cast(X.dtype, np.float32):
+    source = None if np.can_cast(X.dtype, np.float32) else X
+    if source is not None:
         # A column with a zero needs no origin, so the first row rules most sparse ones out.
         columns = np.unique(X[:1].nonzero()[1])
         first = exactly(X[:FIRST_ROWS], columns)
@@ -58,4 +75,4 @@ def round_features(X: Any) -> Rounded:
             X.sum_duplicates()
             X.data -= np.bincount(columns, origins, X.shape[1])[X.indices]
         X = X.astype(np.float32, copy=False)
-    return Rounded(X, list(zip(columns.tolist(), origins.tolist(), strict=True)))
+    return Rounded(X, list(zip(columns.tolist(), origins.tolist(), strict=True)), source)

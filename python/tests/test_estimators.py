@@ -46,7 +46,7 @@ def tight(**settings):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks(
     [
-        astr.LogisticRegression(tol=1e-20),
+        astr.LogisticRegression(),
         astr.SigmoidLeastSquares(tol=1e-18),
         astr.MLPClassifier(10, max_iter=40),
     ],

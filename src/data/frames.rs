@@ -124,6 +124,12 @@ pub fn origins<'a>(matrix: &'a Matrix<'_>) -> &'a [(usize, f64)] {
     &matrix.origins().0
 }
 
+/// A matrix with its stored values as they were before they were rounded.
+pub fn with_doubles<'a>(matrix: Matrix<'a>, doubles: &'a [f64]) -> Result<Matrix<'a>> {
+    ensure!(doubles.len() == matrix.values().len(), "the doubles do not match the features");
+    Ok(matrix.with_doubles(std::borrow::Cow::Borrowed(doubles)))
+}
+
 /// A matrix whose values are counted from `origins`, which are in ascending order of feature.
 pub fn with_origins(matrix: Matrix<'_>, origins: Vec<(usize, f64)>) -> Result<Matrix<'_>> {
     let origins = Origins(origins);

@@ -56,9 +56,6 @@ pub(crate) fn polish(
         let (rows, _) = objective.survey(x, &all, full::definite_kind(objective), None)?;
         let mut matrix = full::bare(objective, &rows, &columns)?;
         full::add_penalty(objective, &columns, &mut matrix);
-        let free = support
-            .as_ref()
-            .map_or_else(|| (0..x.len()).collect(), |found| found.determined.clone());
         Ok::<_, crate::Error>(Pivots::new(&matrix, free.iter().copied(), full::rounding(objective)))
     };
     let (mut gradient, mut next) = (x.clone(), x.clone());

@@ -111,6 +111,7 @@ impl Problem {
         Loss { of: self, parameter, custom: None }
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn is_convex(self) -> bool {
         !self.is_network() && self.facts().convexity != Convexity::None
     }

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Observer, Training, check_strength};
+use super::{Observer, Progress, Training, check_strength};
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::resident::Place;
@@ -23,10 +23,21 @@ impl Training<'_> {
     /// # Errors
     /// As [`Self::fit`].
     pub fn fit_path(&self, path: &[Strengths]) -> Result<Vec<Fit>> {
-        let job = |place: &Place<'_>| {
-            self.path_at(path, place, &Alone, &mut |_| ControlFlow::Continue(()))
-        };
-        Ok(self.at_best_place(path.len(), job)?.0)
+        self.fit_path_observed(path, |_| ControlFlow::Continue(()))
+    }
+
+    /// As [`Self::fit_path`], with an observer of every fit. One that it stops is the last.
+    ///
+    /// # Errors
+    /// As [`Self::fit`].
+    pub fn fit_path_observed(
+        &self,
+        path: &[Strengths],
+        mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
+    ) -> Result<Vec<Fit>> {
+        Ok(self
+            .at_best_place(path.len(), |place| self.path_at(path, place, &Alone, &mut observer))?
+            .0)
     }
 
     /// The least λ₁ that makes all the penalised weights zero.

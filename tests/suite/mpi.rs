@@ -56,6 +56,52 @@ fn on_the_gpu() {
 }
 
 #[test]
+fn regression_l1_summaries_and_wide_rows_give_the_result_of_one_process() {
+    let folder = folder(3);
+    std::fs::write(folder.path("wide"), Rows::random(300, 700, 2).libsvm()).unwrap();
+    for (data, flags) in [
+        ("part{rank}", "--problem poisson --l1 1e-3 --unpenalized 2"),
+        ("part{rank}", "--problem squared-hinge"),
+        ("part{rank}", "--problem linear --summary"),
+        ("part{rank}", "--l1 1e-3"),
+        ("wide", ""),
+        ("wide", "--l1 1e-3 --lambda 1e-2"),
+    ] {
+        let alone =
+            folder.json(&format!("astr train {} {flags}", data.replace("part{rank}", "all")));
+        let shared = result(&folder, 3, &format!("{data} {flags}"));
+        assert!(alone["status"] == "converged" && shared["status"] == "converged", "{shared}");
+        assert_gap(shared["objective"].as_f64().unwrap(), alone["objective"].as_f64().unwrap());
+        let error = |result: &serde_json::Value| {
+            result["coefficients"][2]["standard_error"].as_f64().unwrap_or(1.0)
+        };
+        assert_gap(error(&shared), error(&alone));
+    }
+}
+
+#[test]
+fn ranks_hold_out_rows_and_cross_validate_together() {
+    let (folder, flags) = (folder(2), "--test-fraction 0.3 --cv 3 --lambdas 1,1e-4");
+    let (alone, shared) = (
+        folder.json(&format!("astr train all {flags}")),
+        result(&folder, 3, &format!("part{{rank}} {flags}")),
+    );
+    assert!(
+        shared["lambda"] == 1e-4
+            && shared["rows"].as_f64().is_some_and(|rows| (rows - 6300.7).abs() < 3.0),
+        "{shared}"
+    );
+    // The rows are drawn differently. Two of the files have about one class each, and so no AUC of their own.
+    for measure in
+        ["/test/auc", "/test/log_loss", "/cross_validation/1/auc", "/cross_validation/1/accuracy"]
+    {
+        let [a, b] =
+            [&alone, &shared].map(|result| result.pointer(measure).unwrap().as_f64().unwrap());
+        assert!((a - b).abs() < 0.03, "{measure}: {a} and {b}");
+    }
+}
+
+#[test]
 fn every_problem_and_method_works() {
     for (classes, flags) in [
         (3, "--class-weight balanced --standardize"),

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use astr::{Dataset, Device, Method, Model, Problem, ReadOptions, Status};
 
-use crate::support::{assert_gap, objective, on_each_device, options, real_data};
+use crate::support::{Folder, assert_gap, objective, on_each_device, options, real_data};
 
 on_each_device!(logistic_regression_reaches_the_known_optima);
 
@@ -55,6 +55,58 @@ fn logistic_regression_reaches_the_known_optima(device: &Device) {
             }
         }
     }
+}
+
+/// The optima and the weights, with their standard errors, are glum's.
+fn regression_and_l1_reach_the_known_optima(device: &str) {
+    let Some(folder) = real_data() else { return };
+    let severity = "fremtpl2/sev.csv.xz --label ClaimAmount --drop IDpol --problem";
+    let bike =
+        "bike/hour.csv.xz --label cnt --categorical hr --drop instant,dteday,casual,registered";
+    for (line, best, weight) in [
+        (format!("{severity} gamma"), 0.817472511, Some(("DrivAge", -0.003481913, 0.00334979))),
+        (format!("{severity} tweedie"), 43.05099145, None),
+        (
+            "diamonds/diamonds.csv.xz --label price --problem linear".into(),
+            638272.5872,
+            Some(("carat", 11256.98, 48.6275)),
+        ),
+        (format!("{bike} --problem poisson"), 17.76671427, Some(("temp", -0.01320664, 0.0179217))),
+        (
+            "leukemia/golub.csv.xz --label class --no-intercept --l1 40.86902778".into(),
+            0.08942376372,
+            None,
+        ),
+        ("a9a/a9a --no-intercept --l1 2.690488621e-4".into(), 0.3315573569, None),
+    ] {
+        let line = format!("{line} --device {device}");
+        let run = |more: &str| {
+            Folder::with(&[]).json(&format!("astr train {}/{line} {more}", folder.display()))
+        };
+        let result = run("");
+        assert_eq!(result["status"], "converged", "{line}");
+        assert_gap(result["objective"].as_f64().unwrap(), best);
+        let Some((name, estimate, error)) = weight else { continue };
+        let result = run("--summary");
+        let row = result["coefficients"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|row| row["name"] == name)
+            .unwrap();
+        assert!((row["estimate"].as_f64().unwrap() - estimate).abs() < 1e-3 * error, "{row}");
+        assert!((row["standard_error"].as_f64().unwrap() / error - 1.0).abs() < 1e-4, "{row}");
+    }
+}
+
+#[test]
+fn regression_and_l1_on_the_cpu() {
+    regression_and_l1_reach_the_known_optima("cpu");
+}
+
+#[test]
+fn regression_and_l1_on_the_gpu() {
+    regression_and_l1_reach_the_known_optima("gpu");
 }
 
 #[test]

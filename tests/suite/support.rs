@@ -26,6 +26,13 @@ pub fn gpu() -> Device {
     GPU.clone()
 }
 
+pub const HUBER_WGSL: &str = include_str!("../../examples/huber.wgsl");
+
+pub fn huber(score: f64, target: f64, width: f64) -> [f64; 3] {
+    let slope = (score - target).clamp(-width, width);
+    [slope * (score - target - slope / 2.0), slope, f64::from(slope.abs() < width)]
+}
+
 /// The folder of real data sets, or `None` after saying that a test is skipped.
 pub fn real_data() -> Option<PathBuf> {
     let folder = std::env::var_os("ASTR_DATA").map(PathBuf::from);

@@ -1,0 +1,123 @@
+"""What the classifiers share."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
+
+from ._base import Estimator
+from ._job import Floats, Labels, Problem, Strengths, Weights, inverse_of_c, mixed, per_row
+
+
+def encode(y: NDArray[Any]) -> tuple[NDArray[Any], Labels]:
+    """Return the sorted classes, and the position of each label among them."""
+    if y.dtype.kind in "biuf":
+        # Sorting millions of labels would take longer than the fit.
+        ends = np.array([y.min(), y.max()])
+        positive = y == ends[1]
+        if np.count_nonzero(positive) + np.count_nonzero(y == ends[0]) == len(y):
+            check_classification_targets(ends)
+            return ends, positive.view(np.uint8)
+    check_classification_targets(y)
+    classes, labels = np.unique(y, return_inverse=True)
+    return classes, labels.astype(np.uint32)
+
+
+class Classifier(ClassifierMixin, Estimator):
+    C: float
+    class_weight: Any
+
+    _remedies: ClassVar[tuple[str, str]] = ("use a finite C", "loosen tol or lower C")
+
+    def _problem(self, classes: int) -> Problem:
+        raise NotImplementedError
+
+    def _l1_ratio(self) -> float:
+        return 0.0
+
+    def _is_penalised(self) -> bool:
+        return bool(self.C != np.inf)
+
+    def _strengths(self, total_weight: float) -> Strengths:
+        strength = inverse_of_c(self.C, total_weight) * self._is_penalised()
+        return mixed(strength, self._l1_ratio())
+
+    def _class_factors(self, classes: NDArray[Any], labels: Labels, own: Weights) -> Floats:
+        weights = np.ones(len(labels)) if own is None else own.astype(np.float64)
+        with np.errstate(divide="ignore"):
+            factors = compute_class_weight(
+                self.class_weight, classes=classes, y=classes[labels], sample_weight=weights
+            )
+        # Balancing gives an infinite factor to a class whose rows all have weight zero.
+        return np.where(np.isinf(factors), 0.0, factors)
+
+    def _weights(self, classes: NDArray[Any], labels: Labels, own: Weights) -> Weights:
+        if self.class_weight is None:
+            return own
+        factors = self._class_factors(classes, labels, own)[labels]
+        return (factors if own is None else own * factors).astype(np.float32)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """Fit the model. X is rounded to float32; in C order and float32, it is not copied.
+
+        A pandas or polars frame may have text, categories, dates and gaps. With two classes,
+        `offset` is added to the score of each row.
+        """
+        start, given = self._warm_start(), (X, y, sample_weight, offset)
+        X, y = self._check_training_data(X, y)
+        classes, labels = encode(y)
+        problem = self._problem(len(classes))
+        own = per_row("sample_weight", sample_weight, len(y), np.float32)
+        weights = own, self._weights(classes, labels, own)
+        job = self._prepare(X, (labels, len(classes)), problem, weights, offset, start)
+        self.classes_ = classes
+        results = self._solve(*job)
+        self._count_iterations(max(result["iterations"] for result in results))
+        self._remember(given, results)
+        self._record(results)
+        return self
+
+    def _count_iterations(self, count: int) -> None:
+        self.n_iter_: Any = np.array([count], dtype=np.int32)
+
+    def decision_function(self, X: Any, *, offset: Any = None) -> Floats:
+        """Return the score of the second of two classes, or else the score of each class."""
+        check_is_fitted(self)
+        (weights, biases), *later = self._get_layers()
+        scores = self._features(X).scores(weights) + biases
+        for weights, biases in later:
+            scores = special.expit(scores) @ weights.T + biases
+        if len(self.classes_) == 2:
+            scores = scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
+        if offset is not None:
+            if scores.ndim > 1:
+                raise ValueError("an offset needs two classes")
+            scores = scores + per_row("offset", offset, len(scores), np.float64)
+        return np.asarray(scores)
+
+    def predict(self, X: Any, *, offset: Any = None) -> NDArray[Any]:
+        """Return the class with the highest score for each row."""
+        scores = self.decision_function(X, offset=offset)
+        chosen = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        return np.asarray(self.classes_[chosen])
+
+
+class ProbabilisticClassifier(Classifier):
+    # Their tol has always been the gap itself.
+    _loosest_gap: ClassVar[float] = np.inf
+
+    def predict_log_proba(self, X: Any, *, offset: Any = None) -> Floats:
+        """Return the logarithm of the probability of each class, in the order of `classes_`."""
+        scores = self.decision_function(X, offset=offset)
+        if scores.ndim == 1:
+            scores = np.column_stack([np.zeros_like(scores), scores])
+        return np.asarray(special.log_softmax(scores, axis=1))
+
+    def predict_proba(self, X: Any, *, offset: Any = None) -> Floats:
+        """Return the probability of each class, in the order of `classes_`."""
+        return np.exp(self.predict_log_proba(X, offset=offset))

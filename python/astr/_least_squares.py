@@ -1,0 +1,173 @@
+"""Least squares, with each penalty."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from ._job import Layers, Problem, Result, Strengths, mixed, number, require
+from ._linear import LinearMixin, SummaryMixin
+from ._regressor import Regressor
+
+
+class LeastSquares(LinearMixin, Regressor):
+    positive: bool
+
+    _takes_columns: ClassVar[bool] = True
+
+    def _problem(self) -> Problem:
+        require("positive", self.positive, False)
+        return Problem("linear", bool(self.fit_intercept))
+
+    def _set_layers(self, layers: Layers) -> None:
+        ((weights, biases),) = layers
+        self.coef_ = weights if len(weights) > 1 else weights[0]
+        self.intercept_ = biases if self._y_has_columns else biases[0]
+        self.intercept_ = self.intercept_ if self.fit_intercept else 0.0
+
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
+        """Return the mean of the target for each row."""
+        means = super().predict(X, offset=offset)
+        return means.reshape(-1) if np.ndim(self.coef_) == 1 else means
+
+
+class LinearRegression(SummaryMixin, LeastSquares):
+    """Ordinary least squares, as in scikit-learn."""
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        tol: float = 1e-6,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+    ) -> None:
+        self._keep(locals())
+
+    def _is_penalised(self) -> bool:
+        return False
+
+    def _strengths(self, total_weight: float) -> Strengths:
+        return 0.0, 0.0
+
+    def _set_layers(self, layers: Layers) -> None:
+        super()._set_layers(layers)
+        self.coef_ = layers[0][0] if self._y_has_columns else self.coef_
+
+
+class Ridge(SummaryMixin, LeastSquares):
+    """Least squares with an L2 penalty, as in scikit-learn: |y - Xw|^2 + alpha |w|^2."""
+
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float = 1e-4,
+        solver: str = "auto",
+        positive: bool = False,
+        random_state: Any = None,
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+    ) -> None:
+        self.alpha = alpha
+        self._keep(locals())
+
+    def _is_penalised(self) -> bool:
+        return bool(np.any(self.alpha))
+
+    def _strengths_of(self, output: int, outputs: int, total_weight: float) -> Strengths:
+        alphas = np.ravel(self.alpha)
+        if len(alphas) not in (1, outputs):
+            raise ValueError(f"there are {len(alphas)} values of alpha for {outputs} targets")
+        return mixed(number("alpha", alphas[output % len(alphas)]) / total_weight, 0)
+
+
+class Sparse(LeastSquares):
+    l1_ratio: Any = 1.0
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a sparse matrix."""
+        return sparse.csr_matrix(np.atleast_2d(self.coef_))
+
+    def _record(self, results: list[Result]) -> None:
+        gaps = np.array([result["gap"] * result["objective"] for result in results])
+        self.dual_gap_ = gaps if len(gaps) > 1 else gaps[0]
+        super()._record(results)
+
+
+class ElasticNet(SummaryMixin, Sparse):
+    """Least squares with both penalties, as in scikit-learn.
+
+    It minimises |y - Xw|^2 / 2n + alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2).
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        max_iter: int = 1000,
+        copy_X: bool = True,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+    ) -> None:
+        self.alpha = alpha
+        self._keep(locals())
+
+    def _is_penalised(self) -> bool:
+        return self.alpha != 0
+
+    def _strengths(self, total_weight: float) -> Strengths:
+        return mixed(number("alpha", self.alpha), self.l1_ratio)
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        check_input: bool = True,
+        *,
+        offset: Any = None,
+    ) -> Self:
+        """Fit the model, as `LinearRegression` does. The input is always checked."""
+        return super().fit(X, y, sample_weight, offset=offset)
+
+
+class Lasso(ElasticNet):
+    """Least squares with an L1 penalty, as in scikit-learn: |y - Xw|^2 / 2n + alpha |w|_1."""
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        copy_X: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+    ) -> None:
+        self._keep(locals())

@@ -1,0 +1,117 @@
+"""Sparse least squares whose penalty is chosen by cross-validation."""
+
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from . import _native
+from ._job import Data, Floats, Result, Settings, mixed, number, whole_number
+from ._least_squares import Sparse
+from ._rounding import Rounded
+from ._search import fit_path, held_out_scores
+
+
+class Searched(Sparse):
+    alphas: Any
+    eps: float
+    cv: Any
+
+    _takes_columns: ClassVar[bool] = False
+
+    def _is_penalised(self) -> bool:
+        return True
+
+    def _grid(self, features: Rounded, data: Data, ratios: Any) -> Floats:
+        """Return the descending values of alpha for each ratio."""
+        if not isinstance(self.alphas, Integral):
+            alphas = sorted((number("alphas", alpha) for alpha in self.alphas), reverse=True)
+            return np.tile(alphas, (len(ratios), 1))
+        if min(ratios) == 0:
+            raise ValueError("with l1_ratio=0 no alpha makes all weights zero; give the alphas")
+        # They run down from the least that makes all weights zero.
+        shares = (1.0 if data.weights is None else data.weights.astype(float)) / data.total_weight()
+        y = data.labels - (0.0 if data.offsets is None else data.offsets)
+        slopes = shares * (y - self.fit_intercept * np.sum(shares * y))
+        exact = features.doubles() if data.doubles is not None else None
+        gradient = slopes @ (features.X if exact is None else exact)
+        for column, origin in features.origins:
+            gradient[column] += origin * slopes.sum() * (not self.fit_intercept)
+        largest = np.maximum(np.abs(gradient).max() / np.asarray(ratios, float), 1e-15)
+        least = number("eps", self.eps, least=1e-300) * largest
+        return np.geomspace(largest, least, whole_number("alphas", self.alphas, 1), axis=1)
+
+    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
+        ratios = [number("l1_ratio", ratio, most=1) for ratio in np.ravel(self.l1_ratio)]
+        grid, errors = self._grid(features, data, ratios), []
+        for train, test in check_cv(self.cv).split(features.X, data.labels):
+            weights = None if data.weights is None else data.weights[test]
+            for ratio, alphas in zip(ratios, grid, strict=True):
+                found, _ = fit_path(data, settings, train, [mixed(a, ratio) for a in alphas])
+                misses = held_out_scores(features, data, test, found)[..., 0]
+                errors.append(np.average((misses - data.labels[test, None]) ** 2, 0, weights))
+        path = np.moveaxis(np.reshape(errors, (-1, *grid.shape)), 0, -1)
+        at = np.unravel_index(path.mean(axis=-1).argmin(), grid.shape)
+        self.alpha_, self.mse_path_ = float(grid[at]), np.squeeze(path)
+        self.alphas_ = grid if len(ratios) > 1 and isinstance(self.alphas, Integral) else grid[0]
+        self._chosen_ratio = ratios[at[0]]
+        return _native.fit(data, settings, [mixed(self.alpha_, self._chosen_ratio)])
+
+
+class ElasticNetCV(Searched):
+    """`ElasticNet` with `alpha` and `l1_ratio` chosen by cross-validation, as in scikit-learn."""
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: Any = 0.5,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        cv: Any = None,
+        copy_X: bool = True,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+    ) -> None:
+        self._keep(locals())
+
+    @property
+    def l1_ratio_(self) -> float:
+        """The ratio that was chosen."""
+        return self._chosen_ratio
+
+
+class LassoCV(Searched):
+    """`Lasso` with `alpha` chosen by cross-validation, as in scikit-learn."""
+
+    def __init__(
+        self,
+        *,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        copy_X: bool = True,
+        cv: Any = None,
+        verbose: int = False,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+    ) -> None:
+        self._keep(locals())

@@ -1,0 +1,68 @@
+"""What the regressors share."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from . import _native
+from ._base import Estimator
+from ._job import Data, Floats, Problem, Result, Settings, Strengths, per_row
+from ._rounding import Rounded
+
+
+class Regressor(RegressorMixin, Estimator):
+    # Whether y may have several columns, each of which is fitted apart.
+    _takes_columns: ClassVar[bool] = False
+
+    def _problem(self) -> Problem:
+        raise NotImplementedError
+
+    def _strengths_of(self, output: int, outputs: int, total_weight: float) -> Strengths:
+        return self._strengths(total_weight)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self._takes_columns
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """Fit the model. X is rounded to float32; in C order and float32, it is not copied.
+
+        A pandas or polars frame may have text, categories, dates and gaps. `offset` is added to the
+        score of each row; for an exposure, give its logarithm.
+        """
+        start, given = self._warm_start(), (X, y, sample_weight, offset)
+        X, y = self._check_training_data(X, y, self._takes_columns)
+        targets = np.require(y.T, np.float64, ["C", "A"])
+        weights = per_row("sample_weight", sample_weight, len(y), np.float32)
+        job = self._prepare(X, (targets, 0), self._problem(), (weights, weights), offset, start)
+        results = self._solve(*job)
+        self._y_has_columns = targets.ndim > 1
+        self.n_iter_: Any = max(1, *(result["iterations"] for result in results))
+        self._remember(given, results)
+        self._record(results)
+        return self
+
+    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
+        columns, start, results = np.atleast_2d(data.labels), settings.start, []
+        for at, column in enumerate(columns):
+            if start is not None and len(columns) > 1:
+                settings = settings._replace(start=[(w[at:][:1], b[at:][:1]) for w, b in start])
+            strengths = self._strengths_of(at, len(columns), data.total_weight())
+            results += _native.fit(data._replace(labels=column), settings, [strengths])
+        return results
+
+    def _scores(self, X: Any) -> Floats:
+        """Return a column for each output."""
+        ((weights, biases),) = self._get_layers()
+        return self._features(X).scores(weights) + biases
+
+    def predict(self, X: Any, *, offset: Any = None) -> Floats:
+        """Return the mean of the target for each row."""
+        check_is_fitted(self)
+        scores = self._scores(X)
+        if offset is not None:
+            scores = scores + per_row("offset", offset, len(scores), np.float64)[:, None]
+        return scores if self._y_has_columns else scores[:, 0]

@@ -1,0 +1,96 @@
+"""The linear support vector machine."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import _native
+from ._classifier import Classifier
+from ._job import Data, Labels, Problem, Result, Settings, Weights, arrays, number, require
+from ._linear import SparsifyMixin
+from ._rounding import Rounded
+
+
+class LinearSVC(SparsifyMixin, Classifier):
+    """A support vector machine with the squared hinge, each class against the rest.
+
+    As in scikit-learn, the intercept is the penalised weight of a constant feature, whose value is
+    `intercept_scaling`. That takes a copy of X.
+    """
+
+    def __init__(
+        self,
+        penalty: str = "l2",
+        loss: str = "squared_hinge",
+        *,
+        dual: Any = "auto",
+        tol: float = 1e-4,
+        C: float = 1.0,
+        multi_class: str = "ovr",
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        verbose: int = 0,
+        random_state: Any = None,
+        max_iter: int = 1000,
+        device: str = "auto",
+        gpu_memory: int | str | None = None,
+        storage: str = "auto",
+    ) -> None:
+        self.penalty, self.loss, self.multi_class = penalty, loss, multi_class
+        self.intercept_scaling = intercept_scaling
+        self._keep(locals())
+
+    def _problem(self, classes: int) -> Problem:
+        require("loss", self.loss, "squared_hinge")
+        require("multi_class", self.multi_class, "ovr")
+        return Problem("squared-hinge", intercept=False)
+
+    def _l1_ratio(self) -> float:
+        require("penalty", self.penalty, "l1", "l2")
+        return float(self.penalty == "l1")
+
+    def _count_iterations(self, count: int) -> None:
+        self.n_iter_ = max(count, 1)
+
+    def _weights(self, classes: Any, labels: Labels, own: Weights) -> Weights:
+        """With over two classes, a class's weight counts only in its own fit against the rest."""
+        return super()._weights(classes, labels, own) if len(classes) <= 2 else own
+
+    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
+        scaling = number("intercept_scaling", self.intercept_scaling, least=1e-30)
+        if self.fit_intercept:
+            data = with_constant(features, data, scaling)
+        if data.classes <= 2:
+            results = super()._solve(features, data, settings)
+        else:
+            labels, results = data.labels.astype(np.uint32), []
+            own = np.ones(data.rows) if data.weights is None else data.weights
+            for at, factor in enumerate(self._class_factors(self.classes_, labels, data.weights)):
+                chosen = labels == at
+                weights = np.where(chosen, factor * own, own).astype(np.float32)
+                part = data._replace(labels=chosen.view(np.uint8), classes=2, weights=weights)
+                results += _native.fit(part, settings, [self._strengths(part.total_weight())])
+        for result in results if self.fit_intercept else []:
+            ((weights,), _), *_ = result["layers"]
+            result["layers"] = [([weights[:-1]], [scaling * weights[-1]])]
+        return results
+
+    def _set_layers(self, layers: Any) -> None:
+        super()._set_layers(layers)
+        self.intercept_ = self.intercept_ if self.fit_intercept else 0.0
+
+
+def with_constant(features: Rounded, data: Data, value: float) -> Data:
+    def widened(X: Any) -> Any:
+        column = np.full((data.rows, 1), value, X.dtype)
+        if sparse.issparse(X):
+            return sparse.hstack([X, sparse.csr_matrix(column)], format="csr")
+        return np.hstack([X, column])
+
+    values, structure = arrays(widened(features.X))
+    doubles = None if data.doubles is None else arrays(widened(features.doubles()))[0]
+    return data._replace(
+        values=values, structure=structure, doubles=doubles, columns=data.columns + 1
+    )

@@ -26,7 +26,7 @@ use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
     Coefficient, CustomLoss, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method, Model, Options,
-    Problem, Report, Resident, Result, Sample, Solution,
+    Problem, Report, Resident, Result, Sample, Solution, Status,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -247,6 +247,13 @@ impl<'a> Training<'a> {
     ) -> Result<Fit> {
         let (mut fit, failure) =
             self.at_best_place(1, |place| self.fit_at(place, &Alone, &mut observer))?;
+        // What `auto` gave to a GPU goes on at home, in double precision, if single was not enough.
+        let home = &self.resident.home;
+        if fit.report.status == Status::PrecisionLimit && fit.device.backend != home.info.backend {
+            let first = fit;
+            fit = self.clone().start(&first.model).fit_at(home, &Alone, &mut observer)?;
+            fit.report.count_too(&first.report);
+        }
         fit.notices.extend(failure.map(|cause| format!("the fit ran on the CPU because {cause}")));
         Ok(fit)
     }

@@ -168,6 +168,7 @@ class Estimator(FeatureMixin):
                 warnings.warn(cause, RuntimeWarning, stacklevel=3)
         else:
             remedy = self._remedies[self._is_penalised()]
+            remedy = 'use device="cpu", which has float64' if self.device_ == "gpu" else remedy
             remedy = "raise max_iter" if self.status_ == "max_iter" else remedy
             parts = [f"the fit did not converge ({self.status_})", *causes, remedy]
             warnings.warn("; ".join(parts), ConvergenceWarning, stacklevel=3)

@@ -77,7 +77,11 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         self.Cs_ = np.logspace(-4, 4, self.Cs) if is_count else np.asarray(self.Cs, float)
         y = self.classes_[data.labels.astype(int)]
         # Five folds by default, unless no class has so many rows.
-        cv = int(np.bincount(data.labels.astype(int)).max().clip(2, 5)) if self.cv is None else self.cv
+        cv = (
+            int(np.bincount(data.labels.astype(int)).max().clip(2, 5))
+            if self.cv is None
+            else self.cv
+        )
         folds = []
         for train, test in check_cv(cv, y, classifier=True).split(features.X, y):
             strengths = [inverse_of_c(C, data.total_weight(train)) for C in self.Cs_]

@@ -59,7 +59,12 @@ impl Witnesses {
             return Ok(Self { rows, reach });
         }
         // The step grows a little once the rows near a kink are left out.
-        let reach = (6.0 * farthest(objective, &rows, &trial(&rows)?)?).min(1e30);
+        let least = 10.0
+            * objective.epsilon()
+            * Some(objective.constant.given_square.sqrt())
+                .filter(|&size| size > 0.0)
+                .unwrap_or(1.0);
+        let reach = (6.0 * farthest(objective, &rows, &trial(&rows)?)?).max(least).min(1e30);
         Ok(Self { rows: objective.least_curvatures(x, &rows, reach)?, reach })
     }
 

@@ -9,7 +9,7 @@ use super::reach;
 use crate::core::tuning::{self, DEPENDENT, SETTLED};
 use crate::curvature::{Pivots, full};
 use crate::objective::{Block, Objective, Rows};
-use crate::{CurvatureKind, Result};
+use crate::{CurvatureKind, Result, Sample};
 
 /// Which parameters of a block the rows determine. Positions are those within the block.
 pub(crate) struct Support {
@@ -58,6 +58,17 @@ pub(crate) fn unsettled(objective: &Objective<'_>, x: &[f64]) -> Result<Option<R
         return Ok(None);
     }
     let (limit, mut any) = (SETTLED * objective.nominal_curvature(), false);
+    // The kernels rule most fits out far faster than the loop below.
+    let (rows, _) =
+        objective.survey(x, &Sample::all(objective.summary.rows), CurvatureKind::Hessian, None)?;
+    let heaviest =
+        data.weights().map_or(1.0, |weights| weights.iter().copied().fold(0.0, f32::max));
+    if !objective
+        .shard
+        .any(rows.weighted.coefficients.iter().any(|&a| a < limit * f64::from(heaviest)))?
+    {
+        return Ok(None);
+    }
     let mut curvatures = vec![0.0; objective.shape.units()];
     let rows = objective.each_row(x, |row, scores| {
         loss.row(scores, data.target(row), CurvatureKind::Hessian, &mut curvatures);

@@ -133,7 +133,7 @@ impl Outcome<'_> {
                 Some("there may be no minimum to converge to; give --lambda a value above 0")
             }
             (Status::PrecisionLimit, _) if device.backend == Backend::Gpu => Some(
-                "f32 can show no more; loosen --tol, or use --device cpu, which goes on in f64",
+                "f32 can show no more; loosen --tol, or go on in f64 with --device cpu and --warm-start from this model",
             ),
             (Status::PrecisionLimit, _) => {
                 Some("rounding errors hide any further gain; loosen --tol or raise --lambda")

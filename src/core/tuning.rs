@@ -151,12 +151,24 @@ pub const SLOW_SWEEPS: f64 = 0.7;
 pub const NEW_COLUMNS: usize = 64;
 /// Those whose slope is over this share of λ₁ are candidates, since a step may tip them over it.
 pub const NEARLY_ACTIVE: f64 = 0.85;
-/// A working set has an explicit matrix while factoring it costs at most this many passes.
+/// A working set has an explicit matrix up to this order, since CG is slow where the columns in use
+/// are about as many as the rows. It has one beyond, while a factor costs at most this many passes.
+pub const PROXIMAL_ORDER: usize = 1000;
 pub const PROXIMAL_FACTOR: f64 = 30.0;
 /// A matrix is kept while a step leaves at most this share of the expected gain.
 pub const PROXIMAL_SLOW: f64 = 0.05;
 /// The share of its residual that a subproblem is left with: for a step, and for a certificate.
 pub const PROXIMAL_FORCING: (f64, f64) = (0.03, 1e-5);
+/// The products after which CG visits no new face: for a step, and for a certificate.
+pub const PROXIMAL_PRODUCTS: (usize, usize) = (30, 300);
+/// The most sweeps of coordinate descent before CG takes over.
+pub const COLUMN_SWEEPS: usize = 5;
+/// The shares of the parameters that change their sides, under which sweeps have found the face, and
+/// over which a step of CG has left it.
+pub const FEW_CROSSINGS: (f64, f64) = (0.002, 0.02);
+/// The share of a row that damps sparse columns at a cold start, and the factor by which a whole step
+/// lowers it. A shortened step raises it twice as fast.
+pub const CAUTION: (f64, f64) = (0.2, 3.0);
 /// The most faces that one solve visits, and the most steps of CG on one.
 pub const FACES: usize = 100;
 pub const FACE_STEPS: usize = 50;

@@ -2,7 +2,7 @@
 
 use rand::SeedableRng;
 
-use crate::backend::{Conditioning, Storage};
+use crate::backend::Conditioning;
 use crate::core::Random;
 use crate::core::tuning::COLUMN_SAMPLE;
 use crate::{Matrix, Sample};
@@ -22,10 +22,21 @@ impl ColumnSquares {
         let add = |totals: &mut [f64; 3], count: bool, value: f64| {
             *totals = [totals[0] + f64::from(count), totals[1] + value, totals[2] + value * value];
         };
-        for row in rows.select(&positions).iter() {
-            add(&mut totals[0], true, matrix.row(row).values.len() as f64);
-            for (column, value) in conditioning.entries(matrix, row, Storage::F32) {
-                add(&mut totals[1 + column], value != 0.0, value);
+        let mut values = Vec::new();
+        for row in rows.select(&positions).iter().map(|row| matrix.row(row)) {
+            add(&mut totals[0], true, row.values.len() as f64);
+            values.resize(row.values.len(), 0.0);
+            conditioning.apply(row, &mut values);
+            let add = |totals: &mut [f64; 3], &value: &f32| add(totals, value != 0.0, value.into());
+            match row.indices {
+                None => totals[1..]
+                    .iter_mut()
+                    .zip(&values)
+                    .for_each(|(totals, value)| add(totals, value)),
+                Some(columns) => columns
+                    .iter()
+                    .zip(&values)
+                    .for_each(|(&j, value)| add(&mut totals[1 + j as usize], value)),
             }
         }
         Self { totals: totals.into_flattened() }

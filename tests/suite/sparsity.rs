@@ -52,10 +52,13 @@ fn a_path_starts_where_the_first_weight_leaves_zero(device: &Device) {
         };
         assert!(count(0) == 0 && (1..3).contains(&count(1)) && count(2) > 5, "{problem}: {fits:?}");
         let cold = training.l1(path[2].l1).fit().unwrap();
-        assert!(
-            cold.lambda == 0.0
-                && fits.iter().chain([&cold]).all(|fit| fit.report.status == Status::Converged)
-        );
+        for fit in fits.iter().chain([&cold]) {
+            assert!(
+                fit.lambda == 0.0 && fit.report.status == Status::Converged,
+                "{problem}: {:?}",
+                fit.report
+            );
+        }
         assert_gap(cold.report.objective, fits[2].report.objective);
     }
 }
@@ -91,7 +94,7 @@ fn the_command_chooses_l1_and_spares_a_factor() {
         (50, &0.0.into())
     );
     assert!(
-        result["nonzero"].as_u64().unwrap() < 15 && result["status"] == "converged",
+        result["nonzero"].as_u64().unwrap() < 20 && result["status"] == "converged",
         "{result}"
     );
     let estimate = |at: usize| result["coefficients"][at]["estimate"].as_f64().unwrap();

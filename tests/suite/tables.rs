@@ -225,7 +225,7 @@ fn numbers_that_hardly_repeat_are_no_classes() {
         ("codes", &table(101, 3)),
         ("lone", &(table(2, 5) + "1,7\n")),
     ]);
-    assert!(folder.run("astr train prices", 1).1.contains("regression target"));
+    assert!(folder.run("astr train prices", 0).1.contains("so this is a regression"));
     assert_eq!(folder.json("astr train prices --problem softmax")["warnings"], json!([]));
     assert!(folder.json("astr train codes")["warnings"][0].as_str().unwrap().contains("poisson"));
     assert!(

@@ -78,11 +78,12 @@ impl Explicit {
     }
 
     fn factor(&self, parameters: Vec<usize>) -> Option<Face> {
-        let of_row = |&i: &usize| {
-            parameters.iter().map(move |&j| self.row(i)[j] * (1.0 + self.ridge * f64::from(i == j)))
-        };
-        let factor =
-            Cholesky::of_semidefinite(&Vec::from_iter(parameters.iter().flat_map(of_row)))?;
+        let mut matrix = Vec::with_capacity(parameters.len().pow(2));
+        for row in parameters.iter().map(|&i| self.row(i)) {
+            matrix.extend(parameters.iter().map(|&j| row[j]));
+        }
+        matrix.iter_mut().step_by(parameters.len() + 1).for_each(|own| *own *= 1.0 + self.ridge);
+        let factor = Cholesky::of_semidefinite(&matrix)?;
         Some(Face { parameters, factor })
     }
 }

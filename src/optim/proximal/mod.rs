@@ -4,6 +4,7 @@
 //! Each iteration takes the gradient on all rows, and minimises the penalty plus a quadratic model of
 //! the losses over a working set of columns. That leaves exact zeros. Only the curvature is sampled.
 
+mod columns;
 mod explicit;
 mod implicit;
 mod steps;
@@ -60,7 +61,7 @@ pub(super) fn iterations(
             unresolved |=
                 matches!(evidence, Evidence::Gap { rounding, .. } if rounding > target / 2.0);
         }
-        if unresolved && objective.refine()? {
+        if (unresolved || steps.is_held_back()) && objective.refine()? {
             point = meter.evaluate(point.x, meter.all(), true)?;
             (judge, attempts) = (Judge::new(&point), Attempts::NONE);
             steps.forget();

@@ -39,15 +39,27 @@ pub(super) struct Subproblem {
 }
 
 impl Subproblem {
-    /// Solves it until the residual is down to a share of what it was.
+    /// Solves it until the residual is down to a `share` of what it was, or until what is left would add
+    /// no more than `tolerated` to a duality gap.
     pub fn solve(
         objective: &Objective<'_>,
         point: &Point,
         block: &Block,
         solver: &mut dyn Solver,
-        share: f64,
+        [share, tolerated]: [f64; 2],
     ) -> Result<Self> {
-        let (x, gradient) = (block.gather(&point.x), block.gather(&point.gradient));
+        let (x, mut gradient) = (block.gather(&point.x), block.gather(&point.gradient));
+        // Where F ignores the mean over the classes, a slope along it is rounding, which no step can undo.
+        let stride = block.columns.len() + 1;
+        let is_free = |j: &usize| {
+            objective.ignores_mean_score() && !objective.penalty.acts_on(block.positions[*j])
+        };
+        for j in (0..stride).filter(is_free) {
+            let present =
+                || (j..x.len()).step_by(stride).filter(|at| !objective.is_absent(at / stride));
+            let mean = present().map(|at| gradient[at]).sum::<f64>() / present().count() as f64;
+            present().for_each(|at| gradient[at] -= mean);
+        }
         let thresholds =
             block.positions.iter().map(|&at| objective.penalty.threshold(at)).collect();
         let (y, slopes, diagonal) = (x.clone(), gradient.clone(), solver.diagonal());
@@ -57,6 +69,7 @@ impl Subproblem {
             match solver.advance(&mut this, goal)? {
                 Outcome::Stuck => break,
                 Outcome::Whole if this.residual() <= goal => break,
+                _ if this.slack(point.value) < tolerated => break,
                 _ => {}
             }
         }
@@ -95,9 +108,28 @@ impl Subproblem {
         curved.map(|j| self.least_slope(j).powi(2) / self.diagonal[j]).sum()
     }
 
+    /// About what the slopes that are left would add to the gap of a pure L1 penalty, given F.
+    fn slack(&self, value: f64) -> f64 {
+        let (mut shrinkage, mut shortfall) = (0f64, 0.0);
+        for j in (0..self.y.len()).filter(|&j| self.thresholds[j] > 0.0) {
+            shrinkage = shrinkage.max(self.slopes[j].abs() / self.thresholds[j] - 1.0);
+            shortfall += self.least_slope(j) * self.x[j];
+        }
+        if self.thresholds.iter().all(|&threshold| threshold == 0.0) {
+            f64::INFINITY
+        } else {
+            shrinkage * value + shortfall.abs()
+        }
+    }
+
     /// Whether a parameter may move on the face that y lies in.
     pub fn is_in_use(&self, j: usize) -> bool {
         self.diagonal[j] > 0.0 && (self.y[j] != 0.0 || self.thresholds[j] == 0.0)
+    }
+
+    /// Whether it is in use, or wants to leave zero.
+    pub fn may_move(&self, j: usize) -> bool {
+        self.is_in_use(j) || self.diagonal[j] > 0.0 && self.least_slope(j) != 0.0
     }
 
     /// Moves along the Newton step of a face, and stops each parameter that would change its sign at
@@ -113,14 +145,24 @@ impl Subproblem {
         for length in lengths.into_iter().skip(3 * usize::from(first == 1.0)).chain([first / 4.0]) {
             let moved =
                 |j: usize| if stops[j] <= length { 0.0 } else { self.y[j] + length * direction[j] };
-            let y = Vec::from_iter((0..direction.len()).map(moved));
-            let mut slopes = solver.multiply(&plus_scaled(&y, -1.0, &self.y))?;
-            add_scaled(&mut slopes, 1.0, &self.slopes);
-            if self.gain([&self.y, &y], [&self.slopes, &slopes]) > 0.0 && dot(&y, &y).is_finite() {
-                (self.y, self.slopes) = (y, slopes);
+            if self.move_to(solver, (0..direction.len()).map(moved).collect())? {
                 return Ok(if length == 1.0 { Outcome::Whole } else { Outcome::Bent });
             }
         }
         Ok(Outcome::Stuck)
+    }
+
+    /// Moves to `y` if the model is lower there, and says whether it did.
+    pub fn move_to(&mut self, solver: &mut dyn Solver, y: Vec<f64>) -> Result<bool> {
+        if y == self.y || !dot(&y, &y).is_finite() {
+            return Ok(false);
+        }
+        let mut slopes = solver.multiply(&plus_scaled(&y, -1.0, &self.y))?;
+        add_scaled(&mut slopes, 1.0, &self.slopes);
+        let gains = self.gain([&self.y, &y], [&self.slopes, &slopes]) > 0.0;
+        if gains {
+            (self.y, self.slopes) = (y, slopes);
+        }
+        Ok(gains)
     }
 }

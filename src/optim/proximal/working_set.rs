@@ -32,8 +32,10 @@ impl WorkingSet {
             .filter(|&j| slopes[j as usize] >= least)
             .partition(|&j| slopes[j as usize].is_infinite() || penalty.l1 == 0.0);
 
-        let (room, is_needed) =
-            (columns.len().max(NEW_COLUMNS), |j: &u32| slopes[*j as usize] > penalty.l1);
+        // Without λ, no more weights than rows are in use at the optimum, and many more make a solve slow.
+        let most = if penalty.lambda > 0.0 { usize::MAX } else { summary.rows / 2 + 8 };
+        let room = |in_use: usize| in_use.max(NEW_COLUMNS).min(most);
+        let (room, is_needed) = (room(columns.len()), |j: &u32| slopes[*j as usize] > penalty.l1);
         let mut is_complete = true;
         if others.len() > room {
             // The root of what a step in this column alone would gain.

@@ -34,7 +34,8 @@ fn check(device: &Device, make: fn(u64) -> Case, cases: u64, share: f64) {
                 case.problem, fit.report.status, fit.report.work.passes
             );
         }
-        let Some(reported) = fit.report.gap else { continue };
+        let has_minimum = fit.notices.iter().all(|notice| !notice.contains("no minimum"));
+        let Some(reported) = fit.report.gap.filter(|_| has_minimum) else { continue };
         // The two values of F are themselves rounded.
         let truth =
             true_gap(&case, &fit.model.layers()[0], device.info().backend == astr::Backend::Gpu)

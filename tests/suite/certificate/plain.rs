@@ -12,6 +12,8 @@ use crate::support::huber;
 struct Plain<'a> {
     case: &'a Case,
     z: Mat<f64>,
+    /// What the scores are at zero, besides any offsets.
+    base: Option<Mat<f64>>,
 }
 
 /// F, and the rows' derivatives with respect to their scores, times their shares of the weight.
@@ -85,6 +87,7 @@ impl Plain<'_> {
 
     fn evaluate(&self, x: &Mat<f64>) -> Found {
         let (case, scores, units) = (self.case, &self.z * x, x.ncols());
+        let scores = self.base.iter().fold(scores, |scores, base| scores + base);
         let total = case.weights.iter().map(|&w| f64::from(w)).sum::<f64>();
         let penalty = |j: usize| {
             let [lambda, l1] = self.strengths(j);
@@ -181,14 +184,24 @@ pub fn true_gap(case: &Case, layer: &astr::Layer, on_gpu: bool) -> f64 {
         };
     let mut z = Mat::from_fn(count, features, |i, j| f64::from(case.rows.0[i].0[j]));
     let mut weights = Mat::from_fn(features, units, |j, k| layer.weights[k][j]);
-    let value = Plain { case, z: with_ones(&z) }.evaluate(&with_biases(&weights)).value;
+    let value = Plain { case, z: with_ones(&z), base: None }.evaluate(&with_biases(&weights)).value;
     if count < features && case.l1 == 0.0 && case.exempt.is_empty() {
         // The optimum lies in the span of the rows.
         let basis = z.transpose().qr().compute_thin_Q();
         (z, weights) = (&z * &basis, basis.transpose() * &weights);
     }
-    let plain = Plain { case, z: with_ones(&z) };
-    let best = plain.minimum(with_biases(&weights));
+    let plain = Plain { case, z: with_ones(&z), base: None };
+    let best = if case.lambda + case.l1 > 0.0 {
+        plain.minimum(with_biases(&weights))
+    } else {
+        // Columns that are dependent but for their rounding to f32 count as dependent. The others span these.
+        let lengths = Col::from_fn(plain.z.ncols(), |j| 1.0 / plain.z.col(j).norm_l2().max(1e-300));
+        let svd = (&plain.z * lengths.as_diagonal()).thin_svd().unwrap();
+        let rank = svd.S().column_vector().iter().filter(|&&size| size > 2e-7).count();
+        let (z, base) =
+            (svd.U().subcols(0, rank).to_owned(), Some(&plain.z * with_biases(&weights)));
+        Plain { case, z, base }.minimum(Mat::zeros(rank, units))
+    };
     // A regression without a penalty may fit exactly, and its gap is then relative to a floor.
     let share = if on_gpu { 1e-6 } else { 1e-12 } * f64::from(case.lambda + case.l1 == 0.0);
     let floor = share * plain.evaluate(&Mat::zeros(z.ncols() + 1, units)).value;

@@ -138,6 +138,20 @@ impl Outcome<'_> {
             (Status::PrecisionLimit, _) => {
                 Some("rounding errors hide any further gain; loosen --tol or raise --lambda")
             }
+            (Status::MaxPasses, Method::Astr)
+                if model.problem() == Problem::Nls && *lambda == 0.0 =>
+            {
+                Some(
+                    "without a penalty, nls can gain for ever as rare features' weights grow; give -c 1",
+                )
+            }
+            (Status::MaxPasses, Method::Astr)
+                if device.backend == Backend::Gpu && model.problem().is_convex() =>
+            {
+                Some(
+                    "f32 may be too coarse here; go on in f64 with --device cpu and --warm-start from this model",
+                )
+            }
             (Status::MaxPasses, Method::Astr) => {
                 Some("raise --max-passes or --lambda, or try --standardize")
             }
@@ -238,7 +252,8 @@ impl Outcome<'_> {
         } else {
             String::new()
         };
-        let work = report.work;
+        let (work, decimals) =
+            (report.work, (9.0 - report.objective.log10().floor()).clamp(0.0, 9.0) as usize);
         let lines = [
             (
                 "data",
@@ -267,7 +282,7 @@ impl Outcome<'_> {
                     work.passes, work.hessian_passes
                 )),
             ),
-            ("objective", Some(format!("{:.9}{gap}", report.objective))),
+            ("objective", Some(format!("{:.decimals$}{gap}", report.objective))),
             ("weights", (*l1 > 0.0).then(|| format!("{} are not zero", grouped(nonzero(model))))),
             ("test", self.test.as_ref().map(describe_metrics)),
             (

@@ -146,6 +146,10 @@ impl Plain<'_> {
                     .llt(Side::Lower)
                     .ok()?
                     .solve(Col::from_fn(free.len(), |a| gradient[free[a]]));
+                // Where next to nothing is left to gain, a search would only try every length in vain.
+                let promise: f64 =
+                    free.iter().zip(step.iter()).map(|(&at, step)| gradient[at] * step).sum();
+                (promise > 1e-13 * value).then_some(())?;
                 let moved = |halvings: i32| {
                     let mut moved = x.clone();
                     for (&at, step) in free.iter().zip(step.iter()) {

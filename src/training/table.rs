@@ -6,7 +6,7 @@ use crate::core::tuning::LARGEST_MATRIX;
 use crate::inference::{Aliased, polish, uncertainties};
 use crate::objective::Objective;
 use crate::training::notices::{feature_names, listed};
-use crate::{Coefficient, Fit, Result, Status, Storage};
+use crate::{Coefficient, Fit, Report, Result, Status, Storage};
 
 impl Training<'_> {
     /// Carries a fit that reached `x` on to the limit of rounding, if a summary or f64 storage asks
@@ -41,7 +41,8 @@ impl Training<'_> {
                 let objective = training.objective(&place, group)?;
                 let (_, again) = self.solve(&objective, x, observer)?;
                 fit.report.count_too(&again.report);
-                (fit.report.status, fit.report.gap) = (again.report.status, again.report.gap);
+                let Report { status, objective: value, gap, .. } = again.report;
+                (fit.report.status, fit.report.objective, fit.report.gap) = (status, value, gap);
                 self.polish(fit, &objective, again.x)?;
             }
             None => {}
@@ -50,13 +51,21 @@ impl Training<'_> {
     }
 
     fn polish(&self, fit: &mut Fit, objective: &Objective<'_>, mut x: Vec<f64>) -> Result<()> {
-        let polished = polish(
-            objective,
-            &mut x,
-            if self.summary { Aliased::Zero } else { Aliased::LeastNorm },
-        )?;
-        (fit.model, fit.report.objective) = (self.model(objective, &x), polished.value);
-        fit.report.work.passes += polished.passes;
+        let aliased = if self.summary { Aliased::Zero } else { Aliased::LeastNorm };
+        let (polished, report) = (polish(objective, &mut x, aliased)?, &mut fit.report);
+        report.work.passes += polished.passes;
+        // Columns that are all but dependent count as aliased, though the fit may have had a use for them.
+        let rise =
+            (polished.value - report.objective) / report.objective.max(objective.least_scale());
+        let gap = report.gap.map(|gap| gap + rise.max(0.0));
+        if rise > 1e-12 && gap.is_none_or(|gap| gap > self.options.tolerance) {
+            if !self.summary {
+                return Ok(());
+            }
+            report.status = Status::PrecisionLimit;
+        }
+        (report.objective, report.gap) = (polished.value, gap);
+        fit.model = self.model(objective, &x);
         let support = match (polished.support, objective.shape.loss().facts().likelihood) {
             _ if !self.summary => return Ok(()),
             (Some(support), Some(_)) => support,

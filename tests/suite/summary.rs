@@ -105,6 +105,22 @@ fn a_polynomial_of_degree_five_is_right_to_seven_digits() {
     }
 }
 
+#[test]
+fn a_column_that_is_all_but_aliased_is_used_or_else_the_fit_says_so() {
+    let ripple = |at: i32| f64::from(at * at % 7);
+    let features = (0..40).flat_map(|at| [f64::from(at), f64::from(at) + 2e-5 * ripple(at)]);
+    let targets = (0..40).map(|at| ripple(at) + f64::from(at % 2)).collect();
+    let data =
+        Dataset::regression(Matrix::dense_f64(features.collect(), 2).unwrap(), targets).unwrap();
+    let resident = Device::cpu().with_storage(astr::Storage::F64).upload(&data).unwrap();
+    let [plain, table] =
+        [false, true].map(|summary| resident.training().summary(summary).fit().unwrap());
+    assert!(plain.report.objective < 0.126, "{plain:?}");
+    assert!(
+        table.coefficients[2].estimate.is_none() && table.report.status != astr::Status::Converged
+    );
+}
+
 /// The log of an odds ratio has the variance 1/a + 1/b + 1/c + 1/d.
 fn a_table_of_two_by_two_has_woolfs_standard_error(device: &Device) {
     let labels = astr::Labels::from_names(["no", "yes", "no", "yes"]).unwrap();

@@ -41,9 +41,16 @@ impl Explicit {
 
     fn times(&self, vector: &[f64]) -> Vec<f64> {
         let mut product = vec![0.0; self.order];
-        for (j, &element) in vector.iter().enumerate().filter(|(_, element)| **element != 0.0) {
-            add_scaled(&mut product, element, self.row(j));
-        }
+        pulp::Arch::new().dispatch(
+            #[inline(always)]
+            || {
+                for (j, &element) in
+                    vector.iter().enumerate().filter(|(_, element)| **element != 0.0)
+                {
+                    add_scaled(&mut product, element, self.row(j));
+                }
+            },
+        );
         product
     }
 

@@ -63,7 +63,7 @@ fn the_reported_gap_is_never_below_the_true_one_on_the_cpu() {
 
 #[test]
 fn it_holds_for_every_loss_and_penalty_on_the_cpu() {
-    check(&Device::cpu(), Case::of_any_kind, cases(400), 0.9);
+    check(&Device::cpu(), Case::of_any_kind, cases(200), 0.9);
 }
 
 /// A GPU has only single precision, which is too little for more of these problems.

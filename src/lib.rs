@@ -66,6 +66,7 @@ pub use optim::{
     CurvatureChoice, DerivativeErrors, Iteration, Method, Options, Report, Solution, Status, Work,
     check_derivatives, minimize, minimize_observed,
 };
+pub use predictor::Activation;
 pub use resident::Resident;
 pub use training::{Fit, Progress, Training};
 pub use validation::Validation;

@@ -2,20 +2,20 @@
 
 use std::ops::ControlFlow;
 
-use rand::{RngExt, SeedableRng};
+use rand::SeedableRng;
 
 use crate::auto::Demand;
 use crate::core::Random;
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::data::find_class;
-use crate::objective::{Definition, Objective, Site, Summary};
+use crate::objective::{Definition, HeldOut, Objective, Site, Summary};
 use crate::optim;
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
-    DeviceInfo, FiniteSum, GpuCounts, Iteration, Method, Model, Options, Problem, Report, Resident,
-    Result, Sample, Solution, Status,
+    Activation, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method, Model, Options, Problem,
+    Report, Resident, Result, Sample, Solution, Status,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -24,7 +24,9 @@ use crate::{
 pub struct Training<'a> {
     pub(crate) resident: &'a Resident<'a>,
     problem: Problem,
-    hidden: usize,
+    hidden: Vec<usize>,
+    activation: Option<Activation>,
+    pub(crate) validation: Option<Share>,
     penalty: Option<Strength>,
     intercept: bool,
     standardize: bool,
@@ -39,6 +41,15 @@ pub struct Training<'a> {
 enum Strength {
     Lambda(f64),
     C(f64),
+}
+
+/// The rows to hold out for early stopping.
+#[derive(Clone, Copy)]
+pub(crate) enum Share {
+    Given(f64),
+    /// What suits the number of rows; none if they are few.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
+    Spare,
 }
 
 /// A fitted model, and how it came about.
@@ -99,7 +110,9 @@ impl<'a> Training<'a> {
         Self {
             resident,
             problem: if binary { Problem::Logistic } else { Problem::Softmax },
-            hidden: 100,
+            hidden: vec![100],
+            activation: None,
+            validation: None,
             penalty: None,
             intercept: true,
             standardize: false,
@@ -117,7 +130,23 @@ impl<'a> Training<'a> {
 
     /// The hidden units of [`Problem::Mlp`]; 100 by default.
     pub fn hidden(self, hidden: usize) -> Self {
-        Self { hidden, ..self }
+        self.hidden_layers(&[hidden])
+    }
+
+    /// The units in each hidden layer of [`Problem::Mlp`].
+    pub fn hidden_layers(self, units: &[usize]) -> Self {
+        Self { hidden: units.into(), ..self }
+    }
+
+    /// The activation of a network. By default, sigmoid for one hidden layer and relu for more.
+    pub fn activation(self, activation: Activation) -> Self {
+        Self { activation: Some(activation), ..self }
+    }
+
+    /// Stops early: this share of the rows is held out, the fit ends with [`Status::EarlyStop`] once
+    /// their loss has ceased to fall, and the model is the one under which it was least.
+    pub fn validation_fraction(self, fraction: f64) -> Self {
+        Self { validation: Some(Share::Given(fraction)), ..self }
     }
 
     /// The λ of the penalty λ‖x‖². By default, 1/n for logistic and softmax and 0 for the others,
@@ -208,7 +237,8 @@ impl<'a> Training<'a> {
     pub(crate) fn shape(&self) -> Result<Shape> {
         let data = self.resident.data;
         let (features, classes) = (data.features().columns(), data.labels().classes().len());
-        Shape::new(self.problem, features, classes, &[self.hidden])
+        let shape = Shape::new(self.problem, features, classes, &self.hidden)?;
+        Ok(self.activation.into_iter().fold(shape, Shape::with_activation))
     }
 
     pub(crate) fn chosen_rows(&self) -> Result<Sample> {
@@ -224,17 +254,8 @@ impl<'a> Training<'a> {
         observer: Observer<'_>,
     ) -> Result<Fit> {
         let objective = self.objective(place, group)?;
-        let (mut model, Solution { mut report, .. }) =
+        let (model, Solution { report, .. }) =
             self.solve(&objective, self.start_point(&objective)?, observer)?;
-        if let Some(start) = self.second_start(&objective, &report) {
-            let (second, Solution { report: mut again, .. }) =
-                self.solve(&objective, start, observer)?;
-            if again.objective < report.objective {
-                model = second;
-                std::mem::swap(&mut report, &mut again);
-            }
-            report.count_too(&again);
-        }
         let gpu = objective.gpu_counts();
         Ok(Fit {
             model,
@@ -277,6 +298,7 @@ impl<'a> Training<'a> {
     ) -> Result<Objective<'b>> {
         let Resident { data, conditioning, ranges, device, .. } = self.resident;
         let (shape, rows) = (self.shape()?, group.agree(self.chosen_rows())?);
+        let (held_out, rows) = self.hold_out(rows, group)?;
         let summary = Summary::new(data, &rows, conditioning, ranges, group)?;
         let weight = summary.total_weight();
         ensure!(summary.rows > 0, "there are no rows to fit");
@@ -295,7 +317,33 @@ impl<'a> Training<'a> {
         };
         let site =
             Site { data, conditioning, store: &*place.store, group, workers: device.workers };
-        Objective::new(site, rows, summary, definition)
+        let mut objective = Objective::new(site, rows, summary, definition)?;
+        objective.held_out = held_out;
+        Ok(objective)
+    }
+
+    /// Any rows for early stopping, and those that are left to fit.
+    fn hold_out<'b>(
+        &self,
+        rows: Sample,
+        group: &'b dyn Group,
+    ) -> Result<(Option<HeldOut<'b>>, Sample)> {
+        let fraction = match self.validation {
+            None => None,
+            Some(Share::Given(fraction)) => Some(fraction),
+            Some(Share::Spare) => HeldOut::spare_share(&rows, group)?,
+        };
+        let Some(fraction) = fraction else { return Ok((None, rows)) };
+        match HeldOut::split(self.resident.data, &rows, fraction, self.options.seed, group)? {
+            Some((held_out, rest)) => Ok((Some(held_out), rest)),
+            None => {
+                ensure!(
+                    matches!(self.validation, Some(Share::Spare)),
+                    "a validation fraction of {fraction} leaves no rows to validate on"
+                );
+                Ok((None, rows))
+            }
+        }
     }
 
     fn lambda_for(&self, total_weight: f64) -> Result<f64> {
@@ -319,26 +367,14 @@ impl<'a> Training<'a> {
                 self.check_start(&model)
                     .map(|()| objective.point_of(model.parameters().to_vec()))?
             }
-            None if self.problem.is_network() => {
-                shape.random_point(&mut Random::seed_from_u64(self.options.seed))
-            }
+            None if self.problem.is_network() => match self.options.method {
+                Method::Astr | Method::Adam => optim::network_start(objective, &self.options),
+                _ => shape.random_point(&mut Random::seed_from_u64(self.options.seed)),
+            },
             None => vec![0.0; shape.dimension()],
         };
         objective.settle_absent(&mut x);
         Ok(x)
-    }
-
-    /// Small weights keep a network's sigmoids nearly straight. If no straight line helps, as on XOR,
-    /// a penalty can then pull all of them to zero. This start bends the sigmoids from the outset.
-    fn second_start(&self, objective: &Objective<'_>, report: &Report) -> Option<Vec<f64>> {
-        const LIMIT: f64 = 2.0;
-        let is_ours = self.start.is_none() && self.options.method == Method::Astr;
-        (is_ours && self.problem.is_network() && found_nothing(objective, report)).then(|| {
-            let (shape, random) = (&objective.shape, &mut Random::seed_from_u64(self.options.seed));
-            let mut x = shape.random_point(random);
-            x[shape.layers[0].range()].fill_with(|| random.random_range(-LIMIT..LIMIT));
-            x
-        })
     }
 
     fn check_start(&self, model: &Model) -> Result<()> {

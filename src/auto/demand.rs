@@ -38,7 +38,7 @@ impl Demand {
             Method::Sgd => rows / batch(rows / 1000.0),
             Method::Svrg => rows / batch(1.0),
             Method::AstrPaper => PAPER_TRIPS_PER_PASS,
-            Method::Astr if !newton => rows / tuning::NETWORK_SAMPLE as f64,
+            Method::Astr if !newton => rows / 8192.0,
             _ => 1.0,
         };
         let round_trips = passes * trips_per_pass.max(1.0);

@@ -3,6 +3,7 @@
 //! In the formulas, z is a conditioned row followed by a 1. No sample is empty.
 
 use super::GpuCounts;
+use super::descent::{Completion, Descent};
 use crate::core::cg::CgVectors;
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, Error, FiniteSum, Result, Sample};
@@ -71,6 +72,18 @@ pub(crate) trait Losses: FiniteSum {
         kind: CurvatureKind,
         scales: &[f64],
     ) -> Result<Survey>;
+
+    /// For each layer of a network, the sums over the rows of z zᵀ for its inputs z, and of δ δᵀ for the
+    /// errors δ that a [`probe`](super::descent::probe) of the scores propagates back to it. They are
+    /// laid out as [`Square`](super::descent::Square) says.
+    fn moments(&self, _x: &[f64], _: &Sample, _seed: u32) -> Result<Vec<f64>> {
+        Err(Error::Invalid("these kernels are not a network's".into()))
+    }
+
+    /// A network's steps, taken by the device itself. `None` if it leaves them to the host.
+    fn descent(&self, _: &Completion) -> Result<Option<Box<dyn Descent + '_>>> {
+        Ok(None)
+    }
 
     /// About the rows that a gradient gets through in the time of a round trip. A smaller sample
     /// takes hardly less time.

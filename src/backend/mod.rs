@@ -5,6 +5,7 @@ mod conditioning;
 pub(crate) mod conformance;
 mod counts;
 pub(crate) mod cpu;
+pub(crate) mod descent;
 pub(crate) mod gpu;
 mod kernels;
 pub(crate) mod reference;

@@ -3,7 +3,7 @@
 use clap::{Args, ValueEnum};
 
 use super::console;
-use crate::{Baseline, DeviceInfo, Error, Method, Problem, Result, Storage, Training};
+use crate::{Activation, Baseline, DeviceInfo, Error, Method, Problem, Result, Storage, Training};
 
 pub fn positive(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&value| value > 0.0).ok_or("expected a number above 0")
@@ -41,7 +41,8 @@ macro_rules! choices {
 }
 
 choices!(Storage { F32 => "f32", F16 => "f16" });
-choices!(Method { Astr => "astr", AstrPaper => "astr-paper", TrustRegion => "tr", Sgd => "sgd", Svrg => "svrg" });
+choices!(Method { Astr => "astr", AstrPaper => "astr-paper", TrustRegion => "tr", Sgd => "sgd", Svrg => "svrg", Adam => "adam" });
+choices!(Activation { Sigmoid => "sigmoid", Tanh => "tanh", Relu => "relu" });
 choices!(crate::CurvatureChoice { Auto => "auto", Hessian => "hessian", GaussNewton => "gauss-newton", None => "none" });
 
 impl ValueEnum for Problem {
@@ -64,9 +65,12 @@ pub struct ProblemArgs {
     /// The model and its loss [default: logistic for two classes, else softmax]
     #[arg(long)]
     pub problem: Option<Problem>,
-    /// Hidden units of mlp
-    #[arg(long, value_name = "N", default_value_t = 100, value_parser = count)]
-    hidden: usize,
+    /// The units in each hidden layer of mlp, such as 128,128,128
+    #[arg(long, value_name = "N,...", default_value = "100", value_delimiter = ',', value_parser = count, action = clap::ArgAction::Set)]
+    hidden: Vec<usize>,
+    /// What ends each hidden layer [default: sigmoid for one layer, relu for more]
+    #[arg(long)]
+    activation: Option<Activation>,
     /// The λ of the penalty λ‖x‖² [default: 1/n for logistic and softmax, else 0]
     #[arg(long, value_name = "L", value_parser = not_negative, allow_negative_numbers = true)]
     pub lambda: Option<f64>,
@@ -92,10 +96,11 @@ impl ProblemArgs {
     pub fn apply<'a>(&self, training: Training<'a>) -> Training<'a> {
         let training = self.problem.into_iter().fold(training, Training::problem);
         let training = self.lambda.into_iter().fold(training, Training::lambda);
+        let training = self.activation.into_iter().fold(training, Training::activation);
         self.c
             .into_iter()
             .fold(training, Training::c)
-            .hidden(self.hidden)
+            .hidden_layers(&self.hidden)
             .standardize(self.standardize)
     }
 }

@@ -72,6 +72,9 @@ impl Spinner {
             let objective =
                 iteration.objective.map(|value| format!("F {value:.8}  ")).unwrap_or_default();
             let gap = iteration.gap.map(|gap| format!("gap ≤ {gap:.0e}  ")).unwrap_or_default();
+            let held_out =
+                iteration.validation_loss.map(|loss| format!("validation loss {loss:.5}  "));
+            let objective = objective + &held_out.unwrap_or_default();
             let (sample, passes) = (grouped(iteration.sample_size), iteration.work.passes);
             self.0.set_message(format!("{objective}{gap}sample {sample}  {passes:.1} passes"));
         }

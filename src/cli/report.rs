@@ -12,7 +12,7 @@ use crate::data::table::{Field, Role};
 use crate::{Backend, Fit, Iteration, Method, Metrics, Options, Status, Validation};
 
 pub const TRACE_HEADER: &str = "iteration,seconds,passes,hessian_passes,gradient_evaluations,\
-    objective,gap,sample_size,curvature_sample_size,inner_steps,radius";
+    objective,gap,sample_size,curvature_sample_size,inner_steps,radius,validation_loss";
 
 /// A CSV cell that may be empty.
 pub fn cell(value: Option<f64>) -> String {
@@ -21,7 +21,7 @@ pub fn cell(value: Option<f64>) -> String {
 
 pub fn trace_row(at: &Iteration) -> String {
     let work = at.work;
-    let cells: [&dyn Display; 11] = [
+    let cells: [&dyn Display; 12] = [
         &at.number,
         &at.seconds,
         &work.passes,
@@ -33,6 +33,7 @@ pub fn trace_row(at: &Iteration) -> String {
         &at.curvature_sample_size,
         &at.inner_steps,
         &cell(at.radius),
+        &cell(at.validation_loss),
     ];
     cells.map(ToString::to_string).join(",")
 }
@@ -93,12 +94,23 @@ pub struct Outcome<'a> {
 }
 
 impl Outcome<'_> {
+    /// Whether a run ended as it was meant to. A network that is given `--epochs` is meant to use them up.
+    fn is_as_asked(&self, status: Status) -> bool {
+        let Fit { model, report, .. } = self.fit;
+        let has_epochs = self.options.epochs.is_some() && model.problem().is_network();
+        match status {
+            Status::MaxPasses => has_epochs && report.work.passes < self.options.max_passes,
+            _ => matches!(status, Status::Converged | Status::EarlyStop),
+        }
+    }
+
     pub fn warnings(&self) -> Vec<String> {
         let Fit { model, report, device, notices, lambda, .. } = self.fit;
         let remedy = match (report.status, self.options.method) {
-            (Status::Converged, _) => None,
+            (Status::Converged | Status::EarlyStop, _) => None,
+            (Status::MaxPasses, _) if self.is_as_asked(report.status) => None,
             (Status::Interrupted, _) => Some("--warm-start goes on from a saved model"),
-            (Status::PrecisionLimit, Method::Sgd | Method::Svrg) => {
+            (Status::PrecisionLimit, Method::Sgd | Method::Svrg | Method::Adam) => {
                 Some("the steps overflowed or stalled; try a smaller --step-size")
             }
             (Status::PrecisionLimit, _) if *lambda == 0.0 && model.problem().is_convex() => {
@@ -120,7 +132,7 @@ impl Outcome<'_> {
         warnings
             .extend(remedy.map(|remedy| format!("not converged ({}): {remedy}", report.status)));
         for Validation { lambda, status, .. } in
-            self.validations.iter().filter(|row| row.status != Status::Converged)
+            self.validations.iter().filter(|row| !self.is_as_asked(row.status))
         {
             warnings.push(format!("a fold at lambda {lambda:.3e} did not converge ({status})"));
         }

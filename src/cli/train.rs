@@ -18,9 +18,10 @@ use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
 use crate::data::spec::DataSpec;
 use crate::model::liblinear_labels;
+use crate::training::Share;
 use crate::{
-    ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options, Progress,
-    ReadOptions, Result, Sample, Training, Validation,
+    ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options, Problem,
+    Progress, ReadOptions, Result, Sample, Training, Validation,
 };
 
 const EXAMPLES: &str = "Examples:
@@ -28,7 +29,7 @@ const EXAMPLES: &str = "Examples:
   astr train data.csv --label outcome --drop id --class-weight balanced --cv 5
   astr train orders.parquet --label returned --categorical zip,store --test-fraction 0.2
   astr train x.npy --labels y.npy --device gpu --storage f16 --json
-  astr train mnist --problem mlp --max-passes 40";
+  astr train mnist --problem mlp --hidden 128,64 --epochs 4";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
@@ -60,6 +61,10 @@ pub struct Train {
     /// Hold out this share of each class to measure the model on
     #[arg(long, value_name = "F", value_parser = positive, conflicts_with_all = ["test", "mpi"], help_heading = "Validation")]
     test_fraction: Option<f64>,
+    /// Stop early: hold out this share of the rows, and keep the model that does best on them
+    /// [default: 0.1 for a network with no budget, penalty or --tol]
+    #[arg(long, value_name = "F", value_parser = not_negative, help_heading = "Validation")]
+    validation_fraction: Option<f64>,
     /// Choose λ by cross-validation with K stratified folds, then fit at the best
     #[arg(long, value_name = "K", value_parser = count, conflicts_with = "mpi", help_heading = "Validation")]
     cv: Option<usize>,
@@ -83,12 +88,15 @@ struct MethodArgs {
     /// The optimization method
     #[arg(long, default_value = "astr")]
     method: Method,
-    /// Stop once the relative gap (F - F*)/F* is shown to be within this
-    #[arg(long, value_name = "T", default_value = "1e-6", value_parser = positive)]
-    tol: f64,
-    /// Stop after this many passes over the data
-    #[arg(long, value_name = "P", default_value_t = Options::default().max_passes, value_parser = not_negative)]
-    max_passes: f64,
+    /// Stop once the relative gap (F - F*)/F* is shown to be within this [default: 1e-6]
+    #[arg(long, value_name = "T", value_parser = positive)]
+    tol: Option<f64>,
+    /// Stop after this many passes over the data [default: 1000]
+    #[arg(long, value_name = "P", value_parser = not_negative)]
+    max_passes: Option<f64>,
+    /// Train a network on all rows for this many epochs, with steps that are planned to end there
+    #[arg(long, value_name = "N", value_parser = positive)]
+    epochs: Option<f64>,
     /// Stop after this many seconds of solving
     #[arg(long, value_name = "S", value_parser = not_negative)]
     max_seconds: Option<f64>,
@@ -98,10 +106,10 @@ struct MethodArgs {
     /// The matrix in the trust-region model; none gives the first-order form
     #[arg(long, default_value = "auto")]
     curvature: CurvatureChoice,
-    /// The step size of sgd and svrg [default: the best in a short trial]
+    /// The step size of sgd, svrg and adam [default: the best in a short trial]
     #[arg(long, value_name = "T", value_parser = positive)]
     step_size: Option<f64>,
-    /// Rows per step of sgd and svrg [default: n/1000 and 1]
+    /// Rows per step of sgd, svrg and adam [default: n/1000, 1 and 256]
     #[arg(long, value_name = "N", value_parser = count)]
     batch_size: Option<usize>,
     /// Steps of svrg between full gradients [default: one pass]
@@ -199,6 +207,7 @@ impl Train {
             );
         }
         training.options = self.method.options(&training, self.mpi)?;
+        training.validation = self.early_stopping(problem, &training.options);
         let (validations, notices) = self.validate(&training)?;
         let doubts = Vec::from_iter(doubt.into_iter().chain(notices));
         let best =
@@ -272,6 +281,19 @@ impl Train {
         Ok((self.data.spec()?, self.warm_start.as_ref().map(Model::load).transpose()?))
     }
 
+    /// A network stops early unless something else says how far to fit it.
+    fn early_stopping(&self, problem: Problem, options: &Options) -> Option<Share> {
+        let MethodArgs { tol, max_passes, epochs, max_seconds, .. } = self.method;
+        let given = [tol, max_passes, epochs, max_seconds, self.problem.lambda, self.problem.c];
+        let is_free = given.iter().all(Option::is_none) && self.cv.is_none();
+        match self.validation_fraction {
+            Some(0.0) => None,
+            Some(fraction) => Some(Share::Given(fraction)),
+            None => (is_free && problem.is_network() && options.method == Method::Astr)
+                .then_some(Share::Spare),
+        }
+    }
+
     /// A warning about the labels, unless `--problem` vouches for them.
     fn check_classes(&self, data: &Dataset<'_>, job: &dyn Job) -> Result<Option<String>> {
         if self.problem.problem.is_some() || data.labels().classes().len() <= 2 {
@@ -337,20 +359,27 @@ impl Train {
 
 impl MethodArgs {
     fn options(&self, training: &Training<'_>, mpi: bool) -> Result<Options> {
+        let usual = Options::default();
         let mut options = Options {
             method: self.method,
-            tolerance: self.tol,
-            max_passes: self.max_passes,
+            tolerance: self.tol.unwrap_or(usual.tolerance),
+            max_passes: self
+                .max_passes
+                .or(self.epochs.map(|_| f64::INFINITY))
+                .unwrap_or(usual.max_passes),
+            epochs: self.epochs,
             max_seconds: self.max_seconds.unwrap_or(f64::INFINITY),
             seed: self.seed,
             curvature: self.curvature,
             batch_size: self.batch_size,
             inner_steps: self.inner_steps,
-            ..Options::default()
+            ..usual
         };
         if let Some(step_size) = self.step_size {
             options.step_size = step_size;
-        } else if matches!(self.method, Method::Sgd | Method::Svrg) {
+        } else if self.method == Method::Adam && mpi {
+            options.step_size = 1e-3;
+        } else if matches!(self.method, Method::Sgd | Method::Svrg | Method::Adam) {
             ensure!(!mpi, "with --mpi, sgd and svrg need --step-size");
             options.step_size = try_step_sizes(training, &options)?;
             console::notice(format!(
@@ -376,11 +405,14 @@ fn try_step_sizes(training: &Training<'_>, options: &Options) -> Result<f64> {
     let batch_size =
         options.batch_size.or((options.method == Method::Sgd).then_some(all.len().div_ceil(1000)));
     let mut best = (f64::INFINITY, options.step_size);
-    for step_size in (-10..=1).map(|power| 10f64.powi(power)) {
+    // Adam's steps do not scale with the gradient, so it has less to search.
+    let powers = if options.method == Method::Adam { -4..=-1 } else { -10..=1 };
+    for step_size in powers.map(|power| 10f64.powi(power)) {
         let trial = Options {
             step_size,
             batch_size,
             max_passes: 4.0,
+            epochs: None,
             max_seconds: f64::INFINITY,
             ..options.clone()
         };

@@ -169,21 +169,33 @@ pub const DIAGONAL_ROWS: usize = 5000;
 /// Work on a vector of this many parameters is worth handing to other threads.
 pub const SHARED_VECTOR: usize = 1 << 12;
 
-// Networks. By trial on MNIST.
+// Networks.
 
-/// Enough rows to estimate the factors, and to outweigh the cost of applying them.
-pub const NETWORK_SAMPLE: usize = 1000;
-/// The share of the factors' Newton step to take. A whole one would fit the sample's noise.
-pub const RESTRAINT: f64 = 0.2;
-/// The rows from which the factor of the features is estimated, once.
-pub const WHITENING_ROWS: usize = 4096;
-/// With more features, applying that factor would cost more than a step, and its diagonal serves.
-pub const MOST_WHITENED: usize = 1100;
-/// The damping of each factor, in units of its mean eigenvalue. That of the features is strong:
-/// whitening their weak directions too would fit the noise there, and cost test accuracy.
-pub const FEATURE_DAMPING: f64 = 5.0;
+pub fn knob(name: &str, usual: f64) -> f64 {
+    static ALL: std::sync::LazyLock<Vec<(String, f64)>> = std::sync::LazyLock::new(|| {
+        std::env::vars()
+            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.into(), v.parse().ok()?)))
+            .collect()
+    });
+    ALL.iter().find(|(k, _)| k == name).map_or(usual, |(_, v)| *v)
+}
+pub const WIDEST_FACTOR: usize = 1025;
+pub const EXEMPLARY_UNITS: usize = 64;
+pub const FARTHEST_VALUE: f64 = 20.0;
+pub const WHITENING_ROWS: (usize, usize) = (1024, 8192);
+pub const WHITENING_VALUES: usize = 1 << 20;
+pub const MOST_WHITENED: usize = 4096;
+pub const FEATURE_DAMPING: f64 = 0.1;
 pub const HIDDEN_DAMPING: f64 = 0.1;
-pub const ERROR_DAMPING: f64 = 0.3;
+pub const ERROR_DAMPING: f64 = 0.1;
+pub const LEAST_ERRORS: f64 = 1e-12;
+pub const SURVEY_ROWS: usize = 512;
+pub const SURVEY_WEIGHT: f64 = 0.3;
+pub const PULSE_WORK: usize = 1 << 33;
+pub const VALIDATION_SHARE: f64 = 0.1;
+pub const VALIDATION_ROWS: (f64, f64) = (60.0, 1e5);
+pub const EARLY_PATIENCE: f64 = 10.0;
+pub const LEAST_IMPROVEMENT: f64 = 1e-3;
 
 // When and how to certify
 

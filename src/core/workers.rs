@@ -50,6 +50,12 @@ impl Workers {
         });
     }
 
+    /// Runs `task` on a thread of the pool, if it has work to share. Unlike any other thread, that one
+    /// waits for the rest without going to sleep, which pays where there are many short jobs in a row.
+    pub fn inside<T: Send>(self, task: impl FnOnce() -> T + Send) -> T {
+        if self.count() > 1 { rayon::scope(|_| task()) } else { task() }
+    }
+
     /// The result of `task` for each item, in order.
     pub fn map<P: Send, T: Send>(self, items: Vec<P>, task: impl Fn(P) -> T + Sync) -> Vec<T> {
         let mut results = Vec::from_iter(items.iter().map(|_| None));

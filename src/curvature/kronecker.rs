@@ -1,169 +1,134 @@
-//! A Kronecker-factored preconditioner for a network (Martens and Grosse, 2015).
+//! Kronecker-factored curvature for a network (Martens and Grosse, 2015).
 //!
-//! A layer's block of the Gauss-Newton matrix is the mean of (δ δᵀ) ⊗ (z zᵀ) over the rows, for
-//! inputs z and backpropagated errors δ. Taking the mean of each factor apart leaves two small
-//! matrices to invert. The errors' factors come from the activations alone (Botev et al., 2017).
+//! A layer's block of the Gauss-Newton matrix is the mean of (z zᵀ) ⊗ (δ δᵀ) over the rows, for its
+//! inputs z and the errors δ that random errors of the scores propagate back to it. Taking the mean of
+//! each factor apart leaves two small matrices to invert.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, MatRef, Side};
 
-use rand::SeedableRng;
-
-use super::full::{all_columns, unpack};
 use super::metric::Metric;
-use crate::core::special::sigmoid;
-use crate::core::{Random, tuning};
-use crate::objective::{Objective, Rows};
-use crate::predictor::LayerShape;
-use crate::{CurvatureKind, Result, Sample};
+use super::whitening::{of_features, standardised};
+use crate::Result;
+use crate::backend::descent::{Factor, Inverse, Square};
+use crate::core::tuning::{self, knob};
+use crate::objective::{Coordinates, Objective};
+use crate::predictor::{LayerShape, Shape};
 
-/// The inverse of a damped factor. Single precision halves the time to apply it.
-enum Inverse {
-    Whole(Mat<f32>),
-    Diagonal(Vec<f32>),
-}
-
-impl Inverse {
-    /// Adds `damping` times the mean of the diagonal to the diagonal, and `floor` besides.
-    fn new(mut factor: Mat<f64>, damping: f64, floor: f64) -> Self {
-        let diagonal = Vec::from_iter(factor.diagonal().column_vector().iter().copied());
-        let added = damping * diagonal.iter().sum::<f64>() / diagonal.len() as f64 + floor;
-        factor.diagonal_mut().column_vector_mut().iter_mut().for_each(|element| *element += added);
-        match factor.llt(Side::Lower) {
-            Ok(cholesky) => {
-                let inverse = cholesky.inverse();
-                Self::Whole(Mat::from_fn(diagonal.len(), diagonal.len(), |i, j| {
-                    inverse[(i, j)] as f32
-                }))
-            }
-            Err(_) => Self::of_diagonal(&diagonal, damping, floor),
-        }
-    }
-
-    fn of_diagonal(diagonal: &[f64], damping: f64, floor: f64) -> Self {
-        let added = damping * diagonal.iter().sum::<f64>() / diagonal.len() as f64 + floor;
-        Self::Diagonal(diagonal.iter().map(|element| (1.0 / (element + added)) as f32).collect())
-    }
-
-    fn times(&self, matrix: MatRef<'_, f32>) -> Mat<f32> {
-        match self {
-            Self::Whole(inverse) => inverse * matrix,
-            Self::Diagonal(inverse) => {
-                Mat::from_fn(matrix.nrows(), matrix.ncols(), |i, j| inverse[i] * matrix[(i, j)])
-            }
-        }
-    }
-}
-
-/// For each layer: the inverse factors of its inputs and of its errors.
-pub(crate) struct Kronecker(Vec<(LayerShape, Rc<Inverse>, Inverse)>);
-
-impl Metric for Kronecker {
-    fn solve(&self, vector: &mut [f64]) {
-        for (layer, of_inputs, of_errors) in &self.0 {
-            let part = &mut vector[layer.range()];
-            let single = Vec::from_iter(part.iter().map(|&element| element as f32));
-            let by_unit = MatRef::from_row_major_slice(&single, layer.units, layer.stride());
-            let solved = of_inputs.times(of_errors.times(by_unit).transpose());
-            for (unit, column) in part.chunks_exact_mut(layer.stride()).zip(solved.col_iter()) {
-                unit.iter_mut()
-                    .zip(column.iter())
-                    .for_each(|(out, &element)| *out = element.into());
-            }
-        }
-    }
-}
-
-/// The factor of the features: the mean of z zᵀ, or its diagonal if there are many.
-fn of_features(objective: &Objective<'_>) -> Result<Inverse> {
-    let Objective { shape, summary, to_device, site, .. } = objective;
-    let (stride, damping) = (shape.stride(), tuning::FEATURE_DAMPING);
-    if stride > tuning::MOST_WHITENED {
-        let squares = (0..shape.features)
-            .map(|j| summary.squares.mean_square(j) * to_device.column(j).0.powi(2));
-        return Ok(Inverse::of_diagonal(&Vec::from_iter(squares.chain([1.0])), damping, 0.0));
-    }
-    let sample =
-        Sample::stratified(summary.rows, tuning::WHITENING_ROWS, &mut Random::seed_from_u64(0));
-    let (rows, share) =
-        (objective.shard.part_of(&sample), summary.rows as f64 / sample.len() as f64);
-    let coefficients = rows.iter().map(|row| site.data.weight(row)).collect();
-    let rows = Rows::new(rows, 1, coefficients, share / summary.total_weight());
-    let mut moments = unpack(&objective.gram(&rows, &all_columns(objective))?, stride);
-    to_device.pull_matrix(&mut moments);
-    Ok(Inverse::new(
-        MatRef::from_row_major_slice(&moments, stride, stride).to_owned(),
-        damping,
-        0.0,
-    ))
+#[derive(Clone)]
+pub(crate) struct Kronecker {
+    shape: Shape,
+    to_device: Coordinates,
+    of_features: Arc<Factor>,
+    /// A running mean, laid out as [`Square`] says.
+    moments: Vec<f64>,
+    /// For each layer, in the device's coordinates. Empty until the first update.
+    pub inverses: Vec<Inverse>,
 }
 
 impl Kronecker {
-    /// The factors at `x`, from a small sample. That of the features is taken from `earlier`.
-    pub fn new(
-        objective: &Objective<'_>,
-        x: &[f64],
-        sample: &Sample,
-        earlier: Option<&Self>,
-    ) -> Result<Self> {
-        let (shape, part) = (&objective.shape, objective.shard.part_of(sample));
-        let mean_square = |columns: &Mat<f64>| {
-            let (square, order) = (columns * columns.transpose(), columns.nrows());
-            let mut mean =
-                Vec::from_iter(square.col_iter().flat_map(|column| column.iter().copied()));
-            objective.shard.sum_of_vectors(x, 1.0 / sample.len() as f64, &mut mean, |_| Ok(()))?;
-            Result::Ok(MatRef::from_column_major_slice(&mean, order, order).to_owned())
-        };
-        let weights = |layer: &LayerShape| {
-            MatRef::from_row_major_slice(&x[layer.range()], layer.units, layer.stride())
-        };
+    pub fn new(objective: &Objective<'_>) -> Result<Self> {
+        Ok(Self {
+            shape: objective.shape.clone(),
+            to_device: objective.to_device.clone(),
+            of_features: of_features(objective)?.into(),
+            moments: vec![0.0; Square::total(&objective.shape)],
+            inverses: Vec::new(),
+        })
+    }
 
-        // Forward, with a column for each row.
-        let first = objective.first_layer(x, &part)?;
-        let mut outputs =
-            MatRef::from_column_major_slice(&first, shape.units(), part.len()).to_owned();
-        let mut hidden = Vec::new();
-        for layer in &shape.layers[1..] {
-            let activate = |j: usize, row: usize| {
-                if j < layer.inputs { sigmoid(outputs[(j, row)]) } else { 1.0 }
-            };
-            let inputs = Mat::from_fn(layer.stride(), part.len(), activate);
-            outputs = weights(layer) * &inputs;
-            hidden.push((layer, inputs));
+    /// Takes in the moments of so many `rows`, with this `weight` against what it holds.
+    pub fn update(&mut self, objective: &Objective<'_>, sums: &[f64], rows: usize, weight: f64) {
+        for (mean, sum) in self.moments.iter_mut().zip(sums) {
+            *mean = (1.0 - weight) * *mean + weight / rows as f64 * sum;
         }
-        let mut curvatures = Mat::zeros(shape.outputs(), part.len());
-        for row in 0..part.len() {
-            let (scores, out) = (outputs.col_as_slice_mut(row), curvatures.col_as_slice_mut(row));
-            shape.problem.loss().row(scores, 0.0, CurvatureKind::GaussNewton, out);
+        let (moments, normaliser) = (&self.moments, objective.normaliser());
+        let (penalty, size) = (objective.penalty.curvature(0), objective.score_size().powi(2));
+        let mut jobs = Vec::new();
+        for (layer, [inputs, errors]) in self.shape.layers.iter().zip(Square::all(&self.shape)) {
+            let is_last = layer.range().end == self.shape.dimension();
+            let mut errors = Moments::new(moments, errors, normaliser);
+            let floor = tuning::LEAST_ERRORS * if is_last { 1.0 } else { size };
+            errors.damping = knob("DE", tuning::ERROR_DAMPING) * errors.mean() + floor;
+            // The penalty's curvature is split between the factors, in proportion to their sizes.
+            if layer.start == 0 {
+                errors.damping +=
+                    (penalty * size).sqrt().min((penalty * errors.mean()).sqrt() + penalty);
+            } else {
+                let mut inputs = Moments::new(moments, inputs, 1.0);
+                let balance = (inputs.mean() / (errors.mean() + floor + penalty)).sqrt();
+                inputs.damping =
+                    knob("DH", tuning::HIDDEN_DAMPING) * inputs.mean() + penalty.sqrt() * balance;
+                errors.damping += penalty.sqrt() / balance;
+                jobs.push((inputs, true));
+            }
+            jobs.push((errors, false));
         }
-        let together = mean_square(&curvatures)?;
-        let mut errors = Mat::from_fn(shape.outputs(), shape.outputs(), |k, l| match k == l {
-            true => together.row(k).sum() - together[(k, k)],
-            false => -together[(k, l)],
-        });
-
-        // And backward.
-        let floor = 1e-12 + objective.penalty.lambda;
-        let (mut layers, of_errors) =
-            (Vec::new(), |errors| Inverse::new(errors, tuning::ERROR_DAMPING, floor));
-        for (layer, h) in hidden.into_iter().rev() {
-            let slopes =
-                Mat::from_fn(layer.inputs, part.len(), |j, row| h[(j, row)] * (1.0 - h[(j, row)]));
-            let (slopes, weights) =
-                (mean_square(&slopes)?, weights(layer).subcols(0, layer.inputs));
-            let back = weights.transpose() * &errors * weights;
-            let below =
-                Mat::from_fn(layer.inputs, layer.inputs, |i, j| back[(i, j)] * slopes[(i, j)]);
-            let of_inputs = Rc::new(Inverse::new(mean_square(&h)?, tuning::HIDDEN_DAMPING, 0.0));
-            layers.push((*layer, of_inputs, of_errors(std::mem::replace(&mut errors, below))));
-        }
-        let features = match earlier.and_then(|earlier| earlier.0.last()) {
-            Some((_, features, _)) => features.clone(),
-            None => Rc::new(of_features(objective)?),
+        let invert = |(moments, are_inputs): (Moments<'_>, bool)| moments.inverse(are_inputs);
+        let mut factors = objective.site.workers.map(jobs, invert).into_iter();
+        let inverse = |layer: &LayerShape| {
+            let of_inputs =
+                if layer.start == 0 { self.of_features.clone() } else { factors.next()?.into() };
+            Some(Inverse { of_inputs, of_errors: factors.next()? })
         };
-        layers.push((shape.layers[0], features, of_errors(errors)));
-        Ok(Self(layers))
+        self.inverses = self.shape.layers.iter().filter_map(inverse).collect();
+    }
+}
+
+impl Metric for Kronecker {
+    fn solve(&self, vector: &mut [f64]) {
+        self.to_device.unpull(vector);
+        for (layer, inverse) in self.shape.layers.iter().zip(&self.inverses) {
+            inverse.apply(layer, vector);
+        }
+        self.to_device.unpush(vector);
+    }
+}
+
+/// One factor, before it is inverted.
+struct Moments<'a> {
+    /// The lower triangle, to be multiplied by `scale`.
+    matrix: MatRef<'a, f64>,
+    scale: f64,
+    /// The elements of the vector that are not in the matrix.
+    skipped: usize,
+    /// What is added to the diagonal.
+    damping: f64,
+}
+
+impl<'a> Moments<'a> {
+    fn new(all: &'a [f64], square: Square, scale: f64) -> Self {
+        let matrix = MatRef::from_row_major_slice(&all[square.range()], square.order, square.order);
+        Self { matrix, scale, skipped: square.skipped, damping: 0.0 }
+    }
+
+    /// The mean eigenvalue.
+    fn mean(&self) -> f64 {
+        self.scale * self.matrix.diagonal().column_vector().sum() / self.matrix.nrows() as f64
+    }
+
+    fn inverse(&self, are_inputs: bool) -> Factor {
+        let (order, size) = (self.matrix.nrows(), self.mean() + self.damping);
+        let damped = |i: usize, j: usize| {
+            ((self.scale * self.matrix[(i, j)] + if i == j { self.damping } else { 0.0 }) / size)
+                as f32
+        };
+        if self.skipped == 0
+            && let Ok(cholesky) = Mat::from_fn(order, order, damped).llt(Side::Lower)
+        {
+            return Factor::Whole(cholesky.inverse() * faer::Scale((1.0 / size) as f32));
+        }
+        // The units are taken to be alike, and independent but for their common mean.
+        let len = order + self.skipped;
+        if !are_inputs {
+            return Factor::diagonal(vec![(1.0 / size) as f32; len]);
+        }
+        let mean = self.matrix.row(order - 1).subcols(0, order - 1).sum() / (order - 1) as f64;
+        let spread = (size - mean * mean).max(self.damping).sqrt();
+        let standardiser = Coordinates::identity(len - 1, 1, true, false)
+            .with(len - 1, |_| (1.0 / spread, -mean / spread));
+        standardised(&standardiser, 1.0, Mat::zeros(len - 1, 0).as_ref(), &[])
     }
 }

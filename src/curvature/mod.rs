@@ -17,6 +17,7 @@ mod secants;
 #[cfg(test)]
 mod tests;
 pub(crate) mod thinning;
+mod whitening;
 
 pub(crate) use choice::Preconditioners;
 pub(crate) use cholesky::Cholesky;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Foreign, Layer, Model};
 use crate::core::ensure;
 use crate::data::Schema;
-use crate::{Error, Problem, Result};
+use crate::{Activation, Error, Problem, Result};
 
 /// The latest format. A model is written in the lowest one that holds it.
 const VERSION: u64 = 2;
@@ -28,9 +28,20 @@ struct File {
     hidden_weights: Option<Vec<Vec<f64>>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     hidden_biases: Vec<f64>,
+    /// With the next, in place of the two above for any network but one of a single sigmoid layer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    activation: Option<Activation>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    hidden_layers: Vec<HiddenLayer>,
     /// Of the last layer.
     intercept: PerUnit<f64>,
     weights: PerUnit<Vec<f64>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct HiddenLayer {
+    weights: Vec<Vec<f64>>,
+    biases: Vec<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,16 +69,27 @@ impl Model {
     pub fn to_json(&self) -> String {
         let mut layers = self.layers();
         let last = layers.remove(layers.len() - 1);
-        let (hidden_weights, hidden_biases) =
-            layers.pop().map(|layer| (layer.weights, layer.biases)).unzip();
+        let activation =
+            self.activation().filter(|&own| own != Activation::Sigmoid || layers.len() > 1);
+        let (hidden_weights, hidden_biases) = layers
+            .pop_if(|_| activation.is_none())
+            .map(|layer| (layer.weights, layer.biases))
+            .unzip();
+        let hidden = |Layer { weights, biases }| HiddenLayer { weights, biases };
         let file = File {
-            format_version: self.schema.format_version(),
+            format_version: self.schema.format_version().max(if activation.is_some() {
+                2
+            } else {
+                1
+            }),
             problem: self.shape.problem,
             classes: self.classes.clone(),
             schema: self.schema.clone(),
             liblinear_scores: self.foreign,
             hidden_weights,
             hidden_biases: hidden_biases.unwrap_or_default(),
+            activation,
+            hidden_layers: layers.into_iter().map(hidden).collect(),
             intercept: PerUnit::new(last.biases),
             weights: PerUnit::new(last.weights),
         };
@@ -97,8 +119,12 @@ impl Model {
         let mut layers = Vec::from_iter(
             file.hidden_weights.map(|weights| Layer::new(weights, file.hidden_biases)),
         );
+        layers.extend(
+            file.hidden_layers.into_iter().map(|layer| Layer::new(layer.weights, layer.biases)),
+        );
         layers.push(Layer::new(file.weights.into_vec(), file.intercept.into_vec()));
         let model = Self::from_layers(file.problem, file.classes, &layers)?;
+        let model = file.activation.into_iter().fold(model, Self::with_activation);
         ensure!(
             file.schema.suits(model.features()),
             "the model file is damaged: its columns do not match its weights"

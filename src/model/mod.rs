@@ -4,6 +4,7 @@ mod columns;
 mod json;
 mod liblinear;
 mod metrics;
+mod network;
 
 use std::path::Path;
 
@@ -17,11 +18,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
-use crate::core::special::{sigmoid, softmax};
+use crate::core::special::softmax;
 use crate::core::vector::{dot, is_finite};
 use crate::data::{Row, Schema};
 use crate::predictor::{LayerShape, Shape};
-use crate::{Error, Matrix, Problem, Result, Sample};
+use crate::{Activation, Error, Matrix, Problem, Result, Sample};
 
 /// A fitted classifier, in the units of the input features. It predicts in `f64` on the CPU.
 #[derive(Clone, Debug, PartialEq)]
@@ -72,7 +73,8 @@ impl Model {
         Self { shape, classes, schema, parameters, foreign: None }
     }
 
-    /// A model from its parameters; see [`Self::layers`].
+    /// A model from its parameters; see [`Self::layers`]. A network of one hidden layer has sigmoids and
+    /// a deeper one relus, unless [`Self::with_activation`] says otherwise.
     ///
     /// # Errors
     /// If the layers do not suit the problem and the classes, or a parameter is not finite.
@@ -86,10 +88,9 @@ impl Model {
                 && layer.biases.len() == shape.units
                 && layer.weights.iter().all(|unit| unit.len() == shape.inputs)
         };
-        // The model file holds one hidden layer.
         ensure!(
             shape.features > 0
-                && layers.len() == shape.layers.len().min(2)
+                && layers.len() == shape.layers.len()
                 && layers.iter().zip(&shape.layers).all(fits),
             "the weights do not have the shape of {shape}"
         );
@@ -98,6 +99,17 @@ impl Model {
             units.flat_map(|(weights, bias)| weights.iter().chain([bias])).copied().collect();
         ensure!(is_finite(&parameters), "the weights must be finite");
         Ok(Self::new(shape, classes, Schema::default(), parameters))
+    }
+
+    /// The same parameters with another activation, if this is a network.
+    #[must_use]
+    pub fn with_activation(self, activation: Activation) -> Self {
+        Self { shape: self.shape.with_activation(activation), ..self }
+    }
+
+    /// The activation of the hidden layers, if this is a network.
+    pub fn activation(&self) -> Option<Activation> {
+        self.problem().is_network().then_some(self.shape.activation)
     }
 
     /// Reads a model file, ours or LIBLINEAR's.
@@ -141,7 +153,8 @@ impl Model {
     }
 
     /// The parameters. A linear model has one layer: of one unit if its problem is binary, which
-    /// scores the last class, and else of one unit per class. A network has two.
+    /// scores the last class, and else of one unit per class. A network has its hidden
+    /// layers before that.
     pub fn layers(&self) -> Vec<Layer> {
         let layer = |layer: &LayerShape| {
             let units = self.parameters[layer.range()].chunks(layer.stride());
@@ -208,8 +221,12 @@ impl Model {
         );
         let first = &self.parameters[..shape.first_layer()];
         let (mut scores, indices) = (vec![0.0; rows.len() * self.outputs()], rows.indices());
+        if shape.problem.is_network() {
+            self.network_scores(&features, rows, &mut scores);
+            return Ok(scores);
+        }
         let each_row = scores.par_chunks_mut(self.outputs()).enumerate().with_min_len(256);
-        each_row.for_each_init(<[Vec<f64>; 2]>::default, |[inputs, outputs], (at, scores)| {
+        each_row.for_each(|(at, scores)| {
             let Row { indices: columns, values } =
                 features.row(indices.map_or(at, |rows| rows[at] as usize));
             let margins = first.chunks(shape.stride()).map(|unit| {
@@ -220,18 +237,7 @@ impl Model {
                     + features.origins().score(unit)
                     + columns.map_or_else(|| dot(&unit[..shape.features], values), sparse)
             });
-            outputs.clear();
-            outputs.extend(margins);
-            for layer in &shape.layers[1..] {
-                inputs.clear();
-                inputs.extend(outputs.drain(..).map(sigmoid).chain([1.0]));
-                outputs.extend(
-                    self.parameters[layer.range()]
-                        .chunks(inputs.len())
-                        .map(|unit| dot(unit, inputs)),
-                );
-            }
-            scores.copy_from_slice(outputs);
+            scores.iter_mut().zip(margins).for_each(|(score, margin)| *score = margin);
         });
         Ok(scores)
     }

@@ -2,6 +2,9 @@
 //! penalised, in the coordinates that the method works in. It is the same code for every backend.
 
 mod coordinates;
+mod held_out;
+mod host_descent;
+mod network;
 mod on_card;
 mod rows;
 mod squares;
@@ -12,6 +15,7 @@ pub(crate) mod tests;
 use std::cell::{Cell, RefCell};
 
 pub(crate) use coordinates::Coordinates;
+pub(crate) use held_out::HeldOut;
 pub(crate) use rows::Rows;
 pub(crate) use summary::Summary;
 
@@ -54,6 +58,8 @@ pub(crate) struct Objective<'a> {
     pub to_device: Coordinates,
     /// Whether the start is the result of an earlier fit.
     pub starts_warm: bool,
+    /// For early stopping.
+    pub held_out: Option<HeldOut<'a>>,
     to_model: Coordinates,
     fast: Kernels<'a>,
     precise: Option<Kernels<'a>>,
@@ -128,6 +134,7 @@ impl<'a> Objective<'a> {
             summary,
             to_device,
             starts_warm,
+            held_out: None,
             to_model,
             fast: site.store.kernels(&shape),
             precise: site.store.precise_kernels(&shape),
@@ -182,6 +189,11 @@ impl<'a> Objective<'a> {
 
     /// F(x), if it is known without a pass: at zero, a row's loss depends on its class alone.
     pub fn known_value(&self, x: &[f64]) -> Option<f64> {
+        if self.shape.problem.is_network() && self.is_constant(x) {
+            let last = self.shape.last();
+            let biases = x[last.range()].chunks(last.stride()).map(|unit| unit[last.inputs]);
+            return Some(self.loss_of_scores(&Vec::from_iter(biases))? + self.penalty.value(x));
+        }
         x.iter()
             .all(|&x| x == 0.0)
             .then(|| self.loss_of_scores(&vec![0.0; self.shape.outputs()]))?

@@ -11,7 +11,7 @@ use crate::{CurvatureKind, FiniteSum, Result, Sample};
 const MOST_CURVATURE: f64 = 1e12;
 
 impl Objective<'_> {
-    fn own_losses(&self) -> Option<&dyn Losses> {
+    pub(super) fn own_losses(&self) -> Option<&dyn Losses> {
         (self.site.group.count() == 1).then(|| &*self.kernels().losses)
     }
 

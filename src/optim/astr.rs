@@ -3,7 +3,7 @@
 use super::convergence::{Judge, Verdict};
 use super::meter::Meter;
 use super::monitor::Monitor;
-use super::policy::{Plan, Policy};
+use super::policy::{Leap, Plan, Policy, Pulse};
 use super::report::Solution;
 use super::report::Status;
 use super::subproblem::{Quadratic, Step};
@@ -42,7 +42,8 @@ pub(super) fn outer_iterations(
             }
         }
 
-        let inner = inner_iterations(meter, policy, &current, &mut radius)?;
+        let pulse = &mut || monitor.pulse(meter, &current.x);
+        let inner = inner_iterations(meter, policy, &current, &mut radius, pulse)?;
         let plan = Plan { inner_steps: inner.steps, ..policy.plan() };
         if full_batch {
             judge.note(meter, inner.mean_gain, current.value);
@@ -57,6 +58,7 @@ pub(super) fn outer_iterations(
             policy.adapt(if inner.mean_gain > 0.0 { gain / inner.mean_gain } else { 0.0 });
         }
         status = monitor.record(meter, &current.x, Some(current.value), plan, radius)?;
+        status = status.or(policy.is_spent().then_some(Status::MaxPasses));
     }
     let status = status.unwrap_or(Status::Interrupted);
     let status = judge.last_word(meter, &current, status, &mut monitor.gap);
@@ -76,10 +78,11 @@ fn inner_iterations(
     policy: &mut dyn Policy,
     start: &Point,
     radius: &mut f64,
+    pulse: Pulse<'_>,
 ) -> Result<Inner> {
-    if let Some(x) = policy.leap(meter)? {
+    if let Some(Leap { x, steps, expected_gain }) = policy.leap(meter, start, radius, pulse)? {
         let candidate = Point { x, sample: meter.all(), value: f64::NAN, gradient: Vec::new() };
-        return Ok(Inner { candidate, mean_gain: 0.0, steps: 1 });
+        return Ok(Inner { candidate, mean_gain: expected_gain, steps });
     }
     let (mut point, mut total_gain, mut steps) = (start.clone(), 0.0, 0);
     while let Some(sample) = policy.next_sample(steps) {

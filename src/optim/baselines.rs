@@ -15,7 +15,7 @@ use crate::core::sum::Point;
 use crate::core::vector::{add_scaled, is_finite};
 
 /// Terms between looks at the clock, which would otherwise weigh on steps of one term.
-const CHECK_INTERVAL: usize = 1024;
+pub(super) const CHECK_INTERVAL: usize = 1024;
 
 /// Takes up to `plan.inner_steps` steps, each on a fresh batch. Ends early at a limit.
 fn steps(
@@ -35,7 +35,7 @@ fn steps(
     Ok(())
 }
 
-fn lower(best: Point, other: Point) -> Point {
+pub(super) fn lower(best: Point, other: Point) -> Point {
     if other.is_finite() && other.value <= best.value { other } else { best }
 }
 

@@ -38,6 +38,11 @@ impl<'a> Meter<'a> {
         self.objective.filter(|objective| objective.shape.problem.is_convex())
     }
 
+    /// The objective, if it is a network's.
+    pub fn network(&self) -> Option<&'a Objective<'a>> {
+        self.objective.filter(|objective| objective.shape.problem.is_network())
+    }
+
     /// The machine epsilon of the arithmetic in use.
     pub fn epsilon(&self) -> f64 {
         self.objective.map_or(f64::EPSILON, Objective::epsilon)
@@ -70,7 +75,8 @@ impl<'a> Meter<'a> {
     }
 
     pub fn is_out_of_passes(&self) -> bool {
-        self.work().passes >= self.options.max_passes
+        // The shares of an epoch's batches may add up to a little under 1.
+        self.work().passes * (1.0 + 1e-9) >= self.options.max_passes
     }
 
     /// Whether a limit is reached, so that long loops should wind up.

@@ -1,9 +1,12 @@
 //! The methods. They run on any finite sum, and ask more of a built-in objective.
 
+mod adam;
 mod astr;
 mod baselines;
+mod batches;
 mod check;
 mod convergence;
+mod early_stopping;
 mod estimates;
 mod meter;
 mod monitor;
@@ -18,6 +21,7 @@ use std::ops::ControlFlow;
 
 pub use check::{DerivativeErrors, check_derivatives};
 pub use options::{CurvatureChoice, Method, Options};
+pub(crate) use policy::network_start;
 pub use report::{Iteration, Report, Solution, Status, Work};
 
 use crate::objective::Objective;
@@ -55,10 +59,13 @@ pub(crate) fn run(
 ) -> Result<Solution> {
     options.validate()?;
     check::check_start(sum, &start)?;
+    let is_network = objective.is_some_and(|objective| objective.shape.problem.is_network());
+    let options = &options.with_epochs_as_passes(is_network);
     let (meter, monitor) =
         (meter::Meter::new(sum, objective, options), monitor::Monitor::new(observer));
     match options.method {
         Method::Sgd => baselines::sgd(&meter, monitor, start),
+        Method::Adam => adam::adam(&meter, monitor, start),
         Method::Svrg => baselines::svrg(&meter, monitor, start),
         _ => astr::outer_iterations(&meter, &mut *policy::select(&meter), monitor, start),
     }

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use super::early_stopping::{Best, EarlyStopping};
 use super::meter::Meter;
 use super::policy::Plan;
 use super::report::Iteration;
@@ -20,11 +21,20 @@ pub(super) struct Monitor<'a> {
     trace: Vec<Iteration>,
     /// The latest bound on the relative gap. F never rises, so it stays valid.
     pub gap: Option<f64>,
+    early: EarlyStopping,
+    /// Whether the observer has asked to stop in the middle of an iteration.
+    interrupted: bool,
 }
 
 impl<'a> Monitor<'a> {
     pub fn new(observer: Observer<'a>) -> Self {
-        Self { observer, trace: Vec::new(), gap: None }
+        Self {
+            observer,
+            trace: Vec::new(),
+            gap: None,
+            early: EarlyStopping::default(),
+            interrupted: false,
+        }
     }
 
     /// The start with its value over all terms, and its gradient if the first step needs that.
@@ -48,6 +58,7 @@ impl<'a> Monitor<'a> {
         plan: Plan,
         radius: f64,
     ) -> Result<Option<Status>> {
+        let (validation_loss, stalled) = self.validate(meter, x, objective, plan)?;
         let iteration = Iteration {
             number: self.trace.len(),
             seconds: meter.seconds(),
@@ -58,12 +69,14 @@ impl<'a> Monitor<'a> {
             curvature_sample_size: plan.curvature_sample_size,
             inner_steps: plan.inner_steps,
             radius: Some(radius).filter(|radius| radius.is_finite()),
+            validation_loss,
         };
         self.trace.push(iteration);
-        let interrupted = meter.off_the_clock(|| (self.observer)(&iteration, x)).is_break();
+        let interrupted = self.show(meter, &iteration, x);
         let late = iteration.seconds >= meter.options.max_seconds;
         Ok(if !meter.sum.agree_to_stop(interrupted || late)? {
-            meter.is_out_of_passes().then_some(Status::MaxPasses)
+            let limit = meter.is_out_of_passes().then_some(Status::MaxPasses);
+            stalled.then_some(Status::EarlyStop).or(limit)
         } else if meter.sum.agree_to_stop(interrupted)? {
             Some(Status::Interrupted)
         } else {
@@ -71,7 +84,47 @@ impl<'a> Monitor<'a> {
         })
     }
 
-    pub fn finish(mut self, meter: &Meter<'_>, point: Point, status: Status) -> Solution {
+    /// Shows the observer the last iteration again, at its point `x`, with the time and the work up to
+    /// now. Returns whether the run must stop.
+    pub fn pulse(&mut self, meter: &Meter<'_>, x: &[f64]) -> Result<bool> {
+        let (seconds, work) = (meter.seconds(), meter.work());
+        let last = self.trace.last().map(|&last| Iteration { seconds, work, ..last });
+        let interrupted = last.is_some_and(|last| self.show(meter, &last, x));
+        meter.sum.agree_to_stop(interrupted)
+    }
+
+    /// Returns whether the observer has asked to stop. With early stopping, it sees the best point.
+    fn show(&mut self, meter: &Meter<'_>, iteration: &Iteration, x: &[f64]) -> bool {
+        let x = self.early.best().map_or(x, |best| &best.x);
+        self.interrupted |= meter.off_the_clock(|| (self.observer)(iteration, x)).is_break();
+        self.interrupted
+    }
+
+    /// The loss on any held-out rows, and whether it has ceased to fall.
+    fn validate(
+        &mut self,
+        meter: &Meter<'_>,
+        x: &[f64],
+        objective: Option<f64>,
+        plan: Plan,
+    ) -> Result<(Option<f64>, bool)> {
+        let Some(held_out_loss) = meter.objective.map_or(Ok(None), |sum| sum.held_out_loss(x))?
+        else {
+            return Ok((None, false));
+        };
+        if self.early.is_best(held_out_loss) {
+            let value = objective.map_or_else(|| meter.sum.value(x, &meter.all()), Ok)?;
+            self.early.keep(Best { x: x.into(), value, held_out_loss });
+        }
+        let epochs = (plan.sample_size * plan.inner_steps) as f64 / meter.sum.terms() as f64;
+        Ok((Some(held_out_loss), self.early.has_stalled(held_out_loss, epochs)))
+    }
+
+    pub fn finish(mut self, meter: &Meter<'_>, mut point: Point, status: Status) -> Solution {
+        let (best, status) = self.early.conclude(&point.x, status);
+        if let Some(best) = best {
+            (point.x, point.value, self.gap) = (best.x, best.value, None);
+        }
         let (gap, work, seconds) = (self.gap, meter.work(), meter.seconds());
         if let Some(last) = self.trace.last_mut() {
             last.gap = gap;

@@ -19,6 +19,9 @@ pub enum Method {
     Sgd,
     /// Stochastic variance-reduced gradient (Johnson and Zhang, 2013).
     Svrg,
+    /// Adam (Kingma and Ba, 2015). Its step size warms up, and then falls along a cosine to zero at
+    /// the limit on epochs or passes.
+    Adam,
 }
 
 /// How to run a method. Start from `Options::default()` and set fields.
@@ -32,15 +35,19 @@ pub struct Options {
     pub tolerance: f64,
     /// Stop after this many passes over the terms; 1,000 by default.
     pub max_passes: f64,
+    /// Stop once the steps have gone through the terms this many times. The default method plans a
+    /// network's steps to end there, and does not count its looks at F. Elsewhere this is a limit on
+    /// passes. Either way the status is then [`Status::MaxPasses`](crate::Status::MaxPasses).
+    pub epochs: Option<f64>,
     /// Stop after this many seconds; infinite by default.
     pub max_seconds: f64,
     /// Seeds all samples, and a network's start. A run repeats exactly on one device.
     pub seed: u64,
     /// The matrix in the model of a trust-region method.
     pub curvature: CurvatureChoice,
-    /// The step size of SGD and SVRG; 0.1 by default.
+    /// The step size of SGD, SVRG and Adam; 0.1 by default, which is far more than Adam likes.
     pub step_size: f64,
-    /// Terms per step of SGD and SVRG. By default, n/1000 rounded up for SGD and 1 for SVRG.
+    /// Terms per step of SGD, SVRG and Adam. By default n/1000 rounded up, 1, and 256.
     pub batch_size: Option<usize>,
     /// Steps of SVRG between full gradients. By default, one pass's worth.
     pub inner_steps: Option<usize>,
@@ -78,6 +85,7 @@ impl Default for Options {
             method: Method::default(),
             tolerance: 1e-6,
             max_passes: 1000.0,
+            epochs: None,
             max_seconds: f64::INFINITY,
             seed: 0,
             curvature: CurvatureChoice::default(),
@@ -89,6 +97,17 @@ impl Default for Options {
 }
 
 impl Options {
+    /// Whether a network would get the policy that is made for networks.
+    pub(crate) fn has_network_policy(&self) -> bool {
+        self.method == Method::Astr && self.curvature != CurvatureChoice::None
+    }
+
+    /// The same with any epochs as a limit on passes, unless a network's policy counts them itself.
+    pub(crate) fn with_epochs_as_passes(&self, is_network: bool) -> Self {
+        let epochs = self.epochs.filter(|_| !(is_network && self.has_network_policy()));
+        Self { max_passes: self.max_passes.min(epochs.unwrap_or(f64::INFINITY)), ..self.clone() }
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         for (name, value) in [("tolerance", self.tolerance), ("step size", self.step_size)] {
             ensure!(value > 0.0 && value.is_finite(), "the {name} must be above 0, not {value}");
@@ -96,6 +115,11 @@ impl Options {
         for (name, value) in [("passes", self.max_passes), ("seconds", self.max_seconds)] {
             ensure!(value >= 0.0, "the limit on {name} must be at least 0, not {value}");
         }
+        let epochs = self.epochs.unwrap_or(1.0);
+        ensure!(
+            epochs > 0.0 && epochs <= 1e9,
+            "the epochs must be above 0 and finite, not {epochs}"
+        );
         ensure!(self.batch_size != Some(0), "the batch size must be at least 1");
         ensure!(self.inner_steps != Some(0), "the number of inner steps must be at least 1");
         Ok(())

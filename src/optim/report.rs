@@ -16,6 +16,8 @@ pub enum Status {
     MaxSeconds,
     /// The observer asked to stop.
     Interrupted,
+    /// The loss on held-out rows ceased to fall. The result is the point where it was least.
+    EarlyStop,
 }
 
 impl fmt::Display for Status {
@@ -26,6 +28,7 @@ impl fmt::Display for Status {
             Self::MaxPasses => "max_passes",
             Self::MaxSeconds => "max_seconds",
             Self::Interrupted => "interrupted",
+            Self::EarlyStop => "early_stop",
         })
     }
 }
@@ -64,6 +67,8 @@ pub struct Iteration {
     pub inner_steps: usize,
     /// The trust-region radius, in the method's own norm.
     pub radius: Option<f64>,
+    /// The mean loss of the rows that are held out for early stopping, if any are.
+    pub validation_loss: Option<f64>,
 }
 
 /// How a run ended.
@@ -92,14 +97,4 @@ pub struct Solution {
     pub x: Vec<f64>,
     /// How the run ended.
     pub report: Report,
-}
-
-impl Report {
-    /// Adds the time and the work of a run whose result was not kept.
-    pub(crate) fn count_too(&mut self, other: &Self) {
-        self.seconds += other.seconds;
-        self.work.passes += other.work.passes;
-        self.work.hessian_passes += other.work.hessian_passes;
-        self.work.gradient_evaluations += other.work.gradient_evaluations;
-    }
 }

@@ -1,9 +1,12 @@
 //! From a row to its scores: the layers of a problem, and the layout of their parameters. A linear
 //! problem is a network without hidden layers.
 
+mod activation;
+
 use std::fmt;
 use std::ops::Range;
 
+pub use activation::Activation;
 use rand::RngExt;
 
 use crate::core::{Random, ensure};
@@ -21,8 +24,9 @@ pub(crate) struct Shape {
     pub features: usize,
     /// None if the targets are reals.
     pub classes: usize,
-    /// Never empty. All but the last are hidden, and end in a sigmoid.
+    /// Never empty. All but the last are hidden, and end in the activation.
     pub layers: Vec<LayerShape>,
+    pub activation: Activation,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -74,12 +78,28 @@ impl Shape {
             start = units.saturating_mul(inputs + 1).saturating_add(start);
             ensure!(
                 start <= PARAMETERS,
-                "{} units on {features} features are over the limit of {PARAMETERS} parameters",
-                layers[0].units
+                "{units} units on {inputs} {} are over the limit of {PARAMETERS} parameters",
+                if layers.len() == 1 { "features" } else { "inputs" }
             );
             inputs = units;
         }
-        Ok(Self { problem, features, classes, layers })
+        Ok(Self {
+            problem,
+            features,
+            classes,
+            layers,
+            activation: Activation::for_depth(hidden.len()),
+        })
+    }
+
+    /// The same with another activation, if it is a network.
+    pub fn with_activation(self, activation: Activation) -> Self {
+        if self.problem.is_network() { Self { activation, ..self } } else { self }
+    }
+
+    /// The layer that gives the scores.
+    pub fn last(&self) -> LayerShape {
+        self.layers[self.layers.len() - 1]
     }
 
     /// The units of the first layer. In a linear problem, each gives a score.
@@ -89,7 +109,7 @@ impl Shape {
 
     /// The scores of a row.
     pub fn outputs(&self) -> usize {
-        self.layers[self.layers.len() - 1].units
+        self.last().units
     }
 
     /// The parameters of a unit of the first layer.
@@ -104,7 +124,7 @@ impl Shape {
 
     /// The number of parameters.
     pub fn dimension(&self) -> usize {
-        self.layers[self.layers.len() - 1].range().end
+        self.last().range().end
     }
 
     /// Weights drawn as Glorot and Bengio (2010) advise, and biases of zero.
@@ -125,7 +145,7 @@ impl fmt::Display for Shape {
         write!(f, "{} with {} features", self.problem, self.features)?;
         let hidden = Vec::from_iter(self.layers[1..].iter().map(|layer| layer.inputs.to_string()));
         if !hidden.is_empty() {
-            write!(f, ", {} hidden units", hidden.join(" + "))?;
+            write!(f, ", {} hidden {} units", hidden.join(" + "), self.activation)?;
         }
         if self.classes > 0 {
             write!(f, " and {} classes", self.classes)?;

@@ -40,7 +40,7 @@ impl Layer {
         let (mut start, mut level) = (0, 0);
         let next = |&shape: &LayerShape| {
             let LayerShape { inputs, units, .. } = shape;
-            let by_unit = dense && start == 0 && units <= FEW_UNITS && inputs >= 8 * LANES;
+            let by_unit = dense && shapes.len() == 1 && units <= FEW_UNITS && inputs >= 8 * LANES;
             let layer = Self { inputs, units, shape, start, level, by_unit };
             (start, level) = (layer.range().end, level + layer.width());
             layer
@@ -204,6 +204,7 @@ impl Layer {
     }
 
     /// b += Σ δ.
+    #[inline(always)]
     pub fn add_biases<T: Real>(self, delta: &[T], layers: &mut [T]) {
         let biases = &mut layers[self.biases()..];
         for row in delta.chunks_exact(self.width()) {
@@ -220,7 +221,10 @@ impl Layer {
         layers: &mut [L::Real],
     ) {
         self.add_weights(l, input, false, delta, layers);
-        self.add_biases(delta, layers);
+        l.enable(
+            #[inline(always)]
+            || self.add_biases(delta, layers),
+        );
     }
 }
 

@@ -8,14 +8,14 @@ use super::remembered::Remembered;
 use super::rows::{Rows, aligned, reuse};
 use super::store::CpuStore;
 use super::vector_kernels::Weights;
-use super::{few_units, gram};
+use super::{descent, few_units, gram, moments};
+use crate::backend::descent::{Completion, Descent};
 use crate::backend::{Losses, Products, Survey, Weighted};
 use crate::core::lanes::Lanes;
 use crate::core::real::Real;
 use crate::core::vector::add_scaled;
 use crate::core::workers::Workers;
-use crate::loss::Loss;
-use crate::predictor::LayerShape;
+use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
 /// The sums over one part of a sample, and the memory to find them in.
@@ -44,20 +44,18 @@ struct Visit<'a, T, X> {
 
 pub(super) struct MatrixKernels<'a, L: Lanes> {
     net: Propagation<'a, L>,
+    shape: Shape,
     x: RefCell<Vec<L::Real>>,
     parts: RefCell<Vec<Part<L::Real>>>,
     remembered: Remembered<L::Real>,
 }
 
 impl<'a, L: Lanes> MatrixKernels<'a, L> {
-    pub fn new(l: L, store: &'a CpuStore<'a>, loss: Loss, layers: &[LayerShape]) -> Self {
+    /// For the first `depth` layers of a problem.
+    pub fn new(l: L, store: &'a CpuStore<'a>, shape: &Shape, depth: usize) -> Self {
         let (x, parts, remembered) = Default::default();
-        Self {
-            net: Propagation { l, store, loss, layers: Layer::stack(layers, &store.table) },
-            x,
-            parts,
-            remembered,
-        }
+        let (net, shape) = (Propagation::new(l, store, shape, depth), shape.clone());
+        Self { net, shape, x, parts, remembered }
     }
 
     fn load<'b>(&self, x: &[f64], buffer: &'b mut Vec<L::Real>) -> &'b [L::Real] {
@@ -84,8 +82,8 @@ impl<'a, L: Lanes> MatrixKernels<'a, L> {
         let len = if total.is_empty() { 0 } else { x.len() };
         // A sparse entry takes several times as long as a dense one.
         let pace = if store.data.features().is_sparse() { 1 } else { 4 };
-        let part_len =
-            Workers::part_len(sample.len(), store.row_work * first.width() / pace, x.len());
+        let row_work = (store.row_work * first.width() + x.len() - first.range().len()) / pace;
+        let part_len = Workers::part_len(sample.len(), row_work, x.len());
         let ranges = Rows::of(sample).chunks_with(part_len, memory);
         let parts = reuse(&mut parts, ranges.len());
         // Wide, sparse rows touch each sum seldom, and moving the sums would outweigh the blocks.
@@ -102,10 +100,8 @@ impl<'a, L: Lanes> MatrixKernels<'a, L> {
                     add_scaled(&mut part.total, 1.0, sums);
                     sums.fill(L::Real::ZERO);
                 }
-                let levels = part.levels.each_mut().map(|level| {
-                    level.resize(rows.len * net.row_len(), L::Real::ZERO);
-                    &mut level[..]
-                });
+                let levels =
+                    part.levels.each_mut().map(|level| aligned(level, rows.len * net.row_len()));
                 let input = Input::of(first, &store.table, rows, &mut part.input);
                 part.loss += visit(Visit { rows, input, x, memory, levels, sums });
             }
@@ -221,6 +217,15 @@ impl<L: Lanes> FiniteSum for MatrixKernels<'_, L> {
 }
 
 impl<L: Lanes> Losses for MatrixKernels<'_, L> {
+    fn moments(&self, x: &[f64], sample: &Sample, seed: u32) -> Result<Vec<f64>> {
+        let mut loaded = self.x.borrow_mut();
+        Ok(moments::sums(&self.net, &self.shape, self.load(x, &mut loaded), sample, seed))
+    }
+
+    fn descent(&self, completion: &Completion) -> Result<Option<Box<dyn Descent + '_>>> {
+        Ok(Some(descent::new(self.net.store, &self.shape, completion)))
+    }
+
     fn survey(
         &self,
         x: &[f64],

@@ -3,10 +3,12 @@
 //! It computes in f32, with sums moved to f64 every few hundred rows. Its precise kernels are the
 //! same code in f64 throughout.
 
+mod descent;
 mod few_units;
 mod gram;
 mod layer;
 mod matrix_kernels;
+mod moments;
 mod propagation;
 mod remembered;
 mod rows;
@@ -47,8 +49,8 @@ impl CpuStore<'_> {
             let kernels = || Box::new(VectorKernels::new(l, self, shape.problem.loss()));
             return Kernels { losses: kernels(), products: kernels(), epsilon };
         }
-        let kernels = |layers| Box::new(MatrixKernels::new(l, self, shape.problem.loss(), layers));
-        Kernels { losses: kernels(&shape.layers), products: kernels(&shape.layers[..1]), epsilon }
+        let kernels = |depth| Box::new(MatrixKernels::new(l, self, shape, depth));
+        Kernels { losses: kernels(shape.layers.len()), products: kernels(1), epsilon }
     }
 }
 

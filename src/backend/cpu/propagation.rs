@@ -8,10 +8,11 @@ use faer::Accum;
 use super::layer::{Input, Layer};
 use super::rows::Rows;
 use super::store::CpuStore;
-use crate::CurvatureKind;
 use crate::core::lanes::{LANES, Lanes};
 use crate::core::real::Real;
 use crate::loss::{Block, Loss};
+use crate::predictor::Shape;
+use crate::{Activation, CurvatureKind};
 
 /// The most rows in a block: enough for a matrix product to run at full speed.
 pub(super) const BLOCK: usize = 256;
@@ -21,9 +22,16 @@ pub(super) struct Propagation<'a, L> {
     pub store: &'a CpuStore<'a>,
     pub loss: Loss,
     pub layers: Vec<Layer>,
+    pub activation: Activation,
 }
 
-impl<L: Lanes> Propagation<'_, L> {
+impl<'a, L: Lanes> Propagation<'a, L> {
+    /// Through the first `depth` layers of a problem.
+    pub fn new(l: L, store: &'a CpuStore<'a>, shape: &Shape, depth: usize) -> Self {
+        let layers = Layer::stack(&shape.layers[..depth], &store.table);
+        Self { l, store, loss: shape.problem.loss(), layers, activation: shape.activation }
+    }
+
     /// The layer that gives the scores.
     pub fn last(&self) -> Layer {
         self.layers[self.layers.len() - 1]
@@ -40,7 +48,7 @@ impl<L: Lanes> Propagation<'_, L> {
     }
 
     /// The level below `depth`, which is empty for the first layer, and that at `depth`.
-    fn split<'b>(&self, levels: &'b mut [L::Real], depth: usize) -> [&'b mut [L::Real]; 2] {
+    pub fn split<'b>(&self, levels: &'b mut [L::Real], depth: usize) -> [&'b mut [L::Real]; 2] {
         let (rows, layer) = (levels.len() / self.row_len(), self.layers[depth]);
         let below = depth.checked_sub(1).map_or(0, |below| self.layers[below].level);
         let (lower, upper) = levels.split_at_mut(rows * layer.level);
@@ -67,11 +75,11 @@ impl<L: Lanes> Propagation<'_, L> {
         self.layers[0].forward(l, input, x, self.split(found, 0)[1]);
         for depth in 1..=top {
             let [below, level] = self.split(found, depth);
-            l.enable(
+            self.specialised(
                 #[inline(always)]
-                || {
+                |activation| {
                     for h in below.as_chunks_mut().0 {
-                        *h = l.store(l.sigmoids(l.load(h))[0]);
+                        *h = l.store(activation.lanes(l, l.load(h)));
                     }
                 },
             );
@@ -100,11 +108,35 @@ impl<L: Lanes> Propagation<'_, L> {
         L::Real::multiply(out, add, layer.view(delta), layer.weights(x).transpose());
     }
 
-    /// Multiplies by the slope of the sigmoid.
-    fn times_slope(&self, values: &mut [L::Real], hidden: &[L::Real]) {
+    /// Runs `task`, which must be inlined, compiled for the lanes and for the activation.
+    #[inline(always)]
+    fn specialised(&self, task: impl FnOnce(Activation)) {
         self.l.enable(
             #[inline(always)]
-            || values.iter_mut().zip(hidden).for_each(|(v, &h)| *v *= h * (L::Real::ONE - h)),
+            || self.activation.specialise(task),
+        );
+    }
+
+    /// Multiplies by the slope of the activation.
+    fn times_slope(&self, values: &mut [L::Real], hidden: &[L::Real]) {
+        self.specialised(
+            #[inline(always)]
+            |activation| {
+                values.iter_mut().zip(hidden).for_each(|(v, &h)| *v *= activation.slope(h))
+            },
+        );
+    }
+
+    /// Takes the errors at `depth` one level down, where they replace the activations.
+    pub fn descend(&self, depth: usize, x: &[L::Real], [found, back]: [&mut [L::Real]; 2]) {
+        let [hidden, delta] = self.split(found, depth);
+        let back = &mut back[..hidden.len()];
+        self.through(depth, delta, x, Accum::Replace, back);
+        self.specialised(
+            #[inline(always)]
+            |activation| {
+                hidden.iter_mut().zip(back).for_each(|(h, b)| *h = *b * activation.slope(*h))
+            },
         );
     }
 
@@ -117,11 +149,9 @@ impl<L: Lanes> Propagation<'_, L> {
         sums: &mut [L::Real],
     ) {
         for depth in (1..self.layers.len()).rev() {
-            let ([hidden, delta], [back, _]) = (self.split(found, depth), self.split(back, depth));
+            let [hidden, delta] = self.split(found, depth);
             self.layers[depth].add(self.l, self.hidden(hidden, depth), delta, sums);
-            self.through(depth, delta, x, Accum::Replace, back);
-            self.times_slope(back, hidden);
-            hidden.copy_from_slice(back);
+            self.descend(depth, x, [found, back]);
         }
         self.layers[0].add(self.l, input, self.level(found, 0), sums);
     }
@@ -202,7 +232,7 @@ impl<L: Lanes> Propagation<'_, L> {
             if whole {
                 for (((d_back, &back), &h), &d_h) in d_back.iter_mut().zip(&*back).zip(h).zip(&*d_h)
                 {
-                    *d_back += back * (L::Real::ONE - h - h) * d_h;
+                    *d_back += back * self.activation.bend(h) * d_h;
                 }
                 self.times_slope(back, h);
             }

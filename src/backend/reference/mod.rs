@@ -6,6 +6,7 @@ mod tests;
 
 use term::{Input, Term, add_outer, bend, forward};
 
+use super::descent::Square;
 use super::{Conditioning, Kernels, Losses, Products, Storage, Store, Survey, Weighted, triangle};
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample};
@@ -95,6 +96,15 @@ impl FiniteSum for Reference<'_> {
 }
 
 impl Losses for Reference<'_> {
+    fn moments(&self, x: &[f64], sample: &Sample, seed: u32) -> Result<Vec<f64>> {
+        let mut sums = vec![0.0; Square::total(&self.shape)];
+        for (at, (weight, term)) in self.terms_at(x, sample, CurvatureKind::GaussNewton).enumerate()
+        {
+            term.add_moments(weight, (seed, at), &mut sums);
+        }
+        Ok(sums)
+    }
+
     fn survey(
         &self,
         x: &[f64],

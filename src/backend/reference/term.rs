@@ -1,8 +1,8 @@
 //! The loss of one row, and its derivatives.
 
 use crate::CurvatureKind;
-use crate::core::special::sigmoid;
-use crate::core::vector::{dot, plus_scaled};
+use crate::backend::descent::{Square, probe};
+use crate::core::vector::{dot, plus_scaled, scaled};
 use crate::predictor::Shape;
 
 /// The inputs of a layer by position, ending with the constant 1 of the bias.
@@ -35,11 +35,6 @@ pub(super) fn bend(curvatures: &[f64], change: &[f64]) -> Vec<f64> {
     curvatures.iter().zip(change).map(|(a, change)| a * (change - mean)).collect()
 }
 
-/// Multiplies by the slope of the sigmoid whose outputs are `hidden`.
-fn times_slope(values: Vec<f64>, hidden: &Input) -> Vec<f64> {
-    values.into_iter().zip(hidden).map(|(value, (_, h))| value * h * (1.0 - h)).collect()
-}
-
 /// One row after the forward pass.
 pub(super) struct Term<'a> {
     shape: &'a Shape,
@@ -63,7 +58,8 @@ impl<'a> Term<'a> {
         let (mut inputs, mut scores) = (vec![row], Vec::new());
         for (depth, layer) in shape.layers.iter().enumerate() {
             if depth > 0 {
-                inputs.push(scores.into_iter().map(sigmoid).chain([1.0]).enumerate().collect());
+                let hidden = scores.into_iter().map(|t| shape.activation.at(t));
+                inputs.push(hidden.chain([1.0]).enumerate().collect());
             }
             scores = forward(&x[layer.range()], layer.stride(), &inputs[depth]);
         }
@@ -73,12 +69,38 @@ impl<'a> Term<'a> {
         Self { shape, x, inputs, loss, slopes: scores, curvatures }
     }
 
+    /// Multiplies by the slope of the activation whose outputs are `hidden`.
+    fn times_slope(&self, values: Vec<f64>, hidden: &Input) -> Vec<f64> {
+        let slopes = hidden.iter().map(|&(_, h)| self.shape.activation.slope(h));
+        values.into_iter().zip(slopes).map(|(value, slope)| value * slope).collect()
+    }
+
+    /// Adds the squares of each layer's inputs and random errors, for a row of some weight and position.
+    pub fn add_moments(&self, weight: f64, (seed, position): (u32, usize), sums: &mut [f64]) {
+        let mut errors = self.curvatures.clone();
+        probe(seed, position, &scaled(weight, &self.curvatures), &mut errors);
+        let mut add = |square: Square, vector: &[f64]| {
+            let seen = &vector[vector.len() - square.order..];
+            for (i, j) in (0..seen.len()).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+                sums[square.start + i * square.order + j] += seen[i] * seen[j];
+            }
+        };
+        let layers = self.shape.layers.iter().zip(&self.inputs).zip(Square::all(self.shape));
+        for ((layer, input), [of_inputs, of_errors]) in layers.rev() {
+            add(of_errors, &errors);
+            if layer.start > 0 {
+                add(of_inputs, &Vec::from_iter(input.iter().map(|&(_, h)| h)));
+                errors = self.times_slope(backward(&self.x[layer.range()], &errors), input);
+            }
+        }
+    }
+
     pub fn add_gradient(&self, share: f64, gradient: &mut [f64]) {
         let mut delta = self.slopes.clone();
         for (layer, input) in self.shape.layers.iter().zip(&self.inputs).rev() {
             add_outer(&mut gradient[layer.range()], share, &delta, input);
             if layer.start > 0 {
-                delta = times_slope(backward(&self.x[layer.range()], &delta), input);
+                delta = self.times_slope(backward(&self.x[layer.range()], &delta), input);
             }
         }
     }
@@ -87,7 +109,8 @@ impl<'a> Term<'a> {
     pub fn add_product(&self, share: f64, kind: CurvatureKind, vector: &[f64], out: &mut [f64]) {
         let (mut d_inputs, mut d_scores) = (Vec::new(), Vec::new());
         for (layer, input) in self.shape.layers.iter().zip(&self.inputs) {
-            let d_input = Input::from_iter(times_slope(d_scores, input).into_iter().enumerate());
+            let d_input =
+                Input::from_iter(self.times_slope(d_scores, input).into_iter().enumerate());
             let by_weights = forward(&vector[layer.range()], layer.stride(), input);
             let by_inputs = forward(&self.x[layer.range()], layer.stride(), &d_input);
             d_scores = plus_scaled(&by_weights, 1.0, &by_inputs);
@@ -109,11 +132,11 @@ impl<'a> Term<'a> {
                 let back = backward(weights, &delta);
                 let d_back =
                     plus_scaled(&backward(weights, &d_delta), 1.0, &backward(d_weights, &delta));
-                d_delta = times_slope(d_back, input);
+                d_delta = self.times_slope(d_back, input);
                 for (j, d_h) in d_input {
-                    d_delta[j] += back[j] * (1.0 - 2.0 * input[j].1) * d_h;
+                    d_delta[j] += back[j] * self.shape.activation.bend(input[j].1) * d_h;
                 }
-                delta = times_slope(back, input);
+                delta = self.times_slope(back, input);
             }
         }
     }

@@ -185,6 +185,15 @@ impl Losses for SplitKernels<'_> {
         Ok(all)
     }
 
+    fn moments(&self, x: &[f64], sample: &Sample, seed: u32) -> Result<Vec<f64>> {
+        let point = with(x);
+        Ok(total(self.0.run(
+            sample,
+            |part| (point(part), seed),
+            |desk, ((x, part), seed)| desk.kernels.losses.moments(&x, &part.rows, seed),
+        )?))
+    }
+
     fn gpu_counts(&self) -> Option<GpuCounts> {
         let counts = self.0.ask_cards((), |desk, ()| Ok(desk.kernels.losses.gpu_counts()));
         counts.into_iter().flatten().reduce(GpuCounts::beside)

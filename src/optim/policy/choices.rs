@@ -18,6 +18,17 @@ pub(crate) struct Plan {
     pub inner_steps: usize,
 }
 
+/// A candidate that was not found by Algorithm 2.
+pub(crate) struct Leap {
+    pub x: Vec<f64>,
+    pub steps: usize,
+    /// What takes the place of b in τ.
+    pub expected_gain: f64,
+}
+
+/// Shows the observer that a long iteration goes on, and returns whether it should wind up.
+pub(crate) type Pulse<'a> = &'a mut dyn FnMut() -> Result<bool>;
+
 pub(crate) trait Policy {
     fn rules(&self) -> Rules;
 
@@ -27,7 +38,13 @@ pub(crate) trait Policy {
     fn plan(&self) -> Plan;
 
     /// A candidate that takes the place of the next inner iterations, if there is a better way to one.
-    fn leap(&mut self, _: &Meter<'_>) -> Result<Option<Vec<f64>>> {
+    fn leap(
+        &mut self,
+        _: &Meter<'_>,
+        _from: &Point,
+        _radius: &mut f64,
+        _: Pulse<'_>,
+    ) -> Result<Option<Leap>> {
         Ok(None)
     }
 
@@ -53,6 +70,11 @@ pub(crate) trait Policy {
 
     /// Plans the next outer iteration, given τ: the gain on F over the mean gain on the samples.
     fn adapt(&mut self, agreement: f64);
+
+    /// Whether it has taken all the epochs that it planned for.
+    fn is_spent(&self) -> bool {
+        false
+    }
 
     /// The full Newton step from `at`, if that costs no evaluation.
     fn forecast(&self, _at: &Point) -> Option<Vec<f64>> {

@@ -3,7 +3,7 @@
 
 use rand::SeedableRng;
 
-use super::choices::{Plan, Policy, Rules};
+use super::choices::{Leap, Plan, Policy, Pulse, Rules};
 use super::head_start::HeadStart;
 use super::models::{self, Modeller};
 use crate::Result;
@@ -89,8 +89,15 @@ impl Policy for Tuned<'_> {
         }
     }
 
-    fn leap(&mut self, meter: &Meter<'_>) -> Result<Option<Vec<f64>>> {
-        self.head_start.take().map(|head_start| head_start.run(meter)).transpose()
+    fn leap(
+        &mut self,
+        meter: &Meter<'_>,
+        _: &Point,
+        _: &mut f64,
+        _: Pulse<'_>,
+    ) -> Result<Option<Leap>> {
+        let x = self.head_start.take().map(|head_start| head_start.run(meter)).transpose()?;
+        Ok(x.map(|x| Leap { x, steps: 1, expected_gain: 0.0 }))
     }
 
     fn next_sample(&mut self, steps: usize) -> Option<Sample> {

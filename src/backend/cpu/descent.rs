@@ -1,0 +1,286 @@
+//! A network's steps on the CPU. The weights stay in single precision and in the kernels' layout, and
+//! all threads share each phase of a step: the gradient by rows, and the rest by tiles of weights.
+
+use std::ops::Range;
+
+use faer::{Mat, MatMut, MatRef};
+
+use super::layer::{Input, Layer};
+use super::moments;
+use super::propagation::{BLOCK, Propagation};
+use super::rows::{Rows, aligned, reuse};
+use super::store::CpuStore;
+use crate::backend::descent::{Completion, Descent, Inverse, Outcome, Pace, Round};
+use crate::core::lanes::{LANES, Lanes, Portable};
+use crate::core::real::wide_sum;
+use crate::core::tuning::knob;
+use crate::core::workers::Workers;
+use crate::predictor::Shape;
+use crate::{CurvatureKind, Result, Sample};
+
+/// The least rows of weights in a tile, and the most tiles in a layer.
+const TILES: (usize, usize) = (64, 16);
+/// Momentum below this is dropped. That of a dead unit would fade into slow subnormal numbers.
+const FADED: f32 = 1e-25;
+
+/// The gradient on one part of a batch, and the memory to find it in.
+#[derive(Default)]
+#[repr(align(128))]
+struct Part {
+    loss: f64,
+    sums: Vec<f32>,
+    input: Vec<f32>,
+    levels: [Vec<f32>; 2],
+}
+
+/// The weights of some inputs of a layer.
+#[derive(Clone)]
+struct Tile {
+    depth: usize,
+    layer: Layer,
+    inputs: Range<usize>,
+}
+
+impl Tile {
+    fn all(layers: &[Layer]) -> Vec<Self> {
+        let of_layer = |(depth, &layer): (usize, &Layer)| {
+            let rows = layer.inputs + 1;
+            let count = 1 << (rows / TILES.0).clamp(1, TILES.1).ilog2();
+            let end = move |at: usize| at * rows / count;
+            (0..count).map(move |at| Self { depth, layer, inputs: end(at)..end(at + 1) })
+        };
+        layers.iter().enumerate().flat_map(of_layer).collect()
+    }
+
+    fn range(&self) -> Range<usize> {
+        let at = |input: usize| self.layer.range().start + input * self.layer.width();
+        at(self.inputs.start)..at(self.inputs.end)
+    }
+
+    /// Each tile with its parts of some vectors.
+    fn with<'a, const N: usize>(
+        tiles: &'a [Self],
+        vectors: [&'a mut [f32]; N],
+    ) -> Vec<(&'a Self, [&'a mut [f32]; N])> {
+        let mut rest = vectors;
+        let mut cut =
+            |len| rest.each_mut().map(|rest| rest.split_off_mut(..len).unwrap_or_default());
+        tiles.iter().map(|tile| (tile, cut(tile.range().len()))).collect()
+    }
+
+    /// Some rows of its layer, without their padding.
+    fn view<'a>(&self, rows: &'a [f32]) -> MatRef<'a, f32> {
+        self.layer.view(rows).subcols(0, self.layer.units)
+    }
+
+    fn view_mut<'a>(&self, rows: &'a mut [f32]) -> MatMut<'a, f32> {
+        self.layer.view_mut(rows).subcols_mut(0, self.layer.units)
+    }
+}
+
+/// The descent in the best lanes that the processor has.
+pub(super) fn new<'a>(
+    store: &'a CpuStore<'a>,
+    shape: &Shape,
+    completion: &Completion,
+) -> Box<dyn Descent + 'a> {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(avx2) = crate::core::lanes::Avx2::try_new() {
+        return Box::new(CpuDescent::new(avx2, store, shape, completion));
+    }
+    Box::new(CpuDescent::new(Portable::<f32>::new(), store, shape, completion))
+}
+
+struct CpuDescent<'a, L> {
+    net: Propagation<'a, L>,
+    shape: Shape,
+    completion: Completion,
+    tiles: Vec<Tile>,
+    parts: Vec<Part>,
+    /// The vectors of [`State`], one after another.
+    state: Vec<f32>,
+}
+
+/// The weights, their average, m, v, v times the errors' inverse, and M⁻¹v.
+type State<'a> = [&'a mut [f32]; 6];
+
+fn state_in<'a>(buffer: &'a mut Vec<f32>, layers: &[Layer]) -> State<'a> {
+    let len = layers.last().map_or(0, |last| last.range().end);
+    let mut vectors = aligned(buffer, 6 * len).chunks_mut(len);
+    std::array::from_fn(|_| vectors.next().unwrap_or_default())
+}
+
+impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
+    fn new(l: L, store: &'a CpuStore<'a>, shape: &Shape, completion: &Completion) -> Self {
+        let net = Propagation::new(l, store, shape, shape.layers.len());
+        let (tiles, shape, completion) =
+            (Tile::all(&net.layers), shape.clone(), completion.clone());
+        Self { net, shape, completion, tiles, parts: Vec::new(), state: Vec::new() }
+    }
+
+    /// Leaves the sums over the batch in the parts, and returns the number of those.
+    fn gradient(&mut self, batch: &Sample) -> usize {
+        let (net, store, first) = (&self.net, self.net.store, self.net.layers[0]);
+        let x = &*state_in(&mut self.state, &net.layers)[0];
+        let row_work = store.row_work * first.width() + x.len() - first.range().len();
+        // Each part has sums of its own, which must be cleared, and then added up across threads.
+        let part_len =
+            Workers::part_len(batch.len(), row_work, knob("PARTW", 8.0) as usize * x.len());
+        let part_len = part_len.min(batch.len().div_ceil(2));
+        let ranges = Rows::of(batch).chunks(part_len);
+        let count = ranges.len();
+        let block = (knob("BLOCK", 128.0) as usize).min(BLOCK);
+        store.workers.for_each(ranges.zip(reuse(&mut self.parts, count)), |(rows, part)| {
+            let sums = aligned(&mut part.sums, x.len());
+            sums.fill(0.0);
+            part.loss = 0.0;
+            for rows in rows.chunks(rows.len.div_ceil(rows.len.div_ceil(block))) {
+                let [found, back] =
+                    part.levels.each_mut().map(|level| aligned(level, rows.len * net.row_len()));
+                let input = Input::of(first, &store.table, rows, &mut part.input);
+                part.loss += net.forward(rows, input, x, found, (&mut [], CurvatureKind::Hessian));
+                net.backward(input, x, [found, back], sums);
+            }
+        });
+        count
+    }
+
+    /// Takes a step, and returns the sum of the batch's weighted losses before it.
+    fn step(&mut self, batch: &Sample, pace: Pace, inverses: &[Inverse]) -> f64 {
+        let count = self.gradient(batch);
+        let (l, workers, tiles) = (self.net.l, self.net.store.workers, &self.tiles);
+        let [x, average, momentum, v, half, solved] = state_in(&mut self.state, &self.net.layers);
+        let loss = self.parts[..count].iter().map(|part| part.loss).sum();
+        let sums = self.parts[..count].iter_mut().map(|part| &*aligned(&mut part.sums, x.len()));
+        let (sums, share) =
+            (Vec::from_iter(sums), (self.completion.share / batch.len() as f64) as f32);
+        let penalty = self.completion.penalty.as_ref().map(|(first, later)| {
+            let weights = tiles[0].view(&x[tiles[0].layer.range()]);
+            (first, [weights, weights], first.project(0, weights), *later)
+        });
+
+        let terms = workers.map(Tile::with(tiles, [momentum, v, half]), |(tile, [m, v, half])| {
+            match &penalty {
+                None => v.fill(0.0),
+                Some((first, [weights, _], projection, _)) if tile.depth == 0 => {
+                    let factors = [*weights, projection.as_ref()];
+                    first.rows_of_product(tile.inputs.start, factors, tile.view_mut(v));
+                }
+                Some((.., later)) => {
+                    v.iter_mut().zip(&x[tile.range()]).for_each(|(v, x)| *v = later * x);
+                }
+            }
+            l.enable(
+                #[inline(always)]
+                || {
+                    for sums in &sums {
+                        v.iter_mut()
+                            .zip(&sums[tile.range()])
+                            .for_each(|(v, sum)| *v += share * sum);
+                    }
+                    accelerate(m, v, pace.momentum);
+                },
+            );
+            let Inverse { of_inputs, of_errors } = &inverses[tile.depth];
+            of_errors.multiply(tile.view(v).transpose(), tile.view_mut(half).transpose_mut());
+            of_inputs.project(tile.inputs.start, tile.view(half))
+        });
+        let mut projections = Vec::<Mat<f32>>::new();
+        for (tile, term) in tiles.iter().zip(terms) {
+            match projections.get_mut(tile.depth) {
+                Some(projection) => *projection += term,
+                None => projections.push(term),
+            }
+        }
+
+        let lengths = workers.map(Tile::with(tiles, [solved]), |(tile, [solved])| {
+            let factors = [tile.view(&half[tile.layer.range()]), projections[tile.depth].as_ref()];
+            l.enable(
+                #[inline(always)]
+                || {
+                    let of_inputs = &inverses[tile.depth].of_inputs;
+                    of_inputs.rows_of_product(tile.inputs.start, factors, tile.view_mut(solved));
+                    dot(l, &v[tile.range()], solved)
+                },
+            )
+        });
+
+        let t = pace.share(lengths.iter().sum());
+        let per_layer = knob("PERLAYER", 0.0) > 0.0;
+        let depth = inverses.len() as f64;
+        workers.for_each(Tile::with(tiles, [x, average]).into_iter(), |(tile, [x, average])| {
+            let t = if per_layer {
+                pace.share(
+                    depth
+                        * tiles
+                            .iter()
+                            .zip(&lengths)
+                            .filter(|(o, _)| o.depth == tile.depth)
+                            .map(|(_, l)| l)
+                            .sum::<f64>(),
+                )
+            } else {
+                t
+            };
+            l.enable(
+                #[inline(always)]
+                || {
+                    for ((x, average), d) in x.iter_mut().zip(average).zip(&solved[tile.range()]) {
+                        *x -= t * d + pace.decay * *x;
+                        *average += pace.averaging * (*x - *average);
+                    }
+                },
+            );
+        });
+        loss
+    }
+}
+
+/// Updates the momentum, and turns the gradient into v.
+#[inline(always)]
+fn accelerate(momentum: &mut [f32], gradient: &mut [f32], beta: f32) {
+    for (m, g) in momentum.iter_mut().zip(gradient) {
+        let next = beta * *m + (1.0 - beta) * *g;
+        *m = if next.abs() < FADED { 0.0 } else { next };
+        *g = beta * *m + (1.0 - beta) * *g;
+    }
+}
+
+#[inline(always)]
+fn dot<L: Lanes<Real = f32>>(l: L, a: &[f32], b: &[f32]) -> f64 {
+    let mut sums = l.constant(0.0);
+    for (a, b) in a.as_chunks::<LANES>().0.iter().zip(b.as_chunks().0) {
+        sums = l.mul_add(l.load(a), l.load(b), sums);
+    }
+    wide_sum(l.store(sums))
+}
+
+impl<L: Lanes<Real = f32>> Descent for CpuDescent<'_, L> {
+    fn restart(&mut self, point: &[f64]) -> Result<()> {
+        self.state.clear();
+        let [x, average, ..] = state_in(&mut self.state, &self.net.layers);
+        self.net.layers.iter().for_each(|layer| layer.load(point, x, self.net.store.workers));
+        average.copy_from_slice(x);
+        Ok(())
+    }
+
+    fn run(&mut self, round: &Round<'_>) -> Result<Outcome> {
+        // The phases are too short to wake a thread for each. The pool's own threads stay awake.
+        Ok(self.net.store.workers.inside(|| {
+            let steps = round.steps.iter();
+            let loss = steps.map(|(batch, pace)| self.step(batch, *pace, round.inverses)).sum();
+            let x = &*state_in(&mut self.state, &self.net.layers)[0];
+            let moments = moments::sums(&self.net, &self.shape, x, round.survey, round.seed);
+            Outcome { loss, moments }
+        }))
+    }
+
+    fn average(&mut self) -> Result<Vec<f64>> {
+        let average = &*state_in(&mut self.state, &self.net.layers)[1];
+        let mut point = vec![0.0; self.shape.dimension()];
+        for layer in &self.net.layers {
+            layer.unload(&[(average, &[])], 1.0, &mut point, self.net.store.workers);
+        }
+        Ok(point)
+    }
+}

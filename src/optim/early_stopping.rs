@@ -1,0 +1,55 @@
+//! Stops a run once the loss on held-out rows no longer falls, and keeps the point where it was least.
+
+use super::report::Status;
+use crate::core::tuning::{EARLY_PATIENCE, LEAST_IMPROVEMENT};
+
+#[derive(Default)]
+pub(super) struct EarlyStopping {
+    best: Option<Best>,
+    /// The held-out loss at the last real improvement, and the epochs that had been taken by then.
+    mark: Option<(f64, f64)>,
+    epochs: f64,
+}
+
+pub(super) struct Best {
+    pub x: Vec<f64>,
+    /// F there.
+    pub value: f64,
+    pub held_out_loss: f64,
+}
+
+impl EarlyStopping {
+    pub fn is_best(&self, held_out_loss: f64) -> bool {
+        self.best.as_ref().is_none_or(|best| held_out_loss < best.held_out_loss)
+    }
+
+    pub fn keep(&mut self, best: Best) {
+        self.best = Some(best);
+    }
+
+    pub fn best(&self) -> Option<&Best> {
+        self.best.as_ref()
+    }
+
+    /// Takes note of the loss after some more `epochs`, and says whether to stop.
+    pub fn has_stalled(&mut self, held_out_loss: f64, epochs: f64) -> bool {
+        self.epochs += epochs;
+        match self.mark {
+            Some((loss, _)) if held_out_loss < (1.0 - LEAST_IMPROVEMENT) * loss => {}
+            Some((_, since)) => return self.epochs - since >= EARLY_PATIENCE,
+            None => {}
+        }
+        self.mark = Some((held_out_loss, self.epochs));
+        false
+    }
+
+    /// The best point if the run did not end on it, and the status that is true of the best point.
+    pub fn conclude(self, last: &[f64], status: Status) -> (Option<Best>, Status) {
+        match (self.best.filter(|best| best.x != last), status) {
+            (Some(best), Status::Converged | Status::PrecisionLimit) => {
+                (Some(best), Status::EarlyStop)
+            }
+            other => other,
+        }
+    }
+}

@@ -103,7 +103,7 @@ impl Factor {
         let Self::Corrected { right, .. } = self else { return Mat::zeros(0, b.ncols()) };
         let mut projection = Mat::zeros(right.ncols(), b.ncols());
         let right = right.subrows(first, b.nrows());
-        f32::multiply(projection.as_mut(), Accum::Replace, right.transpose(), b);
+        f32::multiply_small(projection.as_mut(), Accum::Replace, right.transpose(), b);
         projection
     }
 
@@ -119,14 +119,19 @@ impl Factor {
         match self {
             // Being symmetric, it can be read in the order in which it lies.
             Self::Whole(matrix) => {
-                f32::multiply(out, Accum::Replace, matrix.subcols(first, rows).transpose(), b);
+                f32::multiply_small(
+                    out,
+                    Accum::Replace,
+                    matrix.subcols(first, rows).transpose(),
+                    b,
+                );
             }
             Self::Corrected { diagonal, left, .. } => {
                 for (i, mut out) in (first..).zip(out.as_mut().row_iter_mut()) {
                     faer::zip!(&mut out, b.row(i))
                         .for_each(|faer::unzip!(out, b)| *out = diagonal[i] * b);
                 }
-                f32::multiply(out, Accum::Add, left.subrows(first, rows), projection);
+                f32::multiply_small(out, Accum::Add, left.subrows(first, rows), projection);
             }
         }
     }

@@ -12,6 +12,8 @@ pub(crate) mod special;
 pub(crate) mod sum;
 pub(crate) mod tuning;
 pub(crate) mod vector;
+#[cfg(target_arch = "x86_64")]
+mod wide_product;
 pub(crate) mod workers;
 
 pub(crate) use error::ensure;

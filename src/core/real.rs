@@ -33,12 +33,20 @@ pub(crate) trait Real:
     /// out = a b, or out += a b.
     fn multiply(out: MatMut<'_, Self>, accumulate: Accum, a: MatRef<'_, Self>, b: MatRef<'_, Self>);
 
+    /// The same where one side is a block of rows or a layer, which the caches hold.
+    fn multiply_small(
+        out: MatMut<'_, Self>,
+        accumulate: Accum,
+        a: MatRef<'_, Self>,
+        b: MatRef<'_, Self>,
+    );
+
     /// Sets the lower triangle of `out` to that of a b.
     fn multiply_lower(out: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>);
 }
 
 macro_rules! real {
-    ($type:ty, $borrow:expr) => {
+    ($type:ty, $borrow:expr, $small:expr) => {
         impl Real for $type {
             const ZERO: Self = 0.0;
             const ONE: Self = 1.0;
@@ -62,6 +70,17 @@ macro_rules! real {
                 faer::linalg::matmul::matmul(out, accumulate, a, b, 1.0, Par::Seq);
             }
 
+            fn multiply_small(
+                mut out: MatMut<'_, Self>,
+                accumulate: Accum,
+                a: MatRef<'_, Self>,
+                b: MatRef<'_, Self>,
+            ) {
+                if !$small(out.as_mut(), accumulate, a, b) {
+                    Self::multiply(out, accumulate, a, b);
+                }
+            }
+
             fn multiply_lower(out: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
                 let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
                 triangular::matmul(out, lower, Accum::Replace, a, whole, b, whole, 1.0, Par::Seq);
@@ -77,5 +96,8 @@ pub(crate) fn wide_sum<T: Real>(lanes: [T; 8]) -> f64 {
     (wide(0) + wide(2)) + (wide(1) + wide(3))
 }
 
-real!(f32, Some);
-real!(f64, |_| None);
+#[cfg(target_arch = "x86_64")]
+real!(f32, Some, super::wide_product::multiply);
+#[cfg(not(target_arch = "x86_64"))]
+real!(f32, Some, |_, _, _, _| false);
+real!(f64, |_| None, |_, _, _, _| false);

@@ -137,7 +137,7 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
             for rows in rows.chunks(rows.len.div_ceil(rows.len.div_ceil(block))) {
                 let [found, back] =
                     part.levels.each_mut().map(|level| aligned(level, rows.len * net.row_len()));
-                let input = Input::of(first, &store.table, rows, &mut part.input);
+                let input = Input::of(net.l, first, &store.table, rows, &mut part.input);
                 part.loss += net.forward(rows, input, x, found, (&mut [], CurvatureKind::Hessian));
                 net.backward(input, x, [found, back], sums);
             }
@@ -205,23 +205,22 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
             )
         });
 
-        let t = pace.share(lengths.iter().sum());
-        let per_layer = knob("PERLAYER", 0.0) > 0.0;
-        let depth = inverses.len() as f64;
+        let mut of_layers = vec![0.0; inverses.len()];
+        tiles.iter().zip(lengths).for_each(|(tile, length)| of_layers[tile.depth] += length);
         workers.for_each(Tile::with(tiles, [x, average]).into_iter(), |(tile, [x, average])| {
-            let t = if per_layer {
-                pace.share(
-                    depth
-                        * tiles
-                            .iter()
-                            .zip(&lengths)
-                            .filter(|(o, _)| o.depth == tile.depth)
-                            .map(|(_, l)| l)
-                            .sum::<f64>(),
-                )
-            } else {
-                t
+            let n = inverses.len();
+            let w = |d: usize| {
+                if d == 0 {
+                    knob("W0", 1.0)
+                } else if d + 1 == n {
+                    knob("WL", 1.0)
+                } else {
+                    1.0
+                }
             };
+            let t = pace.share(
+                of_layers[tile.depth] * (n as f64).powf(knob("NP", 1.0)) / w(tile.depth).powi(2),
+            );
             l.enable(
                 #[inline(always)]
                 || {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use faer::{Accum, MatMut, MatRef};
 
 use super::rows::Rows;
-use super::table::{Element, Sparse, Table, by_layout};
+use super::table::{Element, Sparse, Table, by_layout, prefetch};
 use crate::core::lanes::{LANES, Lanes};
 use crate::core::real::Real;
 use crate::core::vector::add_scaled;
@@ -16,6 +16,8 @@ use crate::predictor::LayerShape;
 
 /// With more units, a general matrix product is faster.
 const FEW_UNITS: usize = 32;
+/// The features that are on their way from memory while scattered rows are copied.
+const AHEAD: usize = 768;
 /// Elements of a layer that are transposed at a time, in the second-level cache.
 const SPAN: usize = 1 << 14;
 
@@ -156,7 +158,7 @@ impl Layer {
         out.chunks_exact_mut(self.width()).for_each(|row| row.copy_from_slice(biases));
         match input {
             Input::Dense(z) => {
-                L::Real::multiply(self.view_mut(out), Accum::Add, z, self.view(weights))
+                L::Real::multiply_small(self.view_mut(out), Accum::Add, z, self.view(weights))
             }
             Input::Rows(table, rows) => by_layout!(table,
                 dense => l.enable(#[inline(always)] || dense.times_units(l, rows, weights, out, self.width())),
@@ -186,7 +188,7 @@ impl Layer {
                 });
                 let view = |squares| MatRef::from_row_major_slice(squares, z.nrows(), z.ncols());
                 let z = squares.as_deref().map_or(z, view);
-                L::Real::multiply(
+                L::Real::multiply_small(
                     self.view_mut(weights),
                     Accum::Add,
                     z.transpose(),
@@ -238,7 +240,13 @@ pub(super) enum Input<'a, T> {
 
 impl<'a, T: Real> Input<'a, T> {
     /// For a matrix product, dense rows are used in place if they can be, and else copied to `buffer`.
-    pub fn of(layer: Layer, table: &'a Table<'a>, rows: Rows<'a>, buffer: &'a mut Vec<T>) -> Self {
+    pub fn of<L: Lanes>(
+        l: L,
+        layer: Layer,
+        table: &'a Table<'a>,
+        rows: Rows<'a>,
+        buffer: &'a mut Vec<T>,
+    ) -> Self {
         if by_layout!(table, _dense => layer.by_unit, _sparse => true) {
             return Self::Rows(table, rows);
         }
@@ -250,9 +258,21 @@ impl<'a, T: Real> Input<'a, T> {
             return Self::Dense(MatRef::from_row_major_slice(values, rows.len, columns));
         }
         buffer.resize(rows.len * columns, T::ZERO);
-        for (at, out) in buffer.chunks_exact_mut(columns).enumerate() {
-            table.copy_row(rows.get(at), out);
-        }
+        let ahead = AHEAD.div_ceil(columns);
+        l.enable(
+            #[inline(always)]
+            || {
+                for (at, out) in buffer.chunks_exact_mut(columns).enumerate() {
+                    if let Some(later) = rows.later(at + ahead) {
+                        by_layout!(table,
+                            dense => prefetch(l, dense.values.as_ptr().wrapping_add(later * columns), columns),
+                            _sparse => (),
+                        );
+                    }
+                    table.copy_row(rows.get(at), out);
+                }
+            },
+        );
         Self::Dense(MatRef::from_row_major_slice(buffer, rows.len, columns))
     }
 }

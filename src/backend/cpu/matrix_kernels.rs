@@ -102,7 +102,7 @@ impl<'a, L: Lanes> MatrixKernels<'a, L> {
                 }
                 let levels =
                     part.levels.each_mut().map(|level| aligned(level, rows.len * net.row_len()));
-                let input = Input::of(first, &store.table, rows, &mut part.input);
+                let input = Input::of(net.l, first, &store.table, rows, &mut part.input);
                 part.loss += visit(Visit { rows, input, x, memory, levels, sums });
             }
         });

@@ -41,7 +41,7 @@ fn of_block<L: Lanes>(
     let (zeros, last, top) = (|len| vec![L::Real::ZERO; len], net.last(), net.layers.len() - 1);
     let [mut found, mut back] = [(); 2].map(|()| zeros(rows.len * net.row_len()));
     let (mut buffer, mut curvatures) = (Vec::new(), zeros(rows.len * last.width()));
-    let input = Input::of(net.layers[0], &net.store.table, rows, &mut buffer);
+    let input = Input::of(net.l, net.layers[0], &net.store.table, rows, &mut buffer);
     net.forward(rows, input, x, &mut found, (&mut curvatures, CurvatureKind::GaussNewton));
     let errors = net.split(&mut found, top)[1].chunks_mut(last.width());
     for (at, (errors, curvatures)) in errors.zip(curvatures.chunks(last.width())).enumerate() {

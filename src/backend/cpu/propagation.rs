@@ -105,7 +105,7 @@ impl<'a, L: Lanes> Propagation<'a, L> {
     ) {
         let (layer, below) = (self.layers[depth], self.layers[depth - 1]);
         let out = below.view_mut(out).subcols_mut(0, below.units);
-        L::Real::multiply(out, add, layer.view(delta), layer.weights(x).transpose());
+        L::Real::multiply_small(out, add, layer.view(delta), layer.weights(x).transpose());
     }
 
     /// Runs `task`, which must be inlined, compiled for the lanes and for the activation.
@@ -209,7 +209,12 @@ impl<'a, L: Lanes> Propagation<'a, L> {
             self.times_slope(d_h, h);
             layer.forward(l, self.hidden(h, depth), vector, d_level);
             let by_inputs = self.layers[depth - 1].view(d_h).subcols(0, layer.inputs);
-            L::Real::multiply(layer.view_mut(d_level), Accum::Add, by_inputs, layer.weights(x));
+            L::Real::multiply_small(
+                layer.view_mut(d_level),
+                Accum::Add,
+                by_inputs,
+                layer.weights(x),
+            );
         }
         self.bend(self.split(d_found, top)[1], curvatures);
 

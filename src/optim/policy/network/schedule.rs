@@ -28,7 +28,11 @@ pub(super) struct Schedule {
 impl Schedule {
     pub fn new(objective: &Objective<'_>, options: &Options) -> Self {
         let terms = objective.summary.rows;
-        let size = knob("B", 512.0) as usize;
+        let size = (knob("B", 512.0)
+            * (terms as f64 * options.epochs.unwrap_or(10.0) / 1e6).powf(knob("BP", 0.0))
+            / 16.0)
+            .ceil() as usize
+            * 16;
         let size = if terms < 100 { terms } else { size.min(terms / 8) };
         let batches = Batches::new(terms, size, options.seed);
         let budget =
@@ -74,7 +78,8 @@ impl Schedule {
         let left = floor + (1.0 - floor) * left.powf(knob("DPOW", 1.0));
         let warm = ((self.steps + 1) as f64 / knob("WARM", 10.0)).min(1.0);
         let p = knob("LPOW", 0.5);
-        knob("R", 0.05)
+        (self.batches.size() as f64 / 512.0).powf(knob("RB", 0.0))
+            * knob("R", 0.05)
             * self.loss.powf(p)
             * self.start_loss.powf(0.5 - p)
             * self.trust
@@ -91,7 +96,8 @@ impl Schedule {
             reach: (knob("MOST", 20.0) * radius / self.loss.sqrt()) as f32,
             momentum: knob("BETA", 0.9) as f32,
             averaging: (c / (self.steps as f64 - 1.0 + c)) as f32,
-            decay: (knob("WD", 0.0) * radius / self.loss.sqrt()) as f32,
+            decay: (knob("WD", 0.0) * radius / self.loss.sqrt()
+                * (1e5 / self.terms as f64).powf(knob("WDP", 0.0))) as f32,
         };
         (self.batches.next(), pace)
     }

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Foreign, Layer, Model};
 use crate::core::ensure;
 use crate::data::Schema;
+use crate::loss::Loss;
 use crate::{Activation, Error, Problem, Result};
 
 /// The latest format. A model is written in the lowest one that holds it.
@@ -19,6 +20,9 @@ struct Version {
 struct File {
     format_version: u64,
     problem: Problem,
+    /// Of Tweedie's loss.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    power: Option<f64>,
     classes: Vec<String>,
     #[serde(flatten)]
     schema: Schema,
@@ -65,6 +69,11 @@ impl<T> PerUnit<T> {
 }
 
 impl Model {
+    /// Version 1 has only the classifiers that give probabilities.
+    fn version_of_loss(&self) -> u64 {
+        if self.has_probabilities() || self.foreign.is_some() { 1 } else { 2 }
+    }
+
     /// The text of the model file. Its numbers read back exactly.
     pub fn to_json(&self) -> String {
         let mut layers = self.layers();
@@ -77,11 +86,8 @@ impl Model {
             .unzip();
         let hidden = |Layer { weights, biases }| HiddenLayer { weights, biases };
         let file = File {
-            format_version: self.schema.format_version().max(if activation.is_some() {
-                2
-            } else {
-                1
-            }),
+            format_version: self.schema.format_version().max(self.version_of_loss()).max(1 + u64::from(activation.is_some())),
+            power: (self.problem() == Problem::Tweedie).then_some(self.shape.loss().parameter),
             problem: self.shape.problem,
             classes: self.classes.clone(),
             schema: self.schema.clone(),
@@ -123,7 +129,10 @@ impl Model {
             file.hidden_layers.into_iter().map(|layer| Layer::new(layer.weights, layer.biases)),
         );
         layers.push(Layer::new(file.weights.into_vec(), file.intercept.into_vec()));
-        let model = Self::from_layers(file.problem, file.classes, &layers)?;
+        let mut model = Self::from_layers(file.problem, file.classes, &layers)?;
+        if let Some(power) = file.power.filter(|_| file.problem == Problem::Tweedie) {
+            model.shape = model.shape.with_loss(Loss::tweedie(power)?);
+        }
         let model = file.activation.into_iter().fold(model, Self::with_activation);
         ensure!(
             file.schema.suits(model.features()),

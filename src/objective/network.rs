@@ -42,11 +42,15 @@ impl Objective<'_> {
 
     /// The size of a change in the scores that matters.
     pub fn score_size(&self) -> f64 {
-        1.0
+        let spread = (2.0 * self.constant.loss).sqrt();
+        if self.shape.classes == 0 && spread > 0.0 { spread } else { 1.0 }
     }
 
     /// The scores of the best model that ignores the features.
     fn constant_scores(&self) -> Vec<f64> {
+        if self.shape.classes == 0 {
+            return vec![self.constant.score];
+        }
         let weights = &self.summary.class_weights;
         let mean = self.summary.total_weight() / weights.len() as f64;
         weights.iter().map(|weight| (weight / mean).max(1e-9).ln()).collect()

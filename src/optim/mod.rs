@@ -12,6 +12,7 @@ mod meter;
 mod monitor;
 mod options;
 mod policy;
+mod proximal;
 mod report;
 mod subproblem;
 #[cfg(test)]
@@ -24,6 +25,7 @@ pub use options::{CurvatureChoice, Method, Options};
 pub(crate) use policy::network_start;
 pub use report::{Iteration, Report, Solution, Status, Work};
 
+use crate::core::ensure;
 use crate::objective::Objective;
 use crate::{FiniteSum, Result};
 
@@ -63,6 +65,13 @@ pub(crate) fn run(
     let options = &options.with_epochs_as_passes(is_network);
     let (meter, monitor) =
         (meter::Meter::new(sum, objective, options), monitor::Monitor::new(observer));
+    if let Some(objective) = objective.filter(|objective| !objective.penalty.is_plain()) {
+        ensure!(
+            options.method == Method::Astr && objective.shape.is_convex(),
+            "an L1 penalty, or one that skips columns, needs a convex problem and the method astr"
+        );
+        return proximal::iterations(&meter, objective, monitor, start);
+    }
     match options.method {
         Method::Sgd => baselines::sgd(&meter, monitor, start),
         Method::Adam => adam::adam(&meter, monitor, start),

@@ -29,7 +29,7 @@ impl<'a, L: Lanes> Propagation<'a, L> {
     /// Through the first `depth` layers of a problem.
     pub fn new(l: L, store: &'a CpuStore<'a>, shape: &Shape, depth: usize) -> Self {
         let layers = Layer::stack(&shape.layers[..depth], &store.table);
-        Self { l, store, loss: shape.problem.loss(), layers, activation: shape.activation }
+        Self { l, store, loss: shape.loss(), layers, activation: shape.activation }
     }
 
     /// The layer that gives the scores.

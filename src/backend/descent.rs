@@ -5,10 +5,10 @@
 //! for each unit. With g the gradient on a batch and M the Kronecker-factored curvature, a step is
 //!
 //! ```text
-//! m ← β m + (1 − β) g,    v = β m + (1 − β) g,    W ← W − t M⁻¹v,
+//! m ← β m + (1 − β) g,    v = β m + (1 − β) g,    W ← (1 − decay) W − t M⁻¹v,
 //! ```
 //!
-//! which is Nesterov's momentum, with t such that the step ends on the trust region's boundary.
+//! which is Nesterov's momentum, with t such that the step ends on the boundary of the layer's trust region.
 
 use std::ops::Range;
 
@@ -53,21 +53,23 @@ pub(crate) struct Round<'a> {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pace {
-    /// The length of the step in the norm of M, unless that takes a t of over `reach`.
+    /// A layer's step has its share of this length in the norm of M, unless that takes a t of over
+    /// `reach`.
     pub radius: f32,
     pub reach: f32,
     /// β
     pub momentum: f32,
     /// The weight of the new point in the average.
     pub averaging: f32,
+    /// It spares the last layer's biases, which hold the mean of the targets.
     pub decay: f32,
 }
 
 impl Pace {
-    /// t, given vᵀM⁻¹v.
-    pub fn share(self, squared_length: f64) -> f32 {
+    /// t for a layer, given its vᵀM⁻¹v.
+    pub fn stride(self, inverse: &Inverse, squared_length: f64) -> f32 {
         match squared_length > 1e-30 {
-            true => self.reach.min(self.radius / squared_length.sqrt() as f32),
+            true => self.reach.min(inverse.share * self.radius / squared_length.sqrt() as f32),
             false => 0.0,
         }
     }
@@ -154,6 +156,8 @@ impl Factor {
 pub(crate) struct Inverse {
     pub of_inputs: std::sync::Arc<Factor>,
     pub of_errors: Factor,
+    /// The layer's share of the radius.
+    pub share: f32,
 }
 
 impl Inverse {

@@ -49,11 +49,13 @@ impl<'a> HostDescent<'a> {
         let mut solved = v.clone();
         for (layer, inverse) in self.objective.shape.layers.iter().zip(inverses) {
             inverse.apply(layer, &mut solved);
-        }
-        let t = f64::from(pace.share(dot(&v, &solved)));
-        for ((x, average), d) in self.x.iter_mut().zip(&mut self.average).zip(solved) {
-            *x -= t * d + f64::from(pace.decay) * *x;
-            *average += f64::from(pace.averaging) * (*x - *average);
+            let t = pace.stride(inverse, dot(&v[layer.range()], &solved[layer.range()]));
+            let is_last = layer.range().end == self.x.len();
+            for (at, i) in layer.range().enumerate() {
+                let decay = if is_last && at % layer.stride() == layer.inputs { 0.0 } else { pace.decay };
+                self.x[i] -= f64::from(t) * solved[i] + f64::from(decay) * self.x[i];
+                self.average[i] += f64::from(pace.averaging) * (self.x[i] - self.average[i]);
+            }
         }
         Ok(loss * batch.len() as f64)
     }

@@ -16,7 +16,7 @@ impl Objective<'_> {
     /// method's own parameters: this only shapes the start and the steps.
     pub fn standardiser(&self) -> Coordinates {
         let (squares, held) = (&self.summary.squares, self.penalty_beside_loss().sqrt());
-        let reach = knob("REACH", tuning::FARTHEST_VALUE);
+        let reach = knob("REACH", 3.0);
         self.to_device.with(self.shape.features, |j| {
             let (mean, (gain, offset)) = (squares.mean(j), self.to_device.column(j));
             let farthest = f64::from(self.summary.magnitudes[j]) - mean.abs();
@@ -38,6 +38,16 @@ impl Objective<'_> {
     /// The penalty's curvature, were the scores of size 1.
     fn penalty_beside_loss(&self) -> f64 {
         self.penalty.curvature(0) / self.score_size().powi(2)
+    }
+
+    /// From 1 for few rows, whose noise a network soon learns, toward 0 for very many.
+    pub fn scarcity(&self) -> f64 {
+        (knob("FEW", 8000.0) / self.summary.rows as f64).min(1.0)
+    }
+
+    /// About the mean loss of the best model that ignores the features.
+    pub fn constant_loss(&self) -> f64 {
+        self.loss_of_shares().unwrap_or(self.score_size().powi(2) / 2.0)
     }
 
     /// The size of a change in the scores that matters.
@@ -72,7 +82,7 @@ impl Objective<'_> {
             let is_first = layer.start == 0;
             let total =
                 if is_first { (0..layer.inputs).map(varies).sum() } else { layer.inputs as f64 };
-            let limit = if is_first { knob("INIT0", 1.0) } else { 1.0 }
+            let limit = if is_first { knob("INIT0", 0.7) } else { 1.0 }
                 * size
                 * (3.0 / total.max(1.0)).sqrt();
             for unit in x[layer.range()].chunks_mut(layer.stride()) {
@@ -81,7 +91,7 @@ impl Objective<'_> {
                     let is_live = !is_first || varies(j) > 0.0;
                     *weight = f64::from(is_live) * random.random_range(-limit..limit);
                 }
-                let bias = knob("BIAS", 0.0) * size * random.random_range(-1.0..1.0);
+                let bias = knob("BIAS", 0.4) * size * random.random_range(-1.0..1.0);
                 let middle = if is_first { 0.0 } else { shape.activation.at(0.0) };
                 unit[layer.inputs] = bias - middle * unit.iter().sum::<f64>();
             }

@@ -208,25 +208,19 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
         let mut of_layers = vec![0.0; inverses.len()];
         tiles.iter().zip(lengths).for_each(|(tile, length)| of_layers[tile.depth] += length);
         workers.for_each(Tile::with(tiles, [x, average]).into_iter(), |(tile, [x, average])| {
-            let n = inverses.len();
-            let w = |d: usize| {
-                if d == 0 {
-                    knob("W0", 1.0)
-                } else if d + 1 == n {
-                    knob("WL", 1.0)
-                } else {
-                    1.0
-                }
-            };
-            let t = pace.share(
-                of_layers[tile.depth] * (n as f64).powf(knob("NP", 1.0)) / w(tile.depth).powi(2),
-            );
+            let t = pace.stride(&inverses[tile.depth], of_layers[tile.depth]);
+            let (width, solved) = (tile.layer.width(), &solved[tile.range()]);
+            let rows = x.chunks_mut(width).zip(average.chunks_mut(width)).zip(solved.chunks(width));
             l.enable(
                 #[inline(always)]
                 || {
-                    for ((x, average), d) in x.iter_mut().zip(average).zip(&solved[tile.range()]) {
-                        *x -= t * d + pace.decay * *x;
-                        *average += pace.averaging * (*x - *average);
+                    for (input, ((x, average), solved)) in tile.inputs.clone().zip(rows) {
+                        let is_spared = tile.depth + 1 == inverses.len() && input == tile.layer.inputs;
+                        let decay = if is_spared { 0.0 } else { pace.decay };
+                        for ((x, average), d) in x.iter_mut().zip(average).zip(solved) {
+                            *x -= t * d + decay * *x;
+                            *average += pace.averaging * (*x - *average);
+                        }
                     }
                 },
             );

@@ -66,10 +66,8 @@ impl<'a> CardVectors<'a> {
     }
 
     fn dispatch(&self, job: Job, out: &Buffer, scalars: [f64; 3]) -> Dispatch {
-        let mut dispatch = Dispatch::new(Kernel::Cg, &self.vector(out)).with(job as u32, 0, 0);
-        let params = &mut dispatch.params;
-        [params.alpha, params.beta, params.gamma] = scalars.map(|scalar| scalar as f32);
-        dispatch
+        let dispatch = Dispatch::new(Kernel::Cg, &self.vector(out)).with(job as u32, 0, 0);
+        dispatch.scalars(scalars.map(|scalar| scalar as f32))
     }
 
     fn catch_up(&mut self) -> Result<()> {

@@ -45,6 +45,11 @@ impl Mat {
         Self { view, columns: self.columns - columns, ..self.clone() }
     }
 
+    /// So many rows, from `first` on.
+    pub fn some_rows(&self, first: usize, rows: usize) -> Self {
+        Self { rows, ..self.transposed().after(first).transposed() }
+    }
+
     /// As an output that is added to.
     pub fn adding(&self) -> Self {
         Self { view: View { role: 1, ..self.view }, ..self.clone() }
@@ -124,6 +129,10 @@ impl Dispatch {
     pub fn c(mut self, c: Option<&Buffer>) -> Self {
         self.buffers[6] = c.cloned();
         self
+    }
+
+    pub fn scalars(self, [alpha, beta, gamma]: [f32; 3]) -> Self {
+        Self { params: Params { alpha, beta, gamma, ..self.params }, ..self }
     }
 
     pub fn with(self, mode: u32, k: usize, span: usize) -> Self {

@@ -1,5 +1,7 @@
 //! The general path: any problem on any rows, as products with its layers.
 
+use std::slice::from_ref;
+
 use wgpu::Buffer;
 
 use super::dispatch::{Batch, Dispatch, Mat};
@@ -7,13 +9,14 @@ use super::input::Input;
 use super::operations::{Factor, Form, Slots};
 use super::session::Session;
 use super::shader::{Kernel, Params, View};
+use crate::backend::descent::Square;
 use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
 
 /// The modes of `activate.wgsl`.
 #[derive(Clone, Copy)]
 enum Activate {
-    Sigmoid,
+    Apply,
     TimesSlope,
     AddBend,
 }
@@ -79,7 +82,7 @@ impl<'a> Product<'a> {
             let input = Input::new(session, layered.shape, batch)?;
             if at == self.kept.len() {
                 let (hidden, scores) = layered.forward(&input, &x, own)?;
-                let link = |kind| layered.link(batch, &scores, kind, own).map(|found| found.0);
+                let link = |kind| layered.link(from_ref(batch), &scores, kind, own).map(|found| found.0);
                 let whole = is_network && kind == CurvatureKind::Hessian;
                 let slopes = whole.then(|| link(None)).transpose()?;
                 self.kept.push(Kept { hidden, curvatures: link(Some(kind))?, slopes });
@@ -137,7 +140,7 @@ impl Layered<'_> {
     }
 
     fn activate(self, mode: Activate, out: &Mat, inputs: &[&Mat]) {
-        let mut dispatch = Dispatch::new(Kernel::Activate, out).with(mode as u32, 0, 0);
+        let mut dispatch = Dispatch::new(Kernel::Activate, out).with(mode as u32, self.shape.activation as usize, 0);
         dispatch.buffers[4..]
             .iter_mut()
             .zip(inputs)
@@ -147,14 +150,26 @@ impl Layered<'_> {
 
     /// The activations of the hidden layers, and the scores.
     fn forward(self, input: &Input<'_>, x: &[Mat], memory: Memory<'_>) -> Result<(Vec<Mat>, Mat)> {
+        let first = |out: &Mat| input.apply(self.session, &x[0], out, Form::Plain);
+        self.forward_from(input.rows(), first, x, memory)
+    }
+
+    /// The same for so many rows, given a function that applies the first layer to them.
+    fn forward_from(
+        self,
+        rows: usize,
+        first: impl FnOnce(&Mat) -> Result<()>,
+        x: &[Mat],
+        memory: Memory<'_>,
+    ) -> Result<(Vec<Mat>, Mat)> {
         let level = |depth: usize| match depth + 1 < x.len() {
-            true => self.level(memory, "level", depth, input.rows()),
-            false => self.scratch("level", depth, input.rows()),
+            true => self.level(memory, "level", depth, rows),
+            false => self.scratch("level", depth, rows),
         };
         let (mut hidden, mut outputs) = (Vec::new(), level(0)?);
-        input.apply(self.session, &x[0], &outputs, Form::Plain)?;
+        first(&outputs)?;
         for (depth, layer) in x.iter().enumerate().skip(1) {
-            self.activate(Activate::Sigmoid, &outputs, &[]);
+            self.activate(Activate::Apply, &outputs, &[]);
             hidden.push(std::mem::replace(&mut outputs, level(depth)?));
             Input::of(&hidden[depth - 1]).apply(self.session, layer, &outputs, Form::Plain)?;
         }
@@ -165,25 +180,29 @@ impl Layered<'_> {
     /// weighted losses.
     fn link(
         self,
-        batch: &Batch<'_>,
+        batches: &[Batch<'_>],
         scores: &Mat,
         kind: Option<CurvatureKind>,
         memory: Memory<'_>,
     ) -> Result<(Mat, Mat)> {
-        let (len, groups) = (scores.rows * scores.columns, batch.len.div_ceil(64));
-        let buffer = memory("link", 0, len + groups)?;
+        let (len, groups) = (scores.rows * scores.columns, |batch: &Batch<'_>| batch.len.div_ceil(64));
+        let buffer = memory("link", 0, len + batches.iter().map(groups).sum::<usize>())?;
         let factors = Mat::new(&buffer, 0, scores.rows, scores.columns);
         let mode = match kind {
             None => 0,
             Some(CurvatureKind::GaussNewton) => 1,
             Some(CurvatureKind::Hessian) => 2,
         };
-        let kernel = Kernel::Link(self.shape.loss());
-        let dispatch = Dispatch::new(kernel, &factors).on(batch).a(scores).with(mode, 0, 0);
-        let params =
-            Params { out: View { offset: len as u32, ..View::default() }, ..dispatch.params };
-        self.session.push(Dispatch { params, groups, ..dispatch });
-        Ok((factors, Mat::new(&buffer, len, groups, 1)))
+        let (kernel, mut end) = (Kernel::Link(self.shape.loss()), len);
+        for batch in batches {
+            let own = rows_of(scores, batch, batches);
+            let dispatch = Dispatch::new(kernel, &factors).on(batch).a(&own).with(mode, 0, 0);
+            let params =
+                Params { out: View { offset: end as u32, ..View::default() }, ..dispatch.params };
+            self.session.push(Dispatch { params, groups: groups(batch), ..dispatch });
+            end += groups(batch);
+        }
+        Ok((factors, Mat::new(&buffer, len, end - len, 1)))
     }
 
     /// The weighted curvatures of a batch, in scratch memory.
@@ -195,7 +214,7 @@ impl Layered<'_> {
         kind: CurvatureKind,
     ) -> Result<Mat> {
         let scratch = &|name, depth, len| self.session.scratch_at(name, depth, len);
-        Ok(self.link(batch, &self.forward(input, x, scratch)?.1, Some(kind), scratch)?.0)
+        Ok(self.link(from_ref(batch), &self.forward(input, x, scratch)?.1, Some(kind), scratch)?.0)
     }
 
     /// The mean gradient if it is wanted, followed by the mean loss.
@@ -204,31 +223,72 @@ impl Layered<'_> {
             (self.session, Input::batches(self.session, self.shape, sample, 0, 0)?);
         let len = if with_gradient { x.len() } else { 0 };
         let slots = Slots::new(batches.len(), len + 1);
-        let scratch = &|name, depth, len| session.scratch_at(name, depth, len);
         let result = session.evaluate(slots.len(), |result| {
             let x = self.layers(&session.send("x", x)?, 0);
-            for (at, batch) in batches.iter().enumerate() {
-                let input = Input::new(session, self.shape, batch)?;
-                let (hidden, scores) = self.forward(&input, &x, scratch)?;
-                let (mut delta, losses) = self.link(batch, &scores, None, scratch)?;
-                let loss = Mat::new(result, slots.offset(at) + len, 1, 1).adding();
-                session.reduce(&losses, losses.rows, 1, &loss);
-                if !with_gradient {
-                    continue;
-                }
-                let sums = self.layers(result, slots.offset(at));
-                for (below, h) in hidden.iter().enumerate().rev() {
-                    Input::of(h).add(session, &delta, &sums[below + 1], Form::Plain)?;
-                    let back = self.scratch("back", below, batch.len)?;
-                    self.back(&delta, &x[below + 1], &back)?;
-                    self.activate(Activate::TimesSlope, &back, &[h]);
-                    delta = back;
-                }
-                input.add(session, &delta, &sums[0], Form::Plain)?;
-            }
-            Ok(())
+            batches.iter().enumerate().try_for_each(|(at, batch)| {
+                let loss = Mat::new(result, slots.offset(at) + len, 1, 1);
+                let sums = with_gradient.then(|| self.layers(result, slots.offset(at)));
+                self.add_gradient(from_ref(batch), &x, &loss, sums.as_deref())
+            })
         })?;
         Ok(slots.mean(&result, sample.len()))
+    }
+
+    /// Adds the losses of some consecutive batches to `loss`, and their gradient to any `sums`. Their
+    /// rows must fit the scratch memory together.
+    pub fn add_gradient(self, batches: &[Batch<'_>], x: &[Mat], loss: &Mat, sums: Option<&[Mat]>) -> Result<()> {
+        let (session, rows) = (self.session, batches.iter().map(|batch| batch.len).sum());
+        let scratch = &|name, depth, len| session.scratch_at(name, depth, len);
+        // Batches share the memory that sparse rows are expanded in, so only the last stays there.
+        let mut last = None;
+        let first = |out: &Mat| {
+            batches.iter().try_for_each(|batch| {
+                let input = last.insert(Input::new(session, self.shape, batch)?);
+                input.apply(session, &x[0], &rows_of(out, batch, batches), Form::Plain)
+            })
+        };
+        let (hidden, scores) = self.forward_from(rows, first, x, scratch)?;
+        let (mut delta, losses) = self.link(batches, &scores, None, scratch)?;
+        session.reduce(&losses, losses.rows, 1, &loss.adding());
+        let Some(sums) = sums else { return Ok(()) };
+        for (below, h) in hidden.iter().enumerate().rev() {
+            Input::of(h).add(session, &delta, &sums[below + 1], Form::Plain)?;
+            delta = self.descend(&delta, x, below, h)?;
+        }
+        batches.iter().rev().try_for_each(|batch| {
+            let input = last.take().map_or_else(|| Input::new(session, self.shape, batch), Ok)?;
+            input.add(session, &rows_of(&delta, batch, batches), &sums[0], Form::Plain)
+        })
+    }
+
+    /// The errors of the hidden layer at depth `below`, whose activations are `h`, from those above it.
+    fn descend(self, delta: &Mat, x: &[Mat], below: usize, h: &Mat) -> Result<Mat> {
+        let back = self.scratch("back", below, h.rows)?;
+        self.back(delta, &x[below + 1], &back)?;
+        self.activate(Activate::TimesSlope, &back, &[h]);
+        Ok(back)
+    }
+
+    /// Adds a batch's part of [`Losses::moments`](crate::backend::Losses::moments) to `sums`.
+    pub fn add_moments(self, batch: &Batch<'_>, x: &[Mat], seed: u32, sums: &Buffer) -> Result<()> {
+        let (session, kind) = (self.session, Some(CurvatureKind::GaussNewton));
+        let scratch = &|name, depth, len| session.scratch_at(name, depth, len);
+        let (hidden, scores) = self.forward(&Input::new(session, self.shape, batch)?, x, scratch)?;
+        let mut errors = self.link(from_ref(batch), &scores, kind, scratch)?.0;
+        let probe = Dispatch::new(Kernel::Probe, &errors).with(0, seed as usize, batch.position);
+        session.push(probe.threads(batch.len));
+        let add = |rows: &Mat, Square { start, skipped, order }| {
+            let (seen, sum) = (rows.after(skipped).left(order), Mat::new(sums, start, order, order));
+            session.multiply(&Factor::Matrix(seen.transposed()), &seen, &sum.adding(), Form::Plain)
+        };
+        for (depth, [of_inputs, of_errors]) in Square::all(self.shape).into_iter().enumerate().rev() {
+            add(&errors, of_errors)?;
+            if let Some(below) = depth.checked_sub(1) {
+                add(&hidden[below], of_inputs)?;
+                errors = self.descend(&errors, x, below, &hidden[below])?;
+            }
+        }
+        Ok(())
     }
 
     /// Pearlmutter's product: `d_name` is the derivative of `name` along the vector.
@@ -273,4 +333,9 @@ impl Layered<'_> {
         }
         input.add(session, &d_delta, &sums[0], form)
     }
+}
+
+/// The rows of one batch, in a matrix that has those of `all`.
+fn rows_of(matrix: &Mat, batch: &Batch<'_>, all: &[Batch<'_>]) -> Mat {
+    matrix.some_rows(batch.position - all[0].position, batch.len)
 }

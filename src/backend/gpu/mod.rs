@@ -4,6 +4,7 @@ mod adapters;
 mod cg;
 mod context;
 mod courier;
+mod descent;
 mod dispatch;
 #[cfg(test)]
 pub(crate) mod faults;
@@ -26,6 +27,7 @@ use std::rc::Rc;
 pub(crate) use adapters::{AdapterInfo, Choice, adapters};
 use cg::CardVectors;
 pub(crate) use context::Gpu;
+use descent::CardDescent;
 use dispatch::Mat;
 use input::Input;
 use layered::{Layered, Product};
@@ -37,6 +39,7 @@ use shader::FusedJob;
 use store::Chunk;
 pub(crate) use store::GpuStore;
 
+use super::descent::{Completion, Descent, Square};
 use super::{GpuCounts, Kernels, Losses, Penalised, Store, Survey};
 use crate::core::cg::CgVectors;
 use crate::core::vector::scaled;
@@ -169,6 +172,20 @@ impl Losses for GpuLosses<'_> {
             curvatures,
             lengths: rows().filter_map(|row| row.get(units).copied()).collect(),
         })
+    }
+
+    fn moments(&self, x: &[f64], sample: &Sample, seed: u32) -> Result<Vec<f64>> {
+        let (session, layered) = (&self.session, self.layered());
+        let batches = Input::batches(session, &self.shape, sample, 0, 0)?;
+        let sums = session.evaluate(Square::total(&self.shape), |sums| {
+            let x = layered.layers(&session.send("x", x)?, 0);
+            batches.iter().try_for_each(|batch| layered.add_moments(batch, &x, seed, sums))
+        })?;
+        Ok(sums.into_iter().map(f64::from).collect())
+    }
+
+    fn descent(&self, completion: &Completion) -> Result<Option<Box<dyn Descent + '_>>> {
+        Ok(CardDescent::new(self.layered(), completion)?.map(|descent| Box::new(descent) as _))
     }
 
     fn rows_per_round_trip(&self) -> usize {

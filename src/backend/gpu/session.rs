@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
+use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable, bytes_of, cast_slice};
 use futures_intrusive::channel::shared::oneshot_channel;
@@ -93,7 +94,7 @@ impl<'a> Session<'a> {
         self.scratch(name, len).inspect(|buffer| self.clear(buffer, len))
     }
 
-    fn clear(&self, buffer: &Buffer, len: usize) {
+    pub fn clear(&self, buffer: &Buffer, len: usize) {
         if len > 0 {
             let clear = Dispatch::new(Kernel::Clear, &Mat::new(buffer, 0, 1, len));
             self.push(
@@ -109,8 +110,11 @@ impl<'a> Session<'a> {
 
     /// A buffer with `values`. They cross the bus unless they were the last to under this name.
     pub fn send(&self, name: &'static str, values: &[f64]) -> Result<Buffer> {
+        self.send_single(name, values.iter().map(|&value| value as f32).collect())
+    }
+
+    pub fn send_single(&self, name: &'static str, values: Vec<f32>) -> Result<Buffer> {
         let (buffer, mut sent) = (self.scratch(name, values.len())?, self.sent.borrow_mut());
-        let values = Vec::from_iter(values.iter().map(|&value| value as f32));
         if !values.is_empty() && sent.get(name) != Some(&values) {
             self.write(&buffer, &values);
             sent.insert(name, values);
@@ -132,44 +136,76 @@ impl<'a> Session<'a> {
             // Should a list fail, those before it no longer belong to the last sample.
             *listed = Sample::all(0);
         }
-        let before = |row: usize| {
-            indices.map_or(row.min(sample.len()), |rows| {
-                rows.partition_point(|&other| (other as usize) < row)
-            })
-        };
         let mut batches = Vec::new();
         for (chunk, list) in self.store.chunks.iter().zip(lists) {
-            let (start, end) = (before(chunk.rows.start), before(chunk.rows.end));
-            if let Some(rows) = indices.filter(|_| stale && end > start) {
-                let bytes: &[u8] = cast_slice(&rows[start..end]);
+            let positions = positions_in(chunk, sample);
+            if let Some(rows) = indices.filter(|_| stale && !positions.is_empty()) {
+                let bytes: &[u8] = cast_slice(&rows[positions.clone()]);
                 let roomy = list.take().filter(|list| list.size() >= bytes.len() as u64);
                 self.write(
                     list.insert(roomy.map_or_else(|| self.store.gpu.storage(bytes.len()), Ok)?),
                     bytes,
                 );
             }
-            // Equal batches, so that none is too small to fill the device.
-            let (rows, most) = ((end - start).max(1), limit(chunk).max(1));
-            let size = rows.div_ceil(rows.div_ceil(most)).next_multiple_of(8).min(most);
-            for position in (start..end).step_by(size) {
-                let len = size.min(end - position);
-                let params = Params {
-                    first: (position - start) as u32,
-                    count: len as u32,
-                    listed: indices.is_some().into(),
-                    chunk_start: chunk.rows.start as u32,
-                    chunk_rows: chunk.rows.len() as u32,
-                    features: features as u32,
-                    extras: self.store.extras,
-                    ..Params::default()
-                };
-                batches.push(Batch { chunk, list: list.clone(), position, len, params });
-            }
+            let list = list.clone().filter(|_| indices.is_some());
+            batches.extend(self.cut(chunk, positions, (list, 0), features, limit(chunk)));
         }
         if stale {
             *listed = sample.clone();
         }
         Ok(batches)
+    }
+
+    /// As [`Self::batches`], for several samples in one evaluation. Their rows go up as one list.
+    pub fn batches_of_each<'s>(
+        &self,
+        samples: impl Iterator<Item = &'s Sample> + Clone,
+        features: usize,
+        limit: impl Fn(&Chunk) -> usize,
+    ) -> Result<Vec<Vec<Batch<'a>>>> {
+        let rows = Vec::from_iter(samples.clone().flat_map(Sample::iter).map(|row| row as u32));
+        let (list, mut first) = (self.scratch("rows", rows.len())?, 0);
+        self.write(&list, &rows);
+        let of_sample = |sample: &Sample| {
+            let mut batches = Vec::new();
+            for chunk in &self.store.chunks {
+                let positions = positions_in(chunk, sample);
+                let listed = (Some(list.clone()), first + positions.start);
+                batches.extend(self.cut(chunk, positions, listed, features, limit(chunk)));
+            }
+            first += sample.len();
+            batches
+        };
+        Ok(samples.map(of_sample).collect())
+    }
+
+    /// Batches of at `most` rows, for some positions of a sample that lie in one chunk. They are equal,
+    /// so that none is too small to fill the device. Any `list` has the rows from `first` on.
+    fn cut(
+        &self,
+        chunk: &'a Chunk,
+        positions: Range<usize>,
+        (list, first): (Option<Buffer>, usize),
+        features: usize,
+        most: usize,
+    ) -> Vec<Batch<'a>> {
+        let (rows, most) = (positions.len().max(1), most.max(1));
+        let size = rows.div_ceil(rows.div_ceil(most)).next_multiple_of(8).min(most);
+        let batch = |position: usize| {
+            let len = size.min(positions.end - position);
+            let params = Params {
+                first: (first + position - positions.start) as u32,
+                count: len as u32,
+                listed: list.is_some().into(),
+                chunk_start: chunk.rows.start as u32,
+                chunk_rows: chunk.rows.len() as u32,
+                features: features as u32,
+                extras: self.store.extras,
+                ..Params::default()
+            };
+            Batch { chunk, list: list.clone(), position, len, params }
+        };
+        positions.clone().step_by(size).map(batch).collect()
     }
 
     pub fn push(&self, dispatch: Dispatch) {
@@ -348,4 +384,13 @@ impl<'a> Session<'a> {
             entries: &entries,
         })
     }
+}
+
+/// The positions in a sample of the rows that lie in a chunk.
+fn positions_in(chunk: &Chunk, sample: &Sample) -> Range<usize> {
+    let before = |row: usize| {
+        let listed = |rows: &[u32]| rows.partition_point(|&other| (other as usize) < row);
+        sample.indices().map_or(row.min(sample.len()), listed)
+    };
+    before(chunk.rows.start)..before(chunk.rows.end)
 }

@@ -107,6 +107,8 @@ pub(super) enum Kernel {
     Link(Loss),
     Bend,
     Activate,
+    Probe,
+    Descent,
     Expand,
     SparseForward,
     SparseExtent,
@@ -150,6 +152,8 @@ impl Kernel {
             Self::Link(_) => (shader!("common/special", "common/scalar_loss", "link"), vec![]),
             Self::Bend => (shader!("bend"), vec![]),
             Self::Activate => (shader!("common/special", "activate"), vec![]),
+            Self::Probe => (shader!("probe"), vec![]),
+            Self::Descent => (shader!("descent"), vec![]),
             Self::Expand => (shader!("expand"), vec![]),
             Self::SparseForward => (shader!("sparse_forward"), vec![]),
             Self::SparseExtent => (shader!("sparse_extent"), vec![]),
@@ -203,7 +207,7 @@ mod tests {
             SparseOuter,
             SparseCollect,
         ]);
-        all.extend([Cg, Clear, Checksum, Seal]);
+        all.extend([Probe, Descent, Cg, Clear, Checksum, Seal]);
         for tile in [4, 16, 32, 64].map(Tile::for_columns) {
             all.push(Multiply { tile, source: Source::Chosen, gram: true });
             for source in [Source::Matrix, Source::Rows] {

@@ -23,13 +23,14 @@ pub(super) struct Schedule {
     /// Outer iterations on batches of this size.
     age: usize,
     start_loss: f64,
+    decay: f64,
 }
 
 impl Schedule {
     pub fn new(objective: &Objective<'_>, options: &Options) -> Self {
         let terms = objective.summary.rows;
         let size = (knob("B", 512.0)
-            * (terms as f64 * options.epochs.unwrap_or(10.0) / 1e6).powf(knob("BP", 0.0))
+            * (terms as f64 * options.epochs.unwrap_or(10.0) / 1e6).powf(knob("BP", 0.33))
             / 16.0)
             .ceil() as usize
             * 16;
@@ -47,7 +48,7 @@ impl Schedule {
             loss,
             trust: 1.0,
             age: 0,
-            start_loss: f64::NAN,
+            start_loss: objective.constant_loss(), decay: if options.epochs.is_some() || objective.held_out.is_some() { knob("WD", 0.6) * objective.scarcity().powf(knob("WDP", 1.2)) } else { 0.0 },
         }
     }
 
@@ -74,12 +75,12 @@ impl Schedule {
 
     pub fn radius(&self) -> f64 {
         let left = self.budget.map_or(1.0, |budget| 1.0 - self.steps as f64 / budget as f64);
-        let floor = knob("FLOOR", 0.0);
+        let floor = knob("FLOOR", 0.1);
         let left = floor + (1.0 - floor) * left.powf(knob("DPOW", 1.0));
         let warm = ((self.steps + 1) as f64 / knob("WARM", 10.0)).min(1.0);
-        let p = knob("LPOW", 0.5);
-        (self.batches.size() as f64 / 512.0).powf(knob("RB", 0.0))
-            * knob("R", 0.05)
+        let p = knob("LPOW", 0.25);
+        (self.batches.size() as f64 / 512.0).powf(knob("RB", 0.5))
+            * knob("R", 0.036)
             * self.loss.powf(p)
             * self.start_loss.powf(0.5 - p)
             * self.trust
@@ -96,16 +97,12 @@ impl Schedule {
             reach: (knob("MOST", 20.0) * radius / self.loss.sqrt()) as f32,
             momentum: knob("BETA", 0.9) as f32,
             averaging: (c / (self.steps as f64 - 1.0 + c)) as f32,
-            decay: (knob("WD", 0.0) * radius / self.loss.sqrt()
-                * (1e5 / self.terms as f64).powf(knob("WDP", 0.0))) as f32,
+            decay: (self.decay * radius / self.start_loss.sqrt() * (self.loss / self.start_loss).min(1.0).powf(knob("WQ", 0.25))) as f32,
         };
         (self.batches.next(), pace)
     }
 
     pub fn note_loss(&mut self, loss: f64) {
-        if self.start_loss.is_nan() {
-            self.start_loss = loss;
-        }
         self.loss = self.loss.min(loss).max(1e-30);
     }
 
@@ -114,7 +111,7 @@ impl Schedule {
     }
 
     pub fn expected_gain(&self, value: f64) -> f64 {
-        knob("STALL", 0.005) * value * (1.0 + self.age as f64 / 4.0)
+        knob("STALL", 0.002) * value * (1.0 + self.age as f64 / 4.0)
     }
 
     pub fn adapt(&mut self, agreement: f64) {
@@ -123,7 +120,7 @@ impl Schedule {
             self.steps += 1;
         } else if self.budget.is_some() {
             self.trust /= if agreement < 0.0 { 2.0 } else { 1.0 };
-        } else if agreement < AGREEMENT || self.age >= 16 {
+        } else if agreement < AGREEMENT || self.age >= knob("AGE", 16.0) as usize {
             let size =
                 if self.batches.per_epoch() <= 4 { self.terms } else { 2 * self.batches.size() };
             self.batches = Batches::new(self.terms, size, self.seed ^ self.steps as u64);

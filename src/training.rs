@@ -24,8 +24,8 @@ use crate::penalty::Penalty;
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
-    Activation, Coefficient, CustomLoss, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method, Model, Options,
-    Problem, Report, Resident, Result, Sample, Solution,
+    Activation, Coefficient, CustomLoss, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method,
+    Model, Options, Problem, Report, Resident, Result, Sample, Solution,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -343,8 +343,7 @@ impl<'a> Training<'a> {
             return self.fit_each_class(place, group, observer);
         }
         let objective = self.objective(place, group)?;
-        let (model, solution) =
-            self.solve(&objective, self.start_point(&objective)?, observer)?;
+        let (model, solution) = self.solve(&objective, self.start_point(&objective)?, observer)?;
         let notice = notices::of_solution(&objective, &solution)?;
         let mut fit = Fit::new(model, solution.report, &objective, place);
         fit.notices.extend(notice);

@@ -6,7 +6,9 @@ use super::console;
 use super::reading::Purpose;
 use crate::core::ensure;
 use crate::loss::Loss;
-use crate::{Activation, Baseline, DeviceInfo, Error, LabelKind, Method, Problem, Result, Storage, Training};
+use crate::{
+    Activation, Baseline, DeviceInfo, Error, LabelKind, Method, Problem, Result, Storage, Training,
+};
 
 pub fn positive(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&value| value > 0.0).ok_or("expected a number above 0")

@@ -21,8 +21,8 @@ use crate::data::spec::DataSpec;
 use crate::model::liblinear_labels;
 use crate::training::Share;
 use crate::{
-    ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options, Problem, Progress,
-    ReadOptions, Result, Sample, Storage, Training,
+    ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options, Problem,
+    Progress, ReadOptions, Result, Sample, Storage, Training,
 };
 
 const EXAMPLES: &str = "Examples:

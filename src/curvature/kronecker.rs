@@ -51,7 +51,9 @@ impl Kronecker {
             let is_last = layer.range().end == self.shape.dimension();
             let mut errors = Moments::new(moments, errors, normaliser);
             let floor = tuning::LEAST_ERRORS * if is_last { 1.0 } else { size };
-            errors.damping = knob("DE", 0.15) * (1.0 + knob("SE", 2.0) * objective.scarcity()) * errors.mean() + floor;
+            errors.damping =
+                knob("DE", 0.15) * (1.0 + knob("SE", 2.0) * objective.scarcity()) * errors.mean()
+                    + floor;
             // The penalty's curvature is split between the factors, in proportion to their sizes.
             if layer.start == 0 {
                 errors.damping +=
@@ -59,8 +61,10 @@ impl Kronecker {
             } else {
                 let mut inputs = Moments::new(moments, inputs, 1.0);
                 let balance = (inputs.mean() / (errors.mean() + floor + penalty)).sqrt();
-                inputs.damping =
-                    knob("DH", 0.1) * (1.0 + knob("SH", 2.0) * objective.scarcity()) * inputs.mean() + penalty.sqrt() * balance;
+                inputs.damping = knob("DH", 0.1)
+                    * (1.0 + knob("SH", 2.0) * objective.scarcity())
+                    * inputs.mean()
+                    + penalty.sqrt() * balance;
                 errors.damping += penalty.sqrt() / balance;
                 jobs.push((inputs, true));
             }
@@ -71,7 +75,13 @@ impl Kronecker {
         let inverse = |layer: &LayerShape| {
             let of_inputs =
                 if layer.start == 0 { self.of_features.clone() } else { factors.next()?.into() };
-            let share = if layer.start == 0 { knob("W0", 1.7) } else if layer.range().end == self.shape.dimension() { knob("WL", 1.0) } else { 1.0 };
+            let share = if layer.start == 0 {
+                knob("W0", 1.7)
+            } else if layer.range().end == self.shape.dimension() {
+                knob("WL", 1.0)
+            } else {
+                1.0
+            };
             let share = (share / (self.shape.layers.len() as f64).sqrt()) as f32;
             Some(Inverse { of_inputs, of_errors: factors.next()?, share })
         };

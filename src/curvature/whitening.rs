@@ -14,8 +14,9 @@ use crate::{Result, Sample, Storage};
 /// the strongest directions of the standardised features are told apart; for very many, none.
 pub(super) fn of_features(objective: &Objective<'_>) -> Result<Factor> {
     let (features, standardiser) = (objective.shape.features, objective.standardiser());
-    let damping =
-        knob("DF", 0.2) * (1.0 + knob("SF", 6.0) * objective.scarcity()) * (features as f64 / 50.0).powf(knob("DFP", 1.0));
+    let damping = knob("DF", 0.2)
+        * (1.0 + knob("SF", 6.0) * objective.scarcity())
+        * (features as f64 / 50.0).powf(knob("DFP", 1.0));
     if features > tuning::MOST_WHITENED {
         return Ok(standardised(&standardiser, 1.0, Mat::zeros(features, 0).as_ref(), &[]));
     }

@@ -86,7 +86,11 @@ impl Model {
             .unzip();
         let hidden = |Layer { weights, biases }| HiddenLayer { weights, biases };
         let file = File {
-            format_version: self.schema.format_version().max(self.version_of_loss()).max(1 + u64::from(activation.is_some())),
+            format_version: self
+                .schema
+                .format_version()
+                .max(self.version_of_loss())
+                .max(1 + u64::from(activation.is_some())),
             power: (self.problem() == Problem::Tweedie).then_some(self.shape.loss().parameter),
             problem: self.shape.problem,
             classes: self.classes.clone(),

@@ -52,7 +52,8 @@ impl<'a> HostDescent<'a> {
             let t = pace.stride(inverse, dot(&v[layer.range()], &solved[layer.range()]));
             let is_last = layer.range().end == self.x.len();
             for (at, i) in layer.range().enumerate() {
-                let decay = if is_last && at % layer.stride() == layer.inputs { 0.0 } else { pace.decay };
+                let decay =
+                    if is_last && at % layer.stride() == layer.inputs { 0.0 } else { pace.decay };
                 self.x[i] -= f64::from(t) * solved[i] + f64::from(decay) * self.x[i];
                 self.average[i] += f64::from(pace.averaging) * (self.x[i] - self.average[i]);
             }

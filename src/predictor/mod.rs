@@ -88,7 +88,8 @@ impl Shape {
             inputs = units;
         }
         Ok(Self {
-            problem, loss,
+            problem,
+            loss,
             features,
             classes,
             layers,

@@ -2,7 +2,7 @@
 
 use astr::{CustomLoss, Dataset, Device, Labels, Matrix, Model, Problem, Status, Storage};
 
-use crate::support::{Folder, HUBER_WGSL, huber, Rows, assert_gap, on_each_device};
+use crate::support::{Folder, HUBER_WGSL, Rows, assert_gap, huber, on_each_device};
 
 on_each_device!(
     a_factor_gets_the_mean_of_each_level_under_every_loss,

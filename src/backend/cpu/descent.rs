@@ -181,7 +181,7 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
                     accelerate(m, v, pace.momentum);
                 },
             );
-            let Inverse { of_inputs, of_errors } = &inverses[tile.depth];
+            let Inverse { of_inputs, of_errors, .. } = &inverses[tile.depth];
             of_errors.multiply(tile.view(v).transpose(), tile.view_mut(half).transpose_mut());
             of_inputs.project(tile.inputs.start, tile.view(half))
         });
@@ -215,7 +215,8 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
                 #[inline(always)]
                 || {
                     for (input, ((x, average), solved)) in tile.inputs.clone().zip(rows) {
-                        let is_spared = tile.depth + 1 == inverses.len() && input == tile.layer.inputs;
+                        let is_spared =
+                            tile.depth + 1 == inverses.len() && input == tile.layer.inputs;
                         let decay = if is_spared { 0.0 } else { pace.decay };
                         for ((x, average), d) in x.iter_mut().zip(average).zip(solved) {
                             *x -= t * d + decay * *x;

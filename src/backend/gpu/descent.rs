@@ -85,8 +85,10 @@ impl<'a> CardDescent<'a> {
     fn send_inverses(&self, inverses: &[Inverse]) -> Result<Vec<([CardFactor; 2], f32)>> {
         let of_inputs = inverses.iter().map(|inverse| &*inverse.of_inputs);
         let of_features = self.send("features' factor", of_inputs.clone().take(1))?;
-        let of_inputs = of_features.into_iter().chain(self.send("inputs' factors", of_inputs.skip(1))?);
-        let of_errors = self.send("errors' factors", inverses.iter().map(|inverse| &inverse.of_errors))?;
+        let of_inputs =
+            of_features.into_iter().chain(self.send("inputs' factors", of_inputs.skip(1))?);
+        let of_errors =
+            self.send("errors' factors", inverses.iter().map(|inverse| &inverse.of_errors))?;
         let factors = of_inputs.zip(of_errors).map(<[_; 2]>::from);
         Ok(factors.zip(inverses.iter().map(|inverse| inverse.share)).collect())
     }
@@ -139,16 +141,20 @@ impl<'a> CardDescent<'a> {
         let share = (self.completion.share / rows as f64) as f32;
         let later = self.completion.penalty.as_ref().map_or(0.0, |&(_, later)| later);
         let accelerate = dispatch(Job::Accelerate, &momentum, pull.rows * pull.columns, dimension);
-        session.push(accelerate.a(&gradient).b(&x).c(Some(&pull.buffer)).scalars([share, beta, later]));
+        session.push(
+            accelerate.a(&gradient).b(&x).c(Some(&pull.buffer)).scalars([share, beta, later]),
+        );
         Ok(())
     }
 
     /// Moves each layer along M⁻¹v.
     fn step(&self, inverses: &[([CardFactor; 2], f32)], pace: Pace) -> Result<()> {
         let (session, dimension) = (self.layered.session, self.layered.shape.dimension());
-        let [half, solved] = [session.scratch("half", dimension)?, session.scratch("solved", dimension)?];
-        let [x, v, half, solved] = [(&self.weights, 0), (&self.momentum, dimension), (&half, 0), (&solved, 0)]
-            .map(|(buffer, offset)| self.layered.layers(buffer, offset));
+        let [half, solved] =
+            [session.scratch("half", dimension)?, session.scratch("solved", dimension)?];
+        let [x, v, half, solved] =
+            [(&self.weights, 0), (&self.momentum, dimension), (&half, 0), (&solved, 0)]
+                .map(|(buffer, offset)| self.layered.layers(buffer, offset));
         for (depth, ([of_inputs, of_errors], share)) in inverses.iter().enumerate() {
             let (x, v, half, solved) = (&x[depth], &v[depth], &half[depth], &solved[depth]);
             self.apply(of_errors, v, half)?;
@@ -156,7 +162,10 @@ impl<'a> CardDescent<'a> {
 
             let groups = (x.rows * x.columns).div_ceil(256).min(PARTIALS);
             let lengths = Mat::new(&session.scratch("lengths", PARTIALS)?, 0, x.rows, x.columns);
-            session.push(Dispatch { groups, ..dispatch(Job::Measure, &lengths, groups, 0).a(v).b(solved) });
+            session.push(Dispatch {
+                groups,
+                ..dispatch(Job::Measure, &lengths, groups, 0).a(v).b(solved)
+            });
             let moving = dispatch(Job::Move, x, groups, dimension).a(solved).b(&lengths);
             let mut moving = moving.scalars([share * pace.radius, pace.reach, pace.averaging]);
             moving.params.block = pace.decay.to_bits();
@@ -188,13 +197,21 @@ impl Descent for CardDescent<'_> {
             let mut batches = session.batches_of_each(samples, shape.features, most)?;
             let survey = batches.pop().unwrap_or_default();
             let inverses = self.send_inverses(round.inverses)?;
-            let penalty = self.send("penalty", self.completion.penalty.iter().map(|(first, _)| first))?;
+            let penalty =
+                self.send("penalty", self.completion.penalty.iter().map(|(first, _)| first))?;
             for (batches, &(_, pace)) in batches.iter().zip(round.steps) {
-                self.accelerate(batches, pace.momentum, penalty.first(), &Mat::new(result, len, 1, 1))?;
+                self.accelerate(
+                    batches,
+                    pace.momentum,
+                    penalty.first(),
+                    &Mat::new(result, len, 1, 1),
+                )?;
                 self.step(&inverses, pace)?;
             }
             let x = self.layered.layers(&self.weights, 0);
-            survey.iter().try_for_each(|batch| self.layered.add_moments(batch, &x, round.seed, result))
+            survey
+                .iter()
+                .try_for_each(|batch| self.layered.add_moments(batch, &x, round.seed, result))
         })?;
         let moments = result[..len].iter().map(|&sum| sum.into()).collect();
         Ok(Outcome { loss: result[len].into(), moments })

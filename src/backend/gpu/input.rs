@@ -30,17 +30,26 @@ impl<'a> Input<'a> {
         width: usize,
         work: usize,
     ) -> Result<Vec<Batch<'a>>> {
-        session.batches(sample, shape.features, |chunk| Self::most_rows(session, shape, chunk, width, work))
+        session.batches(sample, shape.features, |chunk| {
+            Self::most_rows(session, shape, chunk, width, work)
+        })
     }
 
     /// The most rows of a chunk in one such batch.
-    pub fn most_rows(session: &Session<'_>, shape: &Shape, chunk: &Chunk, width: usize, work: usize) -> usize {
+    pub fn most_rows(
+        session: &Session<'_>,
+        shape: &Shape,
+        chunk: &Chunk,
+        width: usize,
+        work: usize,
+    ) -> usize {
         let (expanded, first_layer) = match chunk.structure {
             Some(_) if expands(shape, chunk) => (shape.stride(), shape.first_layer()),
             Some(_) => (0, 256 * chunk.mean_row() * shape.units()),
             None => (0, shape.stride() * shape.units().max(16)),
         };
-        let widest = shape.layers.iter().map(|layer| layer.units + 1).fold(width.max(expanded), usize::max);
+        let widest =
+            shape.layers.iter().map(|layer| layer.units + 1).fold(width.max(expanded), usize::max);
         let work = 1 + work + first_layer + shape.dimension() - shape.first_layer();
         BATCH_ROWS.min(session.store.scratch / widest).min((1 << 32) / work)
     }

@@ -82,7 +82,8 @@ impl<'a> Product<'a> {
             let input = Input::new(session, layered.shape, batch)?;
             if at == self.kept.len() {
                 let (hidden, scores) = layered.forward(&input, &x, own)?;
-                let link = |kind| layered.link(from_ref(batch), &scores, kind, own).map(|found| found.0);
+                let link =
+                    |kind| layered.link(from_ref(batch), &scores, kind, own).map(|found| found.0);
                 let whole = is_network && kind == CurvatureKind::Hessian;
                 let slopes = whole.then(|| link(None)).transpose()?;
                 self.kept.push(Kept { hidden, curvatures: link(Some(kind))?, slopes });
@@ -140,7 +141,11 @@ impl Layered<'_> {
     }
 
     fn activate(self, mode: Activate, out: &Mat, inputs: &[&Mat]) {
-        let mut dispatch = Dispatch::new(Kernel::Activate, out).with(mode as u32, self.shape.activation as usize, 0);
+        let mut dispatch = Dispatch::new(Kernel::Activate, out).with(
+            mode as u32,
+            self.shape.activation as usize,
+            0,
+        );
         dispatch.buffers[4..]
             .iter_mut()
             .zip(inputs)
@@ -185,7 +190,8 @@ impl Layered<'_> {
         kind: Option<CurvatureKind>,
         memory: Memory<'_>,
     ) -> Result<(Mat, Mat)> {
-        let (len, groups) = (scores.rows * scores.columns, |batch: &Batch<'_>| batch.len.div_ceil(64));
+        let (len, groups) =
+            (scores.rows * scores.columns, |batch: &Batch<'_>| batch.len.div_ceil(64));
         let buffer = memory("link", 0, len + batches.iter().map(groups).sum::<usize>())?;
         let factors = Mat::new(&buffer, 0, scores.rows, scores.columns);
         let mode = match kind {
@@ -236,7 +242,13 @@ impl Layered<'_> {
 
     /// Adds the losses of some consecutive batches to `loss`, and their gradient to any `sums`. Their
     /// rows must fit the scratch memory together.
-    pub fn add_gradient(self, batches: &[Batch<'_>], x: &[Mat], loss: &Mat, sums: Option<&[Mat]>) -> Result<()> {
+    pub fn add_gradient(
+        self,
+        batches: &[Batch<'_>],
+        x: &[Mat],
+        loss: &Mat,
+        sums: Option<&[Mat]>,
+    ) -> Result<()> {
         let (session, rows) = (self.session, batches.iter().map(|batch| batch.len).sum());
         let scratch = &|name, depth, len| session.scratch_at(name, depth, len);
         // Batches share the memory that sparse rows are expanded in, so only the last stays there.
@@ -273,15 +285,18 @@ impl Layered<'_> {
     pub fn add_moments(self, batch: &Batch<'_>, x: &[Mat], seed: u32, sums: &Buffer) -> Result<()> {
         let (session, kind) = (self.session, Some(CurvatureKind::GaussNewton));
         let scratch = &|name, depth, len| session.scratch_at(name, depth, len);
-        let (hidden, scores) = self.forward(&Input::new(session, self.shape, batch)?, x, scratch)?;
+        let (hidden, scores) =
+            self.forward(&Input::new(session, self.shape, batch)?, x, scratch)?;
         let mut errors = self.link(from_ref(batch), &scores, kind, scratch)?.0;
         let probe = Dispatch::new(Kernel::Probe, &errors).with(0, seed as usize, batch.position);
         session.push(probe.threads(batch.len));
         let add = |rows: &Mat, Square { start, skipped, order }| {
-            let (seen, sum) = (rows.after(skipped).left(order), Mat::new(sums, start, order, order));
+            let (seen, sum) =
+                (rows.after(skipped).left(order), Mat::new(sums, start, order, order));
             session.multiply(&Factor::Matrix(seen.transposed()), &seen, &sum.adding(), Form::Plain)
         };
-        for (depth, [of_inputs, of_errors]) in Square::all(self.shape).into_iter().enumerate().rev() {
+        for (depth, [of_inputs, of_errors]) in Square::all(self.shape).into_iter().enumerate().rev()
+        {
             add(&errors, of_errors)?;
             if let Some(below) = depth.checked_sub(1) {
                 add(&hidden[below], of_inputs)?;

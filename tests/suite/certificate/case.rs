@@ -4,7 +4,7 @@ use astr::{CustomLoss, Dataset, Labels, Matrix, Problem, Training};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::support::{HUBER_WGSL, huber, Rows};
+use crate::support::{HUBER_WGSL, Rows, huber};
 
 pub struct Case {
     /// `Softmax` stands for logistic regression too, and `Custom` for Huber's loss.

@@ -48,7 +48,12 @@ impl Schedule {
             loss,
             trust: 1.0,
             age: 0,
-            start_loss: objective.constant_loss(), decay: if options.epochs.is_some() || objective.held_out.is_some() { knob("WD", 0.6) * objective.scarcity().powf(knob("WDP", 1.2)) } else { 0.0 },
+            start_loss: objective.constant_loss(),
+            decay: if options.epochs.is_some() || objective.held_out.is_some() {
+                knob("WD", 0.6) * objective.scarcity().powf(knob("WDP", 1.2))
+            } else {
+                0.0
+            },
         }
     }
 
@@ -97,7 +102,9 @@ impl Schedule {
             reach: (knob("MOST", 20.0) * radius / self.loss.sqrt()) as f32,
             momentum: knob("BETA", 0.9) as f32,
             averaging: (c / (self.steps as f64 - 1.0 + c)) as f32,
-            decay: (self.decay * radius / self.start_loss.sqrt() * (self.loss / self.start_loss).min(1.0).powf(knob("WQ", 0.25))) as f32,
+            decay: (self.decay * radius / self.start_loss.sqrt()
+                * (self.loss / self.start_loss).min(1.0).powf(knob("WQ", 0.25)))
+                as f32,
         };
         (self.batches.next(), pace)
     }

@@ -5,13 +5,14 @@ import sys
 from typing import NamedTuple
 
 from . import _native
-from ._estimators import LogisticRegression, MLPClassifier, SigmoidLeastSquares
+from ._estimators import LogisticRegression, SigmoidLeastSquares
 from ._glm import GammaRegressor, PoissonRegressor, TweedieRegressor
 from ._least_squares import ElasticNet, Lasso, LinearRegression, Ridge
 from ._least_squares_cv import ElasticNetCV, LassoCV
 from ._linear import Summary
 from ._logistic_cv import LogisticRegressionCV
 from ._native import __version__
+from ._networks import MLPClassifier, MLPRegressor
 from ._svm import LinearSVC
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "LogisticRegression",
     "LogisticRegressionCV",
     "MLPClassifier",
+    "MLPRegressor",
     "PoissonRegressor",
     "Ridge",
     "SigmoidLeastSquares",

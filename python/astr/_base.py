@@ -64,6 +64,11 @@ class Estimator(FeatureMixin):
     def _set_layers(self, layers: Layers) -> None:
         raise NotImplementedError
 
+    def _scores(self, X: Any) -> Floats:
+        """Return a column for each output."""
+        ((weights, biases),) = self._get_layers()
+        return self._features(X).scores(weights) + biases
+
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the `locals()` of `__init__`."""
         for name in arguments.keys() - {"self"}:
@@ -163,7 +168,8 @@ class Estimator(FeatureMixin):
         causes = [notice.removesuffix("; use a lambda above 0") for notice in notices]
         # With tol=0, the limit of rounding is what was asked for.
         is_as_asked = self.status_ == "precision_limit" and self.tol == 0 and not causes
-        if self.status_ == "converged" or is_as_asked:
+        # Only `epochs` sets a limit on passes.
+        if self.status_ in ("converged", "early_stop", "max_passes") or is_as_asked:
             for cause in causes:
                 warnings.warn(cause, RuntimeWarning, stacklevel=3)
         else:

@@ -88,10 +88,7 @@ class Classifier(ClassifierMixin, Estimator):
     def decision_function(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the score of the second of two classes, or else the score of each class."""
         check_is_fitted(self)
-        (weights, biases), *later = self._get_layers()
-        scores = self._features(X).scores(weights) + biases
-        for weights, biases in later:
-            scores = special.expit(scores) @ weights.T + biases
+        scores = self._scores(X)
         if len(self.classes_) == 2:
             scores = scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
         if offset is not None:

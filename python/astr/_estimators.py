@@ -3,8 +3,11 @@
 from typing import Any
 
 from ._classifier import ProbabilisticClassifier
-from ._job import Layers, Problem, require, whole_number
+from ._job import Problem, require
 from ._linear import SparsifyMixin, SummaryMixin
+from ._networks import MLPClassifier
+
+__all__ = ["LogisticRegression", "MLPClassifier", "SigmoidLeastSquares"]
 
 
 def ratio_of_penalty(penalty: Any, l1_ratio: Any) -> Any:
@@ -122,53 +125,3 @@ class SigmoidLeastSquares(SparsifyMixin, ProbabilisticClassifier):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
-
-
-class MLPClassifier(ProbabilisticClassifier):
-    """A network of one sigmoid layer and a softmax output.
-
-    `C` also penalises the biases; `C=float("inf")` gives the paper's problem. An iteration is about
-    one epoch. Other parameters and attributes are those of `LogisticRegression`.
-
-    Parameters
-    ----------
-    hidden_units : int
-
-    Attributes
-    ----------
-    coefs_, intercepts_ : lists of two arrays
-        As in scikit-learn's network, but with an output for each of two classes.
-    """
-
-    def __init__(
-        self,
-        hidden_units: int = 100,
-        *,
-        C: float = 100.0,
-        class_weight: Any = None,
-        warm_start: bool = False,
-        random_state: Any = None,
-        device: str = "auto",
-        gpu_memory: int | str | None = None,
-        tol: float = 1e-6,
-        max_iter: int = 200,
-    ) -> None:
-        self.hidden_units = hidden_units
-        self.C = C
-        self.class_weight = class_weight
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.device = device
-        self.gpu_memory = gpu_memory
-        self.tol = tol
-        self.max_iter = max_iter
-
-    def _problem(self, classes: int) -> Problem:
-        return Problem("mlp", True, whole_number("hidden_units", self.hidden_units, 1))
-
-    def _get_layers(self) -> Layers:
-        return [(w.T, b) for w, b in zip(self.coefs_, self.intercepts_, strict=True)]
-
-    def _set_layers(self, layers: Layers) -> None:
-        self.coefs_ = [weights.T for weights, _ in layers]
-        self.intercepts_ = [biases for _, biases in layers]

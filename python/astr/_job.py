@@ -1,5 +1,6 @@
 """What crosses to the native code and back."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -44,7 +45,10 @@ class Data(NamedTuple):
 class Problem(NamedTuple):
     name: str
     intercept: bool
-    hidden: int = 0
+    hidden: Sequence[int] = ()
+    activation: str = "sigmoid"
+    epochs: float | None = None
+    validation_fraction: float | None = None
     power: float = 1.5
 
 

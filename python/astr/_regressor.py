@@ -54,11 +54,6 @@ class Regressor(RegressorMixin, Estimator):
             results += _native.fit(data._replace(labels=column), settings, [strengths])
         return results
 
-    def _scores(self, X: Any) -> Floats:
-        """Return a column for each output."""
-        ((weights, biases),) = self._get_layers()
-        return self._features(X).scores(weights) + biases
-
     def predict(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the mean of the target for each row."""
         check_is_fitted(self)

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use astr::{
-    Coefficient, Dataset, Device, Error, Fit, Iteration, Labels, Layer, Matrix, Model, Options,
-    Progress, Sample, Status, Storage, Strengths, Training,
+    Activation, Coefficient, Dataset, Device, Error, Fit, Iteration, Labels, Layer, Matrix, Model,
+    Options, Progress, Sample, Status, Storage, Strengths, Training,
 };
 use numpy::{Element, PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
@@ -43,7 +43,10 @@ enum Targets<'py> {
 struct Problem {
     name: String,
     intercept: bool,
-    hidden: usize,
+    hidden: Vec<usize>,
+    activation: String,
+    epochs: Option<f64>,
+    validation_fraction: Option<f64>,
     power: f64,
 }
 
@@ -131,24 +134,34 @@ impl Settings {
         path: &[Strengths],
         stop: &AtomicBool,
     ) -> astr::Result<Vec<Fit>> {
-        let (resident, Problem { name, intercept, hidden, power }) =
-            (self.device()?.upload(data)?, self.problem);
+        let (
+            resident,
+            Problem { name, intercept, hidden, activation, epochs, validation_fraction, power },
+        ) = (self.device()?.upload(data)?, self.problem);
         let problem = *(astr::Problem::ALL.iter().find(|problem| problem.name() == name))
             .ok_or_else(|| Error::Invalid(format!("there is no problem {name:?}")))?;
+        let activation = *(Activation::ALL.iter().find(|known| known.name() == activation))
+            .ok_or_else(|| Error::Invalid(format!("there is no activation {activation:?}")))?;
         let model = |layers: Layers| {
             let layers = layers.into_iter().map(|(weights, biases)| Layer::new(weights, biases));
             Model::from_layers(problem, data.labels().classes().into(), &Vec::from_iter(layers))
+                .map(|model| model.with_activation(activation))
         };
         let mut start = self.start.map(model).transpose()?;
         let mut options = Options::default();
         (options.tolerance, options.seed, options.max_passes) =
             (self.tolerance, self.seed, f64::INFINITY);
-        let training = resident.training().problem(problem).hidden(hidden).power(power);
+        options.epochs = epochs;
+        let max_iterations = if epochs.is_some() { usize::MAX } else { self.max_iterations };
+        let training = resident.training().problem(problem).power(power);
+        let training = training.hidden_layers(&hidden).activation(activation);
+        let training =
+            validation_fraction.into_iter().fold(training, Training::validation_fraction);
         let training = training.intercept(intercept).summary(self.summary).options(options);
         let training = self.rows.into_iter().fold(training, Training::rows);
         let observer = |progress: &Progress<'_>| {
             let done =
-                progress.iteration().number >= self.max_iterations || stop.load(Ordering::Relaxed);
+                progress.iteration().number >= max_iterations || stop.load(Ordering::Relaxed);
             if done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
         // A fit that runs out of iterations ends a path, which then goes on from it.
@@ -197,6 +210,9 @@ fn describe(py: Python<'_>, fit: Fit, seconds: f64) -> PyResult<Bound<'_, PyDict
     column("objective", |at| at.objective.unwrap_or(f64::NAN))?;
     column("gap", |at| at.gap.unwrap_or(f64::NAN))?;
     column("sample_size", |at| at.sample_size as f64)?;
+    if report.trace[0].validation_loss.is_some() {
+        column("validation_loss", |at| at.validation_loss.unwrap_or(f64::NAN))?;
+    }
     result.set_item("trace", trace)?;
     let arrays = |layer: Layer| {
         let units = layer.weights.into_iter().map(|unit| PyArray1::from_vec(py, unit));

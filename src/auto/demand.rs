@@ -32,13 +32,15 @@ impl Demand {
             (rows as f64, shape.dimension() as f64, shape.units() as f64);
         let newton = options.method == Method::Astr && !shape.problem.is_network();
         let explicit = newton && shape.dimension() <= tuning::LARGEST_MATRIX;
-        let passes = PASSES[usize::from(!explicit) + usize::from(!newton)].min(options.max_passes);
+        let usual = PASSES[usize::from(!explicit) + usize::from(!newton)];
+        let passes = options.epochs.unwrap_or(usual).min(options.max_passes);
         let batch = |usual: f64| options.batch_size.map_or(usual, |size| size as f64).max(1.0);
         let trips_per_pass = match options.method {
             Method::Sgd => rows / batch(rows / 1000.0),
             Method::Svrg => rows / batch(1.0),
+            Method::Adam => rows / batch(256.0),
             Method::AstrPaper => PAPER_TRIPS_PER_PASS,
-            Method::Astr if !newton => rows / 8192.0,
+            Method::Astr if !newton => rows / tuning::ROUND.0 as f64,
             _ => 1.0,
         };
         let round_trips = passes * trips_per_pass.max(1.0);

@@ -5,13 +5,14 @@ use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng};
 
+use super::descent::Square;
 use super::reference::ReferenceStore;
 use super::{Conditioning, Storage, Store, Weighted};
 use crate::core::Random;
 use crate::data::Targets;
 use crate::loss::Takes;
 use crate::predictor::Shape;
-use crate::{CurvatureKind, Dataset, Labels, Matrix, Problem, Sample};
+use crate::{Activation, CurvatureKind, Dataset, Labels, Matrix, Problem, Sample};
 
 pub const KINDS: [CurvatureKind; 2] = [CurvatureKind::Hessian, CurvatureKind::GaussNewton];
 pub const WIDTHS: [usize; 7] = [1, 3, 8, 28, 54, 123, 785];
@@ -28,11 +29,12 @@ pub struct Case {
     pub problem: Problem,
     pub rows: usize,
     pub features: usize,
-    /// Of a problem that is not binary.
+    /// Of a problem that is not binary. A network with none has real targets.
     pub classes: usize,
     /// The units of a network's first hidden layer, and its number of hidden layers.
     pub hidden: usize,
     pub depth: usize,
+    pub activation: Activation,
     /// The share of entries stored in sparse rows; `None` for dense ones.
     pub density: Option<f64>,
     /// Whether the rows have weights, and then for every other seed offsets too.
@@ -52,6 +54,7 @@ impl Case {
             classes: 5,
             hidden: 11,
             depth: 1,
+            activation: Activation::Sigmoid,
             density: None,
             weighted: false,
             storage: Storage::F32,
@@ -71,6 +74,7 @@ impl Case {
                 classes,
                 hidden,
                 depth: 1 + seed as usize % 3,
+                activation: Activation::ALL[seed as usize / 3 % 3],
                 density,
                 weighted,
                 seed,
@@ -91,6 +95,19 @@ impl Case {
             cases.push(Self { margin: Self::widest_margin(problem), ..base });
             cases.push(Self { rows: 1, classes: 2, hidden: 1, ..base });
         }
+        cases.extend(Self::networks().into_iter().filter(|_| problem.is_network()));
+        cases
+    }
+
+    /// Each activation, deep and shallow, on classes and reals, dense and sparse; and a very wide layer.
+    pub fn networks() -> Vec<Self> {
+        let base = Self { weighted: true, ..Self::new(Problem::Mlp, 45, 9) };
+        let mut cases = vec![Self { hidden: 1030, rows: 5, activation: Activation::Tanh, ..base }];
+        for &activation in Activation::ALL {
+            cases.push(Self { activation, depth: 3, ..base });
+            cases.push(Self { activation, depth: 1, density: Some(0.3), ..base });
+            cases.push(Self { activation, depth: 2, classes: 0, density: Some(0.3), ..base });
+        }
         cases
     }
 
@@ -106,7 +123,9 @@ impl Case {
             Takes::Reals(_) => 0,
         };
         let hidden = Vec::from_iter((0..self.depth).map(|depth| self.hidden + 3 * depth));
-        Shape::new(self.problem, self.features, classes, &hidden).unwrap()
+        Shape::new(self.problem, self.features, classes, &hidden)
+            .unwrap()
+            .with_activation(self.activation)
     }
 
     /// Uniform features in [-1, 1]. Every seventh row is empty.
@@ -220,6 +239,15 @@ impl Case {
                 &[&b[..], &[self.margin]].concat(),
             );
             if self.problem.is_network() {
+                let [a, b] = [ours, theirs].map(|kernels| kernels.moments(&x, &sample, 7).unwrap());
+                for Square { start, order, .. } in Square::all(&shape).into_iter().flatten() {
+                    let lower =
+                        (0..order).flat_map(|i| (0..=i).map(move |j| start + i * order + j));
+                    let mean = |sums: &[f64]| {
+                        Vec::from_iter(lower.clone().map(|at| sums[at] / size as f64))
+                    };
+                    agree("moments", &mean(&a), &mean(&b));
+                }
                 continue;
             }
             let scales = Vec::from_iter(x[..shape.stride()].iter().map(|x| x * x));

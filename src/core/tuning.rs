@@ -185,33 +185,89 @@ pub const DIAGONAL_ROWS: usize = 5000;
 /// Work on a vector of this many parameters is worth handing to other threads.
 pub const SHARED_VECTOR: usize = 1 << 12;
 
-// Networks.
+// Networks. By trial, on covtype, MNIST, ijcnn1, skin, a9a, California housing and rows of HIGGS and
+// SUSY, with one to four hidden layers and each activation. The measure was the test loss.
 
-pub fn knob(name: &str, usual: f64) -> f64 {
-    static ALL: std::sync::LazyLock<Vec<(String, f64)>> = std::sync::LazyLock::new(|| {
-        std::env::vars()
-            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.into(), v.parse().ok()?)))
-            .collect()
-    });
-    ALL.iter().find(|(k, _)| k == name).map_or(usual, |(_, v)| *v)
-}
+/// A batch has this many times the cube root of the rows that the whole run visits. Without a budget,
+/// the run is taken to last so many epochs.
+pub const BATCH_SCALE: f64 = 5.6;
+pub const USUAL_EPOCHS: f64 = 10.0;
+/// A batch's gradient has at least this many terms for each parameter. On wide, sparse rows, the rest
+/// of a step would else take nearly all the time.
+pub const LEAST_BATCH_WORK: f64 = 8.0;
+/// With fewer rows, every step takes them all.
+pub const FEWEST_SAMPLED: usize = 100;
+/// The radius, over the square roots of the batch size and of the best constant's loss. It also falls
+/// with the fourth root of the loss that is left.
+pub const NETWORK_RADIUS: f64 = 0.0012;
+/// The share of it that is kept up without a budget: about its mean over a budget.
+pub const STEADY_RADIUS: f64 = 0.7;
+/// The steps over which the radius rises, while the momentum and the factors settle.
+pub const WARM_UP_STEPS: f64 = 10.0;
+/// The radius of the first layer and that of the last, over that of each other.
+pub const OUTER_LAYERS: (f64, f64) = (1.5, 1.3);
+/// The most of the factors' Newton step to take. A whole one would fit the batch's noise.
+pub const RESTRAINT: f64 = 0.2;
+pub const MOMENTUM: f32 = 0.92;
+/// The candidate is an average over about the last 1 / this of the steps.
+pub const AVERAGING: f64 = 10.0;
+/// Up to this many rows, a network learns their noise within an epoch or two. The next three constants
+/// hold that off, and fade with more rows.
+pub const FEW_ROWS: f64 = 8000.0;
+/// The share of the weights that a step takes off, over its radius.
+pub const DECAY: f64 = 0.7;
+/// The damping of each factor, in units of its mean eigenvalue, for very many rows and for few.
+/// Whitening a weak direction speeds up the fit of its noise too. That of the features is for each one.
+pub const FEATURE_DAMPING: (f64, f64) = (0.0026, 0.024);
+pub const HIDDEN_DAMPING: (f64, f64) = (0.07, 0.28);
+pub const ERROR_DAMPING: (f64, f64) = (0.25, 0.5);
+/// The least eigenvalue of an errors' factor, in case no error reaches a layer.
+pub const LEAST_ERRORS: f64 = 1e-12;
+/// The size of the first layer's random weights, and of all hidden biases, over what the activation
+/// bends over. What is left of large ones at the end is noise.
+pub const FIRST_WEIGHTS: f64 = 0.6;
+pub const FIRST_BIASES: f64 = 0.4;
+/// See `squared_spreads`. With up to 0.8, the spread of a normal feature is its standard deviation.
+pub const JUMP_SHARE: f64 = 0.7;
+
+/// The factors are renewed after at least this many rows and this many steps, which then outweigh
+/// inverting them, and a GPU's round trip.
+pub const ROUND: (usize, usize) = (16_384, 8);
+/// The rows that renew them, and the weight of those against all earlier ones.
+pub const SURVEY_ROWS: usize = 512;
+pub const SURVEY_WEIGHT: f64 = 0.35;
+/// A wider factor would cost more than a batch. A multiple of the identity stands in, from so many units.
 pub const WIDEST_FACTOR: usize = 1025;
 pub const EXEMPLARY_UNITS: usize = 64;
-pub const FARTHEST_VALUE: f64 = 20.0;
-pub const WHITENING_ROWS: (usize, usize) = (1024, 8192);
+/// Up to the first number of features, their factor is exact. Up to the second, it knows their strongest
+/// directions, whose number follows. The others differ little once they are damped.
+pub const MOST_WHITENED: (usize, usize) = (200, 4096);
+pub const STRONG_DIRECTIONS: usize = 30;
+/// That factor is estimated from about so many values, within these bounds on the rows.
 pub const WHITENING_VALUES: usize = 1 << 20;
-pub const MOST_WHITENED: usize = 4096;
-pub const FEATURE_DAMPING: f64 = 0.1;
-pub const HIDDEN_DAMPING: f64 = 0.1;
-pub const ERROR_DAMPING: f64 = 0.1;
-pub const LEAST_ERRORS: f64 = 1e-12;
-pub const SURVEY_ROWS: usize = 512;
-pub const SURVEY_WEIGHT: f64 = 0.3;
+pub const WHITENING_ROWS: (usize, usize) = (1024, 8192);
+
+/// Under a budget, F is evaluated after this many epochs. It costs a third of one.
+pub const EPOCHS_PER_ITERATION: usize = 8;
+/// Without one, the sample doubles once an epoch gains less than half this share of F, and in any case
+/// after so many epochs. So s reaches n.
+pub const EPOCH_GAIN: f64 = 0.002;
+pub const EPOCHS_PER_SIZE: usize = 16;
+/// The radius then shrinks by this, and by this again whenever a candidate is refused.
+pub const STALL_SHRINK: f64 = 0.7;
+/// Rows times parameters between two signs of life: a few tenths of a second on a CPU.
 pub const PULSE_WORK: usize = 1 << 33;
+
+// Early stopping
+
+/// The share of the rows that is held out, within these bounds on their number. If the least is over
+/// twice that share, none can be spared.
 pub const VALIDATION_SHARE: f64 = 0.1;
 pub const VALIDATION_ROWS: (f64, f64) = (60.0, 1e5);
-pub const EARLY_PATIENCE: f64 = 10.0;
-pub const LEAST_IMPROVEMENT: f64 = 1e-3;
+/// The gradient evaluations without an improvement after which a fit stops: ten epochs and their F.
+pub const EARLY_PATIENCE: f64 = 15.0;
+/// An improvement is a fall by this share of the loss, and by the second share of the first loss.
+pub const LEAST_IMPROVEMENT: (f64, f64) = (1e-3, 2e-4);
 
 // When and how to certify
 

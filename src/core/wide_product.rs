@@ -104,9 +104,9 @@ unsafe fn by_tiles<const ROWS: usize, const VECTORS: usize>(
         // SAFETY: every row and term is within its matrix, and the masks leave out what is past a row.
         unsafe {
             let mut sums = [[_mm512_setzero_ps(); VECTORS]; ROWS];
-            for i in (0..ROWS).filter(|_| adds) {
-                for j in 0..VECTORS {
-                    sums[i][j] = _mm512_maskz_loadu_ps(lanes(j), of_out[i].add(j * WIDE));
+            for (sums, row) in sums.iter_mut().zip(of_out).filter(|_| adds) {
+                for (j, sum) in sums.iter_mut().enumerate() {
+                    *sum = _mm512_maskz_loadu_ps(lanes(j), row.add(j * WIDE));
                 }
             }
             for term in 0..b.nrows() as isize {
@@ -121,9 +121,9 @@ unsafe fn by_tiles<const ROWS: usize, const VECTORS: usize>(
                     }
                 }
             }
-            for i in 0..ROWS {
-                for j in 0..VECTORS {
-                    _mm512_mask_storeu_ps(of_out[i].add(j * WIDE), lanes(j), sums[i][j]);
+            for (sums, row) in sums.iter().zip(of_out) {
+                for (j, &sum) in sums.iter().enumerate() {
+                    _mm512_mask_storeu_ps(row.add(j * WIDE), lanes(j), sum);
                 }
             }
         }

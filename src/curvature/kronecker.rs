@@ -10,10 +10,10 @@ use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, MatRef, Side};
 
 use super::metric::Metric;
-use super::whitening::{of_features, standardised};
+use super::whitening::{damping, of_features, standardised};
 use crate::Result;
 use crate::backend::descent::{Factor, Inverse, Square};
-use crate::core::tuning::{self, knob};
+use crate::core::tuning;
 use crate::objective::{Coordinates, Objective};
 use crate::predictor::{LayerShape, Shape};
 
@@ -45,25 +45,20 @@ impl Kronecker {
             *mean = (1.0 - weight) * *mean + weight / rows as f64 * sum;
         }
         let (moments, normaliser) = (&self.moments, objective.normaliser());
-        let (penalty, size) = (objective.penalty.curvature(0), objective.score_size().powi(2));
+        let (penalty, size) = (objective.penalty.curvature(0), objective.scales.score.powi(2));
         let mut jobs = Vec::new();
         for (layer, [inputs, errors]) in self.shape.layers.iter().zip(Square::all(&self.shape)) {
             let is_last = layer.range().end == self.shape.dimension();
             let mut errors = Moments::new(moments, errors, normaliser);
             let floor = tuning::LEAST_ERRORS * if is_last { 1.0 } else { size };
-            errors.damping =
-                knob("DE", 0.15) * (1.0 + knob("SE", 2.0) * objective.scarcity()) * errors.mean()
-                    + floor;
+            errors.damping = damping(objective, tuning::ERROR_DAMPING) * errors.mean() + floor;
             // The penalty's curvature is split between the factors, in proportion to their sizes.
             if layer.start == 0 {
-                errors.damping +=
-                    (penalty * size).sqrt().min((penalty * errors.mean()).sqrt() + penalty);
+                errors.damping += (penalty * (errors.mean() + penalty).min(size)).sqrt();
             } else {
                 let mut inputs = Moments::new(moments, inputs, 1.0);
                 let balance = (inputs.mean() / (errors.mean() + floor + penalty)).sqrt();
-                inputs.damping = knob("DH", 0.1)
-                    * (1.0 + knob("SH", 2.0) * objective.scarcity())
-                    * inputs.mean()
+                inputs.damping = damping(objective, tuning::HIDDEN_DAMPING) * inputs.mean()
                     + penalty.sqrt() * balance;
                 errors.damping += penalty.sqrt() / balance;
                 jobs.push((inputs, true));
@@ -75,12 +70,10 @@ impl Kronecker {
         let inverse = |layer: &LayerShape| {
             let of_inputs =
                 if layer.start == 0 { self.of_features.clone() } else { factors.next()?.into() };
-            let share = if layer.start == 0 {
-                knob("W0", 1.7)
-            } else if layer.range().end == self.shape.dimension() {
-                knob("WL", 1.0)
-            } else {
-                1.0
+            let share = match layer.range() {
+                range if range.start == 0 => tuning::OUTER_LAYERS.0,
+                range if range.end == self.shape.dimension() => tuning::OUTER_LAYERS.1,
+                _ => 1.0,
             };
             let share = (share / (self.shape.layers.len() as f64).sqrt()) as f32;
             Some(Inverse { of_inputs, of_errors: factors.next()?, share })

@@ -27,3 +27,4 @@ pub(crate) use kronecker::Kronecker;
 pub(crate) use metric::{Identity, Metric};
 pub(crate) use pivots::Pivots;
 pub(crate) use secants::Secants;
+pub(crate) use whitening::Standard;

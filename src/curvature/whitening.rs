@@ -3,9 +3,9 @@
 use faer::{Accum, Mat, MatRef, Side};
 use rand::{RngExt, SeedableRng};
 
+use super::metric::Metric;
 use crate::backend::descent::Factor;
 use crate::core::real::Real;
-use crate::core::tuning::knob;
 use crate::core::{Random, tuning};
 use crate::objective::{Coordinates, Objective};
 use crate::{Result, Sample, Storage};
@@ -14,18 +14,13 @@ use crate::{Result, Sample, Storage};
 /// the strongest directions of the standardised features are told apart; for very many, none.
 pub(super) fn of_features(objective: &Objective<'_>) -> Result<Factor> {
     let (features, standardiser) = (objective.shape.features, objective.standardiser());
-    let damping = knob("DF", 0.2)
-        * (1.0 + knob("SF", 6.0) * objective.scarcity())
-        * (features as f64 / 50.0).powf(knob("DFP", 1.0));
-    if features > tuning::MOST_WHITENED {
+    let damping = damping(objective, tuning::FEATURE_DAMPING) * features as f64;
+    if features > tuning::MOST_WHITENED.1 {
         return Ok(standardised(&standardiser, 1.0, Mat::zeros(features, 0).as_ref(), &[]));
     }
     let rows = Rows::new(objective, &standardiser);
-    let rank = if features <= knob("WHOLE", 200.0) as usize {
-        features
-    } else {
-        knob("RANK", 30.0) as usize
-    };
+    let rank =
+        if features <= tuning::MOST_WHITENED.0 { features } else { tuning::STRONG_DIRECTIONS };
     let (directions, variances) = rows.strongest(rank)?;
     let rest = (rows.trace()? - variances.iter().sum::<f64>()) / (features - rank).max(1) as f64;
     let usual = 1.0 / (rest.max(0.0) + damping);
@@ -35,6 +30,41 @@ pub(super) fn of_features(objective: &Objective<'_>) -> Result<Factor> {
         true => Factor::Whole(factor.times(Mat::identity(features + 1, features + 1).as_ref())),
         false => factor,
     })
+}
+
+/// A damping between that for very many rows and that for few.
+pub(super) fn damping(objective: &Objective<'_>, (for_many, for_few): (f64, f64)) -> f64 {
+    for_many + (for_few - for_many) * objective.scarcity()
+}
+
+/// The metric in which a network's features and scores are standardised.
+pub(crate) struct Standard {
+    standardiser: Coordinates,
+    to_device: Coordinates,
+    /// The parameters below the last layer, and the square of the scores' size.
+    hidden: usize,
+    variance: f64,
+}
+
+impl Standard {
+    pub fn new(objective: &Objective<'_>) -> Self {
+        Self {
+            standardiser: objective.standardiser(),
+            to_device: objective.to_device.clone(),
+            hidden: objective.shape.last().start,
+            variance: objective.scales.score.powi(2),
+        }
+    }
+}
+
+impl Metric for Standard {
+    fn solve(&self, vector: &mut [f64]) {
+        self.to_device.unpull(vector);
+        self.standardiser.pull(vector);
+        vector[..self.hidden].iter_mut().for_each(|element| *element /= self.variance);
+        self.standardiser.push(vector);
+        self.to_device.unpush(vector);
+    }
 }
 
 /// S W Sᵀ, for the map S from weights on standardised inputs. On the features, W is `usual` times the

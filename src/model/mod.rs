@@ -261,7 +261,7 @@ impl Model {
         let first = &self.parameters[..shape.first_layer()];
         let (mut scores, indices) = (vec![0.0; rows.len() * self.outputs()], rows.indices());
         if shape.problem.is_network() {
-            self.network_scores(&features, rows, &mut scores);
+            self.network_scores(features, rows, &mut scores);
             return Ok(scores);
         }
         let each_row = scores.par_chunks_mut(self.outputs()).enumerate().with_min_len(256);

@@ -9,7 +9,9 @@ mod host_descent;
 mod network;
 mod on_card;
 mod rows;
+mod scales;
 mod squares;
+mod start;
 mod summary;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -21,6 +23,7 @@ use constant::Constant;
 pub(crate) use coordinates::Coordinates;
 pub(crate) use held_out::HeldOut;
 pub(crate) use rows::Rows;
+use scales::Scales;
 pub(crate) use summary::Summary;
 
 use crate::backend::{Conditioning, Enough, Kernels, Store, Sweeps};
@@ -64,6 +67,8 @@ pub(crate) struct Objective<'a> {
     pub to_device: Coordinates,
     /// Whether the start is the result of an earlier fit.
     pub starts_warm: bool,
+    /// Empty unless this is a network.
+    pub scales: Scales,
     /// For early stopping.
     pub held_out: Option<HeldOut<'a>>,
     pub to_model: Coordinates,
@@ -131,7 +136,7 @@ impl<'a> Objective<'a> {
                 (1.0 / (spread * scale), (shift - centre) / spread)
             });
         }
-        let objective = Self {
+        let mut objective = Self {
             site,
             constant: Constant::new(&site, &rows, shape.loss(), summary.total_weight())?,
             shard: Shard::new(site.group, rows)?,
@@ -140,6 +145,7 @@ impl<'a> Objective<'a> {
             summary,
             to_device,
             starts_warm,
+            scales: Scales::default(),
             held_out: None,
             to_model,
             fast: site.store.kernels(&shape),
@@ -152,6 +158,9 @@ impl<'a> Objective<'a> {
             scratch: RefCell::default(),
             last_pass: None,
         };
+        if !is_linear {
+            objective.scales = objective.measure_scales()?;
+        }
         objective.agree_on_epsilon()?;
         objective.suit_precision_to_targets().map(|()| objective)
     }
@@ -230,12 +239,12 @@ impl<'a> Objective<'a> {
         (self.penalty.lambda, self.penalty.l1) = (lambda, l1);
     }
 
-    /// F(x), if it is known without a pass: at zero, a row's loss depends on its class alone.
+    /// F(x), if it is known without a pass: under a constant, a row's loss depends on its class alone.
     pub fn known_value(&self, x: &[f64]) -> Option<f64> {
-        if self.shape.problem.is_network() && self.is_constant(x) {
-            let last = self.shape.last();
-            let biases = x[last.range()].chunks(last.stride()).map(|unit| unit[last.inputs]);
-            return Some(self.loss_of_scores(&Vec::from_iter(biases))? + self.penalty.value(x));
+        if self.shape.problem.is_network() {
+            return Some(
+                self.loss_of_scores(&self.scores_if_constant(x)?)? + self.penalty.value(x),
+            );
         }
         x.iter()
             .all(|&x| x == 0.0)

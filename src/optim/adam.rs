@@ -83,7 +83,7 @@ impl<'a> State<'a> {
         if let Some((objective, standardiser)) = &self.network {
             objective.to_device.unpull(gradient);
             standardiser.pull(gradient);
-            epsilon *= objective.score_size().min(1.0).powi(2);
+            epsilon *= objective.scales.score.min(1.0).powi(2);
         }
         self.steps += 1;
         let unbiased = MEMORY.map(|beta| 1.0 / (1.0 - beta.powf(self.steps as f64)));
@@ -93,7 +93,7 @@ impl<'a> State<'a> {
             *g = unbiased[0] * *mean / ((unbiased[1] * *square).sqrt() + epsilon);
         }
         if let Some((objective, standardiser)) = &self.network {
-            let size = objective.score_size();
+            let size = objective.scales.score;
             gradient[objective.shape.last().range()].iter_mut().for_each(|step| *step *= size);
             standardiser.push(gradient);
             objective.to_device.unpush(gradient);

@@ -6,9 +6,10 @@ use crate::core::tuning::{EARLY_PATIENCE, LEAST_IMPROVEMENT};
 #[derive(Default)]
 pub(super) struct EarlyStopping {
     best: Option<Best>,
-    /// The held-out loss at the last real improvement, and the epochs that had been taken by then.
+    /// The first held-out loss.
+    first: Option<f64>,
+    /// That at the last real improvement, and the work that had been done by then.
     mark: Option<(f64, f64)>,
-    epochs: f64,
 }
 
 pub(super) struct Best {
@@ -31,15 +32,16 @@ impl EarlyStopping {
         self.best.as_ref()
     }
 
-    /// Takes note of the loss after some more `epochs`, and says whether to stop.
-    pub fn has_stalled(&mut self, held_out_loss: f64, epochs: f64) -> bool {
-        self.epochs += epochs;
+    /// Takes note of the loss after so many gradient evaluations, and says whether to stop.
+    pub fn has_stalled(&mut self, held_out_loss: f64, work: f64) -> bool {
+        let first = *self.first.get_or_insert(held_out_loss);
+        let least = |loss: f64| f64::max(LEAST_IMPROVEMENT.0 * loss, LEAST_IMPROVEMENT.1 * first);
         match self.mark {
-            Some((loss, _)) if held_out_loss < (1.0 - LEAST_IMPROVEMENT) * loss => {}
-            Some((_, since)) => return self.epochs - since >= EARLY_PATIENCE,
+            Some((loss, _)) if held_out_loss < loss - least(loss) => {}
+            Some((_, since)) => return work - since >= EARLY_PATIENCE,
             None => {}
         }
-        self.mark = Some((held_out_loss, self.epochs));
+        self.mark = Some((held_out_loss, work));
         false
     }
 

@@ -8,7 +8,7 @@ use crate::certificate::{self, Evidence};
 use crate::core::sum::Point;
 use crate::core::tuning;
 use crate::core::vector::dot;
-use crate::curvature::{Costs, Identity, Metric, choice, diagonal, full};
+use crate::curvature::{Costs, Identity, Metric, Standard, choice, diagonal, full};
 use crate::objective::Objective;
 use crate::{CurvatureKind, Result};
 
@@ -48,7 +48,8 @@ pub(super) fn by_cg(meter: &Meter<'_>, point: &Point) -> Result<Evidence> {
 }
 
 /// The gap to a stationary point of a nonconvex problem, if its curvature were a small share of the
-/// `nominal` one. That is the curvature at zero, which carries the scales of the features.
+/// `nominal` one. That is the curvature at zero, which carries the scales of the features. For a
+/// network, it is 1 in standardised units.
 pub(super) fn stationarity(
     objective: &Objective<'_>,
     point: &Point,
@@ -57,7 +58,7 @@ pub(super) fn stationarity(
     let (zero, all) = (vec![0.0; point.x.len()], &point.sample);
     let metric = match nominal.take() {
         Some(metric) => metric,
-        None if objective.shape.problem.is_network() => Box::new(Identity),
+        None if objective.shape.problem.is_network() => Box::new(Standard::new(objective)),
         None if choice::suits_full_hessian(objective, &Costs::new(objective)) => {
             Box::new(full::factor(objective, &zero, all, (all.len(), 0.0))?)
         }

@@ -58,7 +58,7 @@ impl<'a> Monitor<'a> {
         plan: Plan,
         radius: f64,
     ) -> Result<Option<Status>> {
-        let (validation_loss, stalled) = self.validate(meter, x, objective, plan)?;
+        let (validation_loss, stalled) = self.validate(meter, x, objective)?;
         let iteration = Iteration {
             number: self.trace.len(),
             seconds: meter.seconds(),
@@ -106,7 +106,6 @@ impl<'a> Monitor<'a> {
         meter: &Meter<'_>,
         x: &[f64],
         objective: Option<f64>,
-        plan: Plan,
     ) -> Result<(Option<f64>, bool)> {
         let Some(held_out_loss) = meter.objective.map_or(Ok(None), |sum| sum.held_out_loss(x))?
         else {
@@ -116,8 +115,8 @@ impl<'a> Monitor<'a> {
             let value = objective.map_or_else(|| meter.sum.value(x, &meter.all()), Ok)?;
             self.early.keep(Best { x: x.into(), value, held_out_loss });
         }
-        let epochs = (plan.sample_size * plan.inner_steps) as f64 / meter.sum.terms() as f64;
-        Ok((Some(held_out_loss), self.early.has_stalled(held_out_loss, epochs)))
+        let stalled = self.early.has_stalled(held_out_loss, meter.work().gradient_evaluations);
+        Ok((Some(held_out_loss), stalled))
     }
 
     pub fn finish(mut self, meter: &Meter<'_>, mut point: Point, status: Status) -> Solution {

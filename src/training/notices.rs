@@ -8,7 +8,7 @@ pub(super) fn of_solution(
     objective: &Objective<'_>,
     Solution { x, report }: &Solution,
 ) -> Result<Option<String>> {
-    if found_nothing(objective, report) {
+    if found_nothing(objective, x, report) {
         return Ok(Some(
             "the fit is no better than a constant: the penalty may be too strong, or this \
              model may find nothing in the features"
@@ -40,20 +40,24 @@ pub(super) fn of_solution(
     Ok(Some(format!("{cause}: the loss falls as long as the weights grow; use a lambda above 0")))
 }
 
-/// Whether a fit converged to a model that is no better than a constant.
-pub(super) fn found_nothing(objective: &Objective<'_>, report: &Report) -> bool {
+/// Whether a fit converged to a model that is no better than a constant. A network seldom converges, so
+/// its loss counts wherever it ends.
+fn found_nothing(objective: &Objective<'_>, x: &[f64], report: &Report) -> bool {
     /// A gain of less than this share of the constant's loss is within ten default tolerances.
     const LEAST_GAIN: f64 = 1e-5;
     let is_no_better =
-        |constant: f64| constant > 0.0 && report.objective > (1.0 - LEAST_GAIN) * constant;
+        |value: f64, constant: f64| constant > 0.0 && value > (1.0 - LEAST_GAIN) * constant;
+    let converged = report.status == Status::Converged;
+    if objective.shape.problem.is_network() {
+        let penalty = if converged { 0.0 } else { objective.penalty.value(x) };
+        return is_no_better(report.objective - penalty, objective.scales.constant_loss);
+    }
     // That is where a regression starts.
-    let from_constant = objective.shape.classes == 0
-        && objective.to_device.intercept
-        && !objective.starts_warm
-        && !objective.shape.problem.is_network();
+    let from_constant =
+        objective.shape.classes == 0 && objective.to_device.intercept && !objective.starts_warm;
     let constant =
         objective.loss_of_shares().or(report.trace[0].objective.filter(|_| from_constant));
-    report.status == Status::Converged && constant.is_some_and(is_no_better)
+    converged && constant.is_some_and(|constant| is_no_better(report.objective, constant))
 }
 
 /// The name of each feature, and then that of the intercept.

@@ -8,6 +8,7 @@ mod liblinear;
 mod model;
 #[cfg(feature = "mpi")]
 mod mpi;
+mod networks;
 mod numbers;
 mod real_data;
 mod regression;

@@ -118,6 +118,11 @@ fn every_problem_and_method_works() {
         assert!(alone["status"] == "converged" && shared["status"] == "converged", "{shared}");
         assert_gap(shared["objective"].as_f64().unwrap(), alone["objective"].as_f64().unwrap());
     }
+    let deep = "--problem mlp --hidden 8,8";
+    for (flags, status) in [("", "early_stop"), ("--method adam --epochs 9", "max_passes")] {
+        let shared = result(&folder(3), 2, &format!("all {deep} {flags}"));
+        assert!(shared["status"] == status && shared["warnings"][0].is_null(), "{shared}");
+    }
     let limited = result(
         &folder(2),
         2,

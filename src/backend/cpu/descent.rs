@@ -7,17 +7,22 @@ use faer::{Mat, MatMut, MatRef};
 
 use super::layer::{Input, Layer};
 use super::moments;
-use super::propagation::{BLOCK, Propagation};
+use super::propagation::Propagation;
 use super::rows::{Rows, aligned, reuse};
 use super::store::CpuStore;
 use crate::backend::descent::{Completion, Descent, Inverse, Outcome, Pace, Round};
 use crate::core::lanes::{LANES, Lanes, Portable};
 use crate::core::real::wide_sum;
-use crate::core::tuning::knob;
 use crate::core::workers::Workers;
 use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
 
+/// The most rows in a block. Its levels then share the second-level cache with the weights and the sums.
+const BLOCK: usize = 128;
+/// The multiplications from which a gradient is shared among threads, and the weights from which the
+/// rest of a step is.
+const SHARED_STEP: usize = 1 << 19;
+const SHARED_WEIGHTS: usize = 1 << 12;
 /// The least rows of weights in a tile, and the most tiles in a layer.
 const TILES: (usize, usize) = (64, 16);
 /// Momentum below this is dropped. That of a dead unit would fade into slow subnormal numbers.
@@ -124,17 +129,16 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
         let x = &*state_in(&mut self.state, &net.layers)[0];
         let row_work = store.row_work * first.width() + x.len() - first.range().len();
         // Each part has sums of its own, which must be cleared, and then added up across threads.
-        let part_len =
-            Workers::part_len(batch.len(), row_work, knob("PARTW", 8.0) as usize * x.len());
-        let part_len = part_len.min(batch.len().div_ceil(2));
+        let part_len = Workers::part_len(batch.len(), row_work, 8 * x.len());
+        let is_worth_sharing = batch.len() * row_work >= SHARED_STEP;
+        let part_len = part_len.min(batch.len().div_ceil(1 + usize::from(is_worth_sharing)));
         let ranges = Rows::of(batch).chunks(part_len);
         let count = ranges.len();
-        let block = (knob("BLOCK", 128.0) as usize).min(BLOCK);
         store.workers.for_each(ranges.zip(reuse(&mut self.parts, count)), |(rows, part)| {
             let sums = aligned(&mut part.sums, x.len());
             sums.fill(0.0);
             part.loss = 0.0;
-            for rows in rows.chunks(rows.len.div_ceil(rows.len.div_ceil(block))) {
+            for rows in rows.chunks(rows.len.div_ceil(rows.len.div_ceil(BLOCK))) {
                 let [found, back] =
                     part.levels.each_mut().map(|level| aligned(level, rows.len * net.row_len()));
                 let input = Input::of(net.l, first, &store.table, rows, &mut part.input);
@@ -148,21 +152,40 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
     /// Takes a step, and returns the sum of the batch's weighted losses before it.
     fn step(&mut self, batch: &Sample, pace: Pace, inverses: &[Inverse]) -> f64 {
         let count = self.gradient(batch);
-        let (l, workers, tiles) = (self.net.l, self.net.store.workers, &self.tiles);
-        let [x, average, momentum, v, half, solved] = state_in(&mut self.state, &self.net.layers);
-        let loss = self.parts[..count].iter().map(|part| part.loss).sum();
+        let projections = self.accelerate(count, batch.len(), pace.momentum, inverses);
+        let lengths = self.solve(inverses, &projections);
+        self.advance(pace, inverses, &lengths);
+        self.parts[..count].iter().map(|part| part.loss).sum()
+    }
+
+    /// The threads that share the tiles.
+    fn tile_workers(&self) -> Workers {
+        let is_small = self.shape.dimension() < SHARED_WEIGHTS;
+        if is_small { Workers { threads: 1 } } else { self.net.store.workers }
+    }
+
+    /// Adds up so many parts of the gradient on so many rows, updates m and v, and multiplies v by the
+    /// errors' inverse. Returns each layer's projection of that for the inputs' inverse.
+    fn accelerate(
+        &mut self,
+        count: usize,
+        rows: usize,
+        beta: f32,
+        inverses: &[Inverse],
+    ) -> Vec<Mat<f32>> {
+        let (l, workers, tiles) = (self.net.l, self.tile_workers(), &self.tiles);
+        let [x, _, momentum, v, half, _] = state_in(&mut self.state, &self.net.layers);
         let sums = self.parts[..count].iter_mut().map(|part| &*aligned(&mut part.sums, x.len()));
-        let (sums, share) =
-            (Vec::from_iter(sums), (self.completion.share / batch.len() as f64) as f32);
+        let (sums, share) = (Vec::from_iter(sums), (self.completion.share / rows as f64) as f32);
         let penalty = self.completion.penalty.as_ref().map(|(first, later)| {
             let weights = tiles[0].view(&x[tiles[0].layer.range()]);
-            (first, [weights, weights], first.project(0, weights), *later)
+            (first, weights, first.project(0, weights), *later)
         });
 
         let terms = workers.map(Tile::with(tiles, [momentum, v, half]), |(tile, [m, v, half])| {
             match &penalty {
                 None => v.fill(0.0),
-                Some((first, [weights, _], projection, _)) if tile.depth == 0 => {
+                Some((first, weights, projection, _)) if tile.depth == 0 => {
                     let factors = [*weights, projection.as_ref()];
                     first.rows_of_product(tile.inputs.start, factors, tile.view_mut(v));
                 }
@@ -178,7 +201,7 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
                             .zip(&sums[tile.range()])
                             .for_each(|(v, sum)| *v += share * sum);
                     }
-                    accelerate(m, v, pace.momentum);
+                    add_momentum(m, v, beta);
                 },
             );
             let Inverse { of_inputs, of_errors, .. } = &inverses[tile.depth];
@@ -193,6 +216,13 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
             }
         }
 
+        projections
+    }
+
+    /// Finishes M⁻¹v, and returns vᵀM⁻¹v for each layer.
+    fn solve(&mut self, inverses: &[Inverse], projections: &[Mat<f32>]) -> Vec<f64> {
+        let (l, workers, tiles) = (self.net.l, self.tile_workers(), &self.tiles);
+        let [.., v, half, solved] = state_in(&mut self.state, &self.net.layers);
         let lengths = workers.map(Tile::with(tiles, [solved]), |(tile, [solved])| {
             let factors = [tile.view(&half[tile.layer.range()]), projections[tile.depth].as_ref()];
             l.enable(
@@ -207,8 +237,15 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
 
         let mut of_layers = vec![0.0; inverses.len()];
         tiles.iter().zip(lengths).for_each(|(tile, length)| of_layers[tile.depth] += length);
+        of_layers
+    }
+
+    /// Moves the weights and their average.
+    fn advance(&mut self, pace: Pace, inverses: &[Inverse], lengths: &[f64]) {
+        let (l, workers, tiles) = (self.net.l, self.tile_workers(), &self.tiles);
+        let [x, average, .., solved] = state_in(&mut self.state, &self.net.layers);
         workers.for_each(Tile::with(tiles, [x, average]).into_iter(), |(tile, [x, average])| {
-            let t = pace.stride(&inverses[tile.depth], of_layers[tile.depth]);
+            let t = pace.stride(&inverses[tile.depth], lengths[tile.depth]);
             let (width, solved) = (tile.layer.width(), &solved[tile.range()]);
             let rows = x.chunks_mut(width).zip(average.chunks_mut(width)).zip(solved.chunks(width));
             l.enable(
@@ -226,13 +263,12 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
                 },
             );
         });
-        loss
     }
 }
 
 /// Updates the momentum, and turns the gradient into v.
 #[inline(always)]
-fn accelerate(momentum: &mut [f32], gradient: &mut [f32], beta: f32) {
+fn add_momentum(momentum: &mut [f32], gradient: &mut [f32], beta: f32) {
     for (m, g) in momentum.iter_mut().zip(gradient) {
         let next = beta * *m + (1.0 - beta) * *g;
         *m = if next.abs() < FADED { 0.0 } else { next };

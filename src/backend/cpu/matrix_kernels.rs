@@ -223,7 +223,8 @@ impl<L: Lanes> Losses for MatrixKernels<'_, L> {
     }
 
     fn descent(&self, completion: &Completion) -> Result<Option<Box<dyn Descent + '_>>> {
-        Ok(Some(descent::new(self.net.store, &self.shape, completion)))
+        let is_single = L::Real::EPSILON > f64::EPSILON;
+        Ok(is_single.then(|| descent::new(self.net.store, &self.shape, completion)))
     }
 
     fn survey(

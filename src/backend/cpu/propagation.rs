@@ -88,10 +88,35 @@ impl<'a, L: Lanes> Propagation<'a, L> {
         let ([_, scores], last) = (self.split(found, top), self.last());
         let [mut targets, mut weights] = [[L::Real::ZERO; BLOCK]; 2];
         self.store.targets(l, rows, [&mut targets, &mut weights, scores], last.width());
+        if last.units == 1 {
+            return self.link_one(scores, [&targets, &weights], (curvatures, kind));
+        }
         let curvatures = (!curvatures.is_empty()).then_some((curvatures, kind));
         let block =
             Block { units: last.units, scores, curvatures, targets: &targets, weights: &weights };
         self.loss.block(l, block, || ())
+    }
+
+    /// A loss of one score takes a row in each lane, so the scores are packed for it, and what it finds
+    /// is spread out again.
+    fn link_one(
+        &self,
+        scores: &mut [L::Real],
+        [targets, weights]: [&[L::Real]; 2],
+        (curvatures, kind): (&mut [L::Real], CurvatureKind),
+    ) -> f64 {
+        let (len, mut packed) =
+            ((scores.len() / LANES).next_multiple_of(LANES), [[L::Real::ZERO; BLOCK]; 2]);
+        let [slopes, bends] = packed.each_mut().map(|packed| &mut packed[..len]);
+        slopes.iter_mut().zip(scores.iter().step_by(LANES)).for_each(|(out, &score)| *out = score);
+        let block =
+            Block { units: 1, scores: slopes, curvatures: Some((bends, kind)), targets, weights };
+        let loss = self.loss.block(self.l, block, || ());
+        for (level, packed) in [scores, curvatures].into_iter().zip(packed) {
+            level.fill(L::Real::ZERO);
+            level.iter_mut().step_by(LANES).zip(packed).for_each(|(out, value)| *out = value);
+        }
+        loss
     }
 
     /// out = δ Wᵀ, or out += δ Wᵀ, for the layer at `depth`.
@@ -156,8 +181,12 @@ impl<'a, L: Lanes> Propagation<'a, L> {
         self.layers[0].add(self.l, input, self.level(found, 0), sums);
     }
 
-    /// Turns a change in the scores into the change in the slopes: a ∘ (change − its mean under a).
+    /// Turns a change in the scores into the change in the slopes: a ∘ (change − its mean under a),
+    /// or a ∘ change for a single score.
     pub fn bend(&self, change: &mut [L::Real], curvatures: &[L::Real]) {
+        if self.last().units == 1 {
+            return change.iter_mut().zip(curvatures).for_each(|(change, &a)| *change *= a);
+        }
         let (l, vectors, zero) = (self.l, self.last().width() / LANES, self.l.constant(0.0));
         let groups = change.as_chunks_mut::<LANES>().0.chunks_mut(LANES * vectors);
         l.enable(

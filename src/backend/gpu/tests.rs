@@ -64,6 +64,37 @@ fn samples_cross_the_borders_of_tiny_chunks() {
 }
 
 #[test]
+fn steps_on_rows_from_many_chunks_are_those_on_one() {
+    use crate::backend::descent::{Factor, Inverse, Pace, Round};
+
+    for density in [None, Some(0.5)] {
+        let case = Case { density, depth: 2, weighted: true, ..Case::new(Problem::Mlp, 203, 28) };
+        let (data, shape, mut random) = (case.dataset(), case.shape(), Random::seed_from_u64(0));
+        let identity = |order: usize| Factor::diagonal(vec![1.0; order]);
+        let inverses = Vec::from_iter(shape.layers.iter().map(|layer| Inverse {
+            of_inputs: identity(layer.stride()).into(),
+            of_errors: identity(layer.units),
+            share: 1.0,
+        }));
+        let pace = Pace { radius: 0.3, reach: 9.0, momentum: 0.5, averaging: 0.5, decay: 0.01 };
+        let steps = [40, 3, 203].map(|size| (Sample::uniform(203, size, &mut random), pace));
+        let round = Round { steps: &steps, inverses: &inverses, survey: &steps[0].0, seed: 1 };
+        let x = case.point(&data, 1.0, &mut random);
+        let [whole, cut] = [GPU.buffer_limit, 4000].map(|limit| {
+            let store = try_upload(&GPU, &case, &data, limit).unwrap();
+            assert_eq!(store.chunks.len() > 3, limit == 4000);
+            let losses = store.kernels(&shape).losses;
+            let completion = Completion { share: 1.0, penalty: None };
+            let mut descent = losses.descent(&completion).unwrap().unwrap();
+            descent.restart(&x).unwrap();
+            let outcome = descent.run(&round).unwrap();
+            [vec![outcome.loss], outcome.moments, descent.average().unwrap()]
+        });
+        cut.iter().zip(&whole).for_each(|(cut, whole)| assert_close(cut, whole, 1e-5, "steps"));
+    }
+}
+
+#[test]
 fn sparse_rows_of_many_classes_are_filled_in_where_that_is_cheap() {
     for (density, cap, filled) in
         [(0.3, usize::MAX, true), (0.3, 50_000, false), (0.05, usize::MAX, false)]

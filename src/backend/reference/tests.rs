@@ -21,6 +21,31 @@ proptest! {
 }
 
 #[test]
+fn every_kind_of_network_agrees_with_finite_differences() {
+    for case in Case::networks() {
+        let data = case.dataset();
+        let store = case.reference(&data);
+        let x = case.point(&data, 1.0, &mut Random::seed_from_u64(0));
+        let errors = check_derivatives(&*store.kernels(&case.shape()).losses, &x).unwrap();
+        assert!(errors.worst() < 1e-6, "{case:?}: {errors:?}");
+    }
+}
+
+/// The mean square of the last layer's random errors is the loss's second derivative.
+#[test]
+fn a_probe_has_the_covariance_of_the_curvature() {
+    let (curvatures, mut errors, mut mean) = ([0.2, 1.2, 0.6], [0.0; 3], [0.0; 9]);
+    for position in 0..40_000 {
+        crate::backend::descent::probe(3, position, &curvatures, &mut errors);
+        (0..9).for_each(|at| mean[at] += errors[at / 3] * errors[at % 3] / 4e4);
+    }
+    let entry = |at: usize| {
+        curvatures[at / 3] * (f64::from(at.is_multiple_of(4)) - curvatures[at % 3] / 2.0)
+    };
+    assert_close(&mean, &Vec::from_iter((0..9).map(entry)), 0.02, "covariance");
+}
+
+#[test]
 fn derivatives_hold_at_the_widest_margins() {
     for (problem, width) in
         Problem::ALL.iter().copied().flat_map(|p| WIDTHS.map(|width| (p, width)))

@@ -146,8 +146,14 @@ impl Experiment<'_> {
     }
 }
 
-/// The settings that the paper tries for a method (its section 6).
+/// The settings that the paper tries for a method (its section 6), and the usual ones for Adam.
 fn grid(options: &Options, rows: usize) -> Vec<Options> {
+    if options.method == Method::Adam {
+        let setting =
+            |size, step_size| Options { step_size, batch_size: Some(size), ..options.clone() };
+        let of_size = |size| [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 1e-1].map(|step| setting(size, step));
+        return [64, 256, 1024].into_iter().flat_map(of_size).collect();
+    }
     let shares: &[f64] = match options.method {
         Method::Sgd => &[0.0, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1],
         Method::Svrg => &[1e-4, 1e-3, 1e-2, 1e-1, 1.0, 2.0],

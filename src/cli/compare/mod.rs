@@ -31,8 +31,9 @@ pub struct Compare {
     /// The budget of every run [default: about 100 passes of tr, and at least 0.1]
     #[arg(long, value_name = "S", value_parser = positive)]
     max_seconds: Option<f64>,
-    /// The methods to run
+    /// The methods to run; mlp adds adam to the default
     #[arg(long, value_delimiter = ',', default_value = "astr,astr-paper,tr,sgd,svrg")]
+    #[arg(default_value_if("problem", "mlp", "astr,astr-paper,tr,sgd,svrg,adam"))]
     methods: Vec<Method>,
     /// Seeds the start and the samples
     #[arg(long, value_name = "N", default_value_t = 0)]

@@ -27,7 +27,7 @@ fn colour(method: Method) -> RGBColor {
         Method::TrustRegion => RGBColor(0, 0, 0),
         Method::Sgd => RGBColor(0, 158, 115),
         Method::Svrg => RGBColor(204, 121, 167),
-        Method::Adam => RGBColor(0x56, 0xb4, 0xe9),
+        Method::Adam => RGBColor(230, 159, 0),
     }
 }
 

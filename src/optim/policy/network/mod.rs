@@ -1,7 +1,7 @@
 //! The default for networks.
 //!
 //! No sample can be solved without overfitting it, so each gets one step, with Kronecker factors as the
-//! norm. An outer iteration is a [walk](walk) of many such steps, whose average is the candidate. The
+//! norm. An outer iteration is a [walk] of many such steps, whose average is the candidate. The
 //! sample grows as F stops falling. On all the terms, CG takes over, with exact products and the factors
 //! as its preconditioner.
 
@@ -38,7 +38,7 @@ pub(super) struct Network<'o> {
 /// there is no walk to wake it.
 pub(crate) fn start(objective: &Objective<'_>, options: &Options) -> Vec<f64> {
     let random = &mut Random::seed_from_u64(options.seed);
-    let mut x = objective.standard_start(random);
+    let mut x = objective.constant_start(random);
     if !options.has_network_policy() || Schedule::new(objective, options).is_full_batch() {
         objective.awaken(&mut x, random);
     }

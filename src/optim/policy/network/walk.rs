@@ -6,7 +6,6 @@ use rand::{RngExt, SeedableRng};
 use super::schedule::Schedule;
 use crate::backend::descent::{Descent, Pace, Round};
 use crate::core::sum::Point;
-use crate::core::tuning::knob;
 use crate::core::vector::is_finite;
 use crate::core::{Random, tuning};
 use crate::curvature::Kronecker;
@@ -23,7 +22,7 @@ pub(super) struct Walk<'o> {
     pub factors: Kronecker,
     /// The steps since it last started, or `None` if it must start again.
     steps: Option<usize>,
-    /// Multiplications since the last pulse, for each pass through the layers.
+    /// Rows times parameters since the last pulse.
     work: usize,
     random: Random,
 }
@@ -52,12 +51,8 @@ impl<'o> Walk<'o> {
         }
         while let Some(earlier) = self.steps.filter(|_| taken < plan.inner_steps) {
             // The factors change fast at first, so they are renewed more often then.
-            let usual = (knob("ROUND", 8192.0) as usize)
-                .div_ceil(plan.sample_size)
-                .max(knob("RSTEPS", 8.0) as usize);
-            let count = (knob("FIRST", 4.0) as usize + 2 * earlier)
-                .min(usual)
-                .max((earlier / 16).min(knob("LATE", 2.0) as usize * usual));
+            let usual = tuning::ROUND.0.div_ceil(plan.sample_size).max(tuning::ROUND.1);
+            let count = usual.min(4 + 2 * earlier);
             let left = plan.inner_steps - taken;
             let steps = Vec::from_iter(
                 (0..left.div_ceil(left.div_ceil(count))).map(|_| schedule.next_step()),
@@ -66,11 +61,7 @@ impl<'o> Walk<'o> {
             (taken, self.steps) = (taken + steps.len(), Some(earlier + steps.len()));
             meter.count(rows as f64, 1.0);
             let loss = self.round(steps, tuning::SURVEY_WEIGHT)?;
-            let loss = loss * self.objective.normaliser() / rows as f64;
-            if knob("LOG", 0.0) > 0.0 {
-                eprintln!("{earlier} {loss:.4} {:.4}", schedule.radius());
-            }
-            schedule.note_loss(loss);
+            schedule.note_loss(loss * self.objective.normaliser() / rows as f64);
             self.work += rows * from.x.len();
             let is_due = self.work >= tuning::PULSE_WORK;
             self.work %= tuning::PULSE_WORK;
@@ -79,7 +70,7 @@ impl<'o> Walk<'o> {
             }
         }
         if self.steps.is_none() {
-            schedule.distrust();
+            schedule.note_failure();
             return Ok((vec![f64::NAN; from.x.len()], taken));
         }
         let mut x = self.descent.average()?;
@@ -89,7 +80,7 @@ impl<'o> Walk<'o> {
 
     fn restart(&mut self, from: &[f64]) -> Result<()> {
         let mut x = from.to_vec();
-        if self.objective.is_constant(&x) {
+        if self.objective.scores_if_constant(&x).is_some() {
             self.objective.awaken(&mut x, &mut self.random);
         }
         self.objective.to_device.push(&mut x);
@@ -101,12 +92,8 @@ impl<'o> Walk<'o> {
     /// Takes some steps, and renews the factors by a survey of this weight. Returns the steps' loss.
     fn round(&mut self, steps: Vec<(Sample, Pace)>, weight: f64) -> Result<f64> {
         let (objective, localise) = (self.objective, &self.localise);
-        let weight = if weight < 1.0 { knob("SW", weight) } else { weight };
-        let survey = Sample::stratified(
-            objective.summary.rows,
-            knob("SR", 512.0) as usize,
-            &mut self.random,
-        );
+        let survey =
+            Sample::stratified(objective.summary.rows, tuning::SURVEY_ROWS, &mut self.random);
         let surveyed = survey.len();
         let outcome = self.descent.run(&Round {
             steps: &Vec::from_iter(steps.into_iter().map(|(batch, pace)| (localise(batch), pace))),

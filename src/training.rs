@@ -1,6 +1,7 @@
 //! One fit of a built-in problem to a resident data set.
 
 mod loss_check;
+mod network;
 mod notices;
 mod one_against_rest;
 mod path;
@@ -11,6 +12,7 @@ use std::ops::ControlFlow;
 
 use rand::SeedableRng;
 
+pub(crate) use self::network::Share;
 pub use self::path::Strengths;
 use crate::auto::Demand;
 use crate::core::Random;
@@ -18,14 +20,14 @@ use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::data::find_class;
 use crate::loss::Loss;
-use crate::objective::{Definition, HeldOut, Objective, Site, Summary};
+use crate::objective::{Definition, Objective, Site, Summary};
 use crate::optim;
 use crate::penalty::Penalty;
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
     Activation, Coefficient, CustomLoss, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method,
-    Model, Options, Problem, Report, Resident, Result, Sample, Solution,
+    Model, Options, Problem, Report, Resident, Result, Sample, Solution, Status,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -58,15 +60,6 @@ pub struct Training<'a> {
 enum Strength {
     Lambda(f64),
     C(f64),
-}
-
-/// The rows to hold out for early stopping.
-#[derive(Clone, Copy)]
-pub(crate) enum Share {
-    Given(f64),
-    /// What suits the number of rows; none if they are few.
-    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
-    Spare,
 }
 
 /// A fitted model, and how it came about.
@@ -179,27 +172,6 @@ impl<'a> Training<'a> {
         Self { problem: Problem::Custom, custom: Some(loss), ..self }
     }
 
-    /// The hidden units of [`Problem::Mlp`]; 100 by default.
-    pub fn hidden(self, hidden: usize) -> Self {
-        self.hidden_layers(&[hidden])
-    }
-
-    /// The units in each hidden layer of [`Problem::Mlp`].
-    pub fn hidden_layers(self, units: &[usize]) -> Self {
-        Self { hidden: units.into(), ..self }
-    }
-
-    /// The activation of a network. By default, sigmoid for one hidden layer and relu for more.
-    pub fn activation(self, activation: Activation) -> Self {
-        Self { activation: Some(activation), ..self }
-    }
-
-    /// Stops early: this share of the rows is held out, the fit ends with [`Status::EarlyStop`] once
-    /// their loss has ceased to fall, and the model is the one under which it was least.
-    pub fn validation_fraction(self, fraction: f64) -> Self {
-        Self { validation: Some(Share::Given(fraction)), ..self }
-    }
-
     /// The λ of the penalty λ‖x‖². By default, 1/n for a convex classifier without L1, and else 0,
     /// where n is the total weight of the rows.
     pub fn lambda(self, lambda: f64) -> Self {
@@ -275,6 +247,13 @@ impl<'a> Training<'a> {
     ) -> Result<Fit> {
         let (mut fit, failure) =
             self.at_best_place(1, |place| self.fit_at(place, &Alone, &mut observer))?;
+        // What `auto` gave to a GPU goes on at home, in double precision, if single was not enough.
+        let home = &self.resident.home;
+        if fit.report.status == Status::PrecisionLimit && fit.device.backend != home.info.backend {
+            let first = fit;
+            fit = self.clone().start(&first.model).fit_at(home, &Alone, &mut observer)?;
+            fit.report.count_too(&first.report);
+        }
         fit.notices.extend(failure.map(|cause| format!("the fit ran on the CPU because {cause}")));
         Ok(fit)
     }
@@ -414,30 +393,6 @@ impl<'a> Training<'a> {
         );
         objective.held_out = held_out;
         Ok(objective)
-    }
-
-    /// Any rows for early stopping, and those that are left to fit.
-    fn hold_out<'b>(
-        &self,
-        rows: Sample,
-        group: &'b dyn Group,
-    ) -> Result<(Option<HeldOut<'b>>, Sample)> {
-        let fraction = match self.validation {
-            None => None,
-            Some(Share::Given(fraction)) => Some(fraction),
-            Some(Share::Spare) => HeldOut::spare_share(&rows, group)?,
-        };
-        let Some(fraction) = fraction else { return Ok((None, rows)) };
-        match HeldOut::split(self.resident.data, &rows, fraction, self.options.seed, group)? {
-            Some((held_out, rest)) => Ok((Some(held_out), rest)),
-            None => {
-                ensure!(
-                    matches!(self.validation, Some(Share::Spare)),
-                    "a validation fraction of {fraction} leaves no rows to validate on"
-                );
-                Ok((None, rows))
-            }
-        }
     }
 
     fn penalty_for(&self, shape: &Shape, total_weight: f64) -> Result<Penalty> {

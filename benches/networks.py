@@ -75,7 +75,9 @@ def susy() -> Split:
 
 
 def a9a() -> Split:
-    (X, y), (U, v) = (load_svmlight_file(path(f"a9a/{n}"), n_features=123) for n in ("a9a", "a9a.t"))
+    (X, y), (U, v) = (
+        load_svmlight_file(path(f"a9a/{n}"), n_features=123) for n in ("a9a", "a9a.t")
+    )
     return Split(X.toarray(), y, U.toarray(), v)
 
 
@@ -90,7 +92,9 @@ BINARY: dict[str, Callable[[], Split]] = {
 def ours(data: Split, folder: Path) -> Callable[..., Any]:
     """Return a function that runs the command on the raw rows, with more flags."""
     line = [COMMAND, "train", "--problem=mlp", "--device=cpu", "--json"]
-    for flag, name, array in zip(("", "--labels=", "--test=", "--test-labels="), data._fields, data, strict=True):
+    for flag, name, array in zip(
+        ("", "--labels=", "--test=", "--test-labels="), data._fields, data, strict=True
+    ):
         np.save(folder / name, np.ascontiguousarray(array, "f4"))
         line.append(f"{flag}{folder / name}.npy")
     return lambda *flags: json.loads(subprocess.check_output([*line, *flags]))
@@ -103,7 +107,9 @@ def loss(layers: Any, X: Any, y: Any) -> Any:
     return optax.softmax_cross_entropy_with_integer_labels(X @ weights + biases, y).mean()
 
 
-def adam(data: Split, hidden: list[int], epochs: int, rate: float, size: int) -> tuple[float, float]:
+def adam(
+    data: Split, hidden: list[int], epochs: int, rate: float, size: int
+) -> tuple[float, float]:
     """Return the final test loss, and the seconds without compilation. An epoch is one scan."""
     X, y, steps = jnp.asarray(data.X, "f4"), jnp.asarray(data.y, "i4"), len(data.y) // size
     total = epochs * steps
@@ -112,7 +118,9 @@ def adam(data: Split, hidden: list[int], epochs: int, rate: float, size: int) ->
     @jax.jit
     def epoch(state: Any, X: Any, y: Any, batches: Any) -> Any:
         def step(state: Any, rows: Any) -> Any:
-            updates, moments = optimizer.update(jax.grad(loss)(state[0], X[rows], y[rows]), state[1])
+            updates, moments = optimizer.update(
+                jax.grad(loss)(state[0], X[rows], y[rows]), state[1]
+            )
             return (optax.apply_updates(state[0], updates), moments), None
 
         return jax.lax.scan(step, state, batches)[0]
@@ -132,7 +140,9 @@ def adam(data: Split, hidden: list[int], epochs: int, rate: float, size: int) ->
     return float(loss(state[0], data.X_test.astype("f4"), data.y_test.astype("i4"))), seconds
 
 
-def race(name: str, raw: Split, scaled: Split, hidden: list[int], epochs: int, folder: Path) -> None:
+def race(
+    name: str, raw: Split, scaled: Split, hidden: list[int], epochs: int, folder: Path
+) -> None:
     """Print the fewest of our epochs that reach the test loss of the best run of Adam."""
     runs = [(*adam(scaled, hidden, epochs, *s), s) for s in itertools.product(RATES, BATCH_SIZES)]
     for reached, seconds, (rate, size) in runs:

@@ -49,7 +49,9 @@ class Network(Estimator):
 
     def _network(self) -> Problem:
         name, given = self._sizes()
-        sizes = [whole_number(name, units, 1) for units in (given if np.iterable(given) else [given])]
+        sizes = [
+            whole_number(name, units, 1) for units in (given if np.iterable(given) else [given])
+        ]
         if not sizes:
             raise ValueError(f"{name} must have at least one layer")
         require("activation", self.activation, None, "logistic", *ACTIVATIONS)
@@ -102,8 +104,8 @@ class MLPClassifier(Network, ProbabilisticClassifier):
     epochs : float or None
         Train for this long, with steps that are planned to end there. `max_iter` is then not used.
     early_stopping : bool
-        Hold out `validation_fraction` of the rows, stop once their loss has ceased to fall, and keep
-        the weights under which it was least.
+        Hold out `validation_fraction` of the rows, stop once their loss has ceased to fall, and
+        keep the weights under which it was least.
     max_iter : int
         The most outer iterations. Each is an epoch, until the sample has grown to all rows.
 

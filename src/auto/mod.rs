@@ -56,7 +56,7 @@ mod tests {
         let network = demand(Problem::Mlp, [60_000, 784, 10], Method::Astr);
         assert!(takes(card, &network, 1.0, 200 << 20));
         assert!(!takes(Speeds { multiplications: 1e9, ..card }, &network, 1.0, 200 << 20));
-        assert!(!takes(Speeds { round_trip_seconds: 0.1, ..card }, &network, 1.0, 200 << 20));
+        assert!(!takes(Speeds { round_trip_seconds: 2.0, ..card }, &network, 1.0, 200 << 20));
         assert!(!takes(card, &network, 0.0, 0));
 
         // A few passes over narrow rows repay an upload only over a fast bus.

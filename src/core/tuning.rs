@@ -241,6 +241,8 @@ pub const FIRST_WEIGHTS: f64 = 0.6;
 pub const FIRST_BIASES: f64 = 0.4;
 /// See `squared_spreads`. With up to 0.8, the spread of a normal feature is its standard deviation.
 pub const JUMP_SHARE: f64 = 0.7;
+/// A feature that jumps in this share of the rows does so only a dozen times in the columns' sample.
+pub const RARE_JUMPS: f64 = 0.0125;
 
 /// The factors are renewed after at least this many rows and this many steps, which then outweigh
 /// inverting them, and a GPU's round trip.

@@ -57,11 +57,12 @@ impl Objective<'_> {
         site.group.sum(&mut sums)?;
         let of_feature = |j: usize| {
             let (variance, deviation) = (self.variance(j), sums[j] / sums[features]);
-            let half_jump = match variance > 0.0 && deviation > 0.0 {
-                true => variance / deviation,
-                // Whatever it does, the sample has missed it.
-                false => (f64::from(self.summary.magnitudes[j]) - squares.mean(j).abs()) / 2.0,
-            };
+            let seen = if variance > 0.0 && deviation > 0.0 { variance / deviation } else { 0.0 };
+            // The sample may miss the large jumps of a rare feature, so there the range counts too.
+            let share_of_rows = if seen > 0.0 { deviation / (4.0 * seen) } else { 0.0 };
+            let farthest = f64::from(self.summary.magnitudes[j]) - squares.mean(j).abs();
+            let rarity = 1.0 / (1.0 + (share_of_rows / tuning::RARE_JUMPS).powi(2));
+            let half_jump = seen.max(rarity * farthest / 2.0);
             variance.max((tuning::JUMP_SHARE * half_jump).powi(2))
         };
         Ok((0..features).map(of_feature).collect())

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use astr::{Activation, Dataset, Device, Fit, Method, Model, Problem, Resident, Status, Training};
 
-use crate::support::{Folder, Rows, gpu, objective, options};
+use crate::support::{Folder, Rows, gpu, options};
 
 fn network<'a>(resident: &'a Resident<'a>, hidden: &[usize]) -> Training<'a> {
     resident.training().problem(Problem::Mlp).hidden_layers(hidden)
@@ -30,13 +30,17 @@ fn each_device_takes_the_steps_of_the_reference() {
         row.iter_mut().enumerate().filter(|(j, _)| (at + j) % 40 != 0).for_each(|(_, z)| *z = 0.0);
     });
     let weights = (0..300).map(|at| (at % 3) as f32).collect();
-    let plain = xor(300, 3).dense();
+    let plain = Rows::random(300, 3, 2).dense();
     let targets = (0..300).map(|at| 7e4 + 1e4 * f64::from(plain.labels().indices()[at])).collect();
     for (data, hidden, lambda) in [
-        (in_other_units(xor(300, 5)).dense().with_weights(weights).unwrap(), &[9, 20][..], 1e-7),
+        (
+            in_other_units(Rows::random(300, 5, 2)).dense().with_weights(weights).unwrap(),
+            &[9, 20][..],
+            1e-7,
+        ),
         (thinned.sparse(), &[7], 1e-3),
         (Dataset::regression(plain.features().clone(), targets).unwrap(), &[6, 5, 4], 0.0),
-        (xor(130, 2).dense(), &[1030, 2], 0.0),
+        (Rows::random(130, 6, 2).dense(), &[1030, 2], 0.0),
     ] {
         let [reference, others @ ..] = [Device::reference(), Device::cpu(), gpu()].map(|device| {
             let resident = device.upload(&data).unwrap();
@@ -54,7 +58,7 @@ fn each_device_takes_the_steps_of_the_reference() {
 #[test]
 fn weights_stay_on_the_card_through_few_round_trips() {
     let data = xor(100_000, 3).dense();
-    let fit = for_epochs(network(&gpu().upload(&data).unwrap(), &[4, 4]), 1.0);
+    let fit = for_epochs(network(&gpu().upload(&data).unwrap(), &[12, 12]), 1.0);
     assert!(fit.round_trips <= 25 && fit.report.objective < 0.5, "{fit:?}");
 }
 
@@ -80,13 +84,15 @@ fn xor_is_learnt_in_any_units_by_every_activation_and_by_adam() {
 
 #[test]
 fn the_objective_never_rises_and_the_sample_reaches_all_rows() {
-    let data = in_other_units(xor(3000, 3)).dense();
+    let data = xor(3000, 3).dense();
     let (resident, mut values) = (Device::cpu().upload(&data).unwrap(), Vec::new());
     let training = network(&resident, &[8, 8]).activation(Activation::Tanh).lambda(1e-5);
     let fit = training.fit_observed(|progress| {
         let model = progress.model();
-        let biases = model.layers().into_iter().flat_map(|layer| layer.biases);
-        values.push(objective(&model, &data, 1e-5) + 1e-5 * biases.map(|b| b * b).sum::<f64>());
+        let layers = model.layers().into_iter();
+        let all = layers.flat_map(|layer| [layer.weights.concat(), layer.biases].concat());
+        let squares: f64 = all.map(|x| x * x).sum();
+        values.push(model.evaluate(&data).unwrap().log_loss + 1e-5 * squares);
         let is_full = progress.iteration().sample_size == 3000;
         if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });

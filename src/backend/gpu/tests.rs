@@ -80,9 +80,9 @@ fn steps_on_rows_from_many_chunks_are_those_on_one() {
         let steps = [40, 3, 203].map(|size| (Sample::uniform(203, size, &mut random), pace));
         let round = Round { steps: &steps, inverses: &inverses, survey: &steps[0].0, seed: 1 };
         let x = case.point(&data, 1.0, &mut random);
-        let [whole, cut] = [GPU.buffer_limit, 4000].map(|limit| {
+        let [whole, cut] = [GPU.buffer_limit, 2000].map(|limit| {
             let store = try_upload(&GPU, &case, &data, limit).unwrap();
-            assert_eq!(store.chunks.len() > 3, limit == 4000);
+            assert_eq!(store.chunks.len() > 3, limit == 2000);
             let losses = store.kernels(&shape).losses;
             let completion = Completion { share: 1.0, penalty: None };
             let mut descent = losses.descent(&completion).unwrap().unwrap();

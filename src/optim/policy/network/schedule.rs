@@ -18,6 +18,8 @@ pub(super) struct Schedule {
     seed: u64,
     /// The steps that a number of epochs allows, if one is given.
     budget: Option<usize>,
+    /// The most epochs in an outer iteration under that budget.
+    span: usize,
     steps: usize,
     /// The loss of the best constant, and the least that the run has seen as a share of that.
     constant_loss: f64,
@@ -44,6 +46,7 @@ impl Schedule {
             terms,
             seed: options.seed,
             budget: options.epochs.map(steps),
+            span: if objective.held_out.is_some() { 1 } else { tuning::EPOCHS_PER_ITERATION },
             batches,
             steps: 0,
             constant_loss: objective.scales.constant_loss.max(f64::MIN_POSITIVE),
@@ -68,7 +71,7 @@ impl Schedule {
         let inner_steps = match self.budget {
             Some(budget) if !self.is_full_batch() => {
                 let left = budget.saturating_sub(self.steps).max(1);
-                left.div_ceil(left.div_ceil(tuning::EPOCHS_PER_ITERATION * epoch))
+                left.div_ceil(left.div_ceil(self.span * epoch))
             }
             _ => epoch,
         };

@@ -1,6 +1,7 @@
 //! One fit of a built-in problem to a resident data set.
 
 mod loss_check;
+mod network;
 mod notices;
 mod one_against_rest;
 mod path;
@@ -9,9 +10,9 @@ mod table;
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
-use rand::{RngExt, SeedableRng};
+use rand::SeedableRng;
 
-use self::notices::found_nothing;
+pub(crate) use self::network::Share;
 pub use self::path::Strengths;
 use crate::auto::Demand;
 use crate::core::Random;
@@ -25,8 +26,8 @@ use crate::penalty::Penalty;
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
-    Coefficient, CustomLoss, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method, Model, Options,
-    Problem, Report, Resident, Result, Sample, Solution, Status,
+    Activation, Coefficient, CustomLoss, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method,
+    Model, Options, Problem, Report, Resident, Result, Sample, Solution, Status,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -35,7 +36,9 @@ use crate::{
 pub struct Training<'a> {
     pub(crate) resident: &'a Resident<'a>,
     problem: Problem,
-    hidden: usize,
+    hidden: Vec<usize>,
+    activation: Option<Activation>,
+    pub(crate) validation: Option<Share>,
     power: f64,
     custom: Option<CustomLoss>,
     /// The class to fit against the rest, while each is fitted in turn.
@@ -135,7 +138,9 @@ impl<'a> Training<'a> {
         Self {
             resident,
             problem: Problem::default_for(resident.data.labels().classes().len()),
-            hidden: 100,
+            hidden: vec![100],
+            activation: None,
+            validation: None,
             power: Loss::DEFAULT_POWER,
             custom: None,
             class: None,
@@ -165,11 +170,6 @@ impl<'a> Training<'a> {
     /// Fits a linear model to real targets with a loss of your own.
     pub fn loss(self, loss: CustomLoss) -> Self {
         Self { problem: Problem::Custom, custom: Some(loss), ..self }
-    }
-
-    /// The hidden units of [`Problem::Mlp`]; 100 by default.
-    pub fn hidden(self, hidden: usize) -> Self {
-        Self { hidden, ..self }
     }
 
     /// The λ of the penalty λ‖x‖². By default, 1/n for a convex classifier without L1, and else 0,
@@ -290,7 +290,8 @@ impl<'a> Training<'a> {
     fn whole_shape(&self) -> Result<Shape> {
         let data = self.resident.data;
         let (features, classes) = (data.features().columns(), data.labels().classes().len());
-        let shape = Shape::new(self.problem, features, classes, &[self.hidden])?;
+        let shape = Shape::new(self.problem, features, classes, &self.hidden)?;
+        let shape = self.activation.into_iter().fold(shape, Shape::with_activation);
         ensure!(
             data.offsets().is_none() || shape.outputs() == 1,
             "an offset needs one score for a row, but {shape} has one for each class"
@@ -321,16 +322,7 @@ impl<'a> Training<'a> {
             return self.fit_each_class(place, group, observer);
         }
         let objective = self.objective(place, group)?;
-        let (mut model, mut solution) =
-            self.solve(&objective, self.start_point(&objective)?, observer)?;
-        if let Some(start) = self.second_start(&objective, &solution.report) {
-            let (second, mut again) = self.solve(&objective, start, observer)?;
-            if again.report.objective < solution.report.objective {
-                model = second;
-                std::mem::swap(&mut solution, &mut again);
-            }
-            solution.report.count_too(&again.report);
-        }
+        let (model, solution) = self.solve(&objective, self.start_point(&objective)?, observer)?;
         let notice = notices::of_solution(&objective, &solution)?;
         let mut fit = Fit::new(model, solution.report, &objective, place);
         fit.notices.extend(notice);
@@ -375,6 +367,7 @@ impl<'a> Training<'a> {
         if let Some(domain) = shape.loss().facts().takes.domain() {
             group.agree(data.check_targets(domain))?;
         }
+        let (held_out, rows) = self.hold_out(rows, group)?;
         let summary = Summary::new(data, &rows, conditioning, ranges, group)?;
         let weight = summary.total_weight();
         ensure!(summary.rows > 0, "there are no rows to fit");
@@ -393,11 +386,12 @@ impl<'a> Training<'a> {
         };
         let site =
             Site { data, conditioning, store: &*place.store, group, workers: device.workers };
-        let objective = Objective::new(site, rows, summary, definition)?;
+        let mut objective = Objective::new(site, rows, summary, definition)?;
         ensure!(
             !objective.constant.is_adrift || !objective.to_device.intercept,
             "the targets are all 0, so there is no minimum: the loss falls as long as the intercept does"
         );
+        objective.held_out = held_out;
         Ok(objective)
     }
 
@@ -438,26 +432,14 @@ impl<'a> Training<'a> {
                 let own = &model.parameters()[self.class.unwrap_or(0) * shape.dimension()..];
                 objective.point_of(own[..shape.dimension()].into())
             }
-            None if self.problem.is_network() => {
-                shape.random_point(&mut Random::seed_from_u64(self.options.seed))
-            }
+            None if self.problem.is_network() => match self.options.method {
+                Method::Astr | Method::Adam => optim::network_start(objective, &self.options),
+                _ => shape.random_point(&mut Random::seed_from_u64(self.options.seed)),
+            },
             None => objective.cold_start(),
         };
         objective.settle_absent(&mut x);
         Ok(x)
-    }
-
-    /// Small weights keep a network's sigmoids nearly straight. If no straight line helps, as on XOR,
-    /// a penalty can then pull all of them to zero. This start bends the sigmoids from the outset.
-    fn second_start(&self, objective: &Objective<'_>, report: &Report) -> Option<Vec<f64>> {
-        const LIMIT: f64 = 2.0;
-        let is_ours = self.start.is_none() && self.options.method == Method::Astr;
-        (is_ours && self.problem.is_network() && found_nothing(objective, report)).then(|| {
-            let (shape, random) = (&objective.shape, &mut Random::seed_from_u64(self.options.seed));
-            let mut x = shape.random_point(random);
-            x[shape.layers[0].range()].fill_with(|| random.random_range(-LIMIT..LIMIT));
-            x
-        })
     }
 
     fn check_start(&self, model: &Model) -> Result<()> {

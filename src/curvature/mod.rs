@@ -18,6 +18,7 @@ mod secants;
 #[cfg(test)]
 mod tests;
 pub(crate) mod thinning;
+mod whitening;
 
 pub(crate) use choice::Preconditioners;
 pub(crate) use cholesky::Cholesky;
@@ -26,3 +27,4 @@ pub(crate) use kronecker::Kronecker;
 pub(crate) use metric::{Identity, Metric};
 pub(crate) use pivots::Pivots;
 pub(crate) use secants::Secants;
+pub(crate) use whitening::Standard;

@@ -4,9 +4,14 @@
 mod block;
 mod constant;
 mod coordinates;
+mod held_out;
+mod host_descent;
+mod network;
 mod on_card;
 mod rows;
+mod scales;
 mod squares;
+mod start;
 mod summary;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -16,7 +21,9 @@ use std::cell::{Cell, RefCell};
 pub(crate) use block::Block;
 use constant::Constant;
 pub(crate) use coordinates::Coordinates;
+pub(crate) use held_out::HeldOut;
 pub(crate) use rows::Rows;
+use scales::Scales;
 pub(crate) use summary::Summary;
 
 use crate::backend::{Conditioning, Enough, Kernels, Store, Sweeps};
@@ -60,6 +67,10 @@ pub(crate) struct Objective<'a> {
     pub to_device: Coordinates,
     /// Whether the start is the result of an earlier fit.
     pub starts_warm: bool,
+    /// Empty unless this is a network.
+    pub scales: Scales,
+    /// For early stopping.
+    pub held_out: Option<HeldOut<'a>>,
     pub to_model: Coordinates,
     fast: Kernels<'a>,
     precise: Option<Kernels<'a>>,
@@ -125,7 +136,7 @@ impl<'a> Objective<'a> {
                 (1.0 / (spread * scale), (shift - centre) / spread)
             });
         }
-        let objective = Self {
+        let mut objective = Self {
             site,
             constant: Constant::new(&site, &rows, shape.loss(), summary.total_weight())?,
             shard: Shard::new(site.group, rows)?,
@@ -134,6 +145,8 @@ impl<'a> Objective<'a> {
             summary,
             to_device,
             starts_warm,
+            scales: Scales::default(),
+            held_out: None,
             to_model,
             fast: site.store.kernels(&shape),
             precise: site.store.precise_kernels(&shape),
@@ -145,6 +158,9 @@ impl<'a> Objective<'a> {
             scratch: RefCell::default(),
             last_pass: None,
         };
+        if !is_linear {
+            objective.scales = objective.measure_scales()?;
+        }
         objective.agree_on_epsilon()?;
         objective.suit_precision_to_targets().map(|()| objective)
     }
@@ -223,8 +239,13 @@ impl<'a> Objective<'a> {
         (self.penalty.lambda, self.penalty.l1) = (lambda, l1);
     }
 
-    /// F(x), if it is known without a pass: at zero, a row's loss depends on its class alone.
+    /// F(x), if it is known without a pass: under a constant, a row's loss depends on its class alone.
     pub fn known_value(&self, x: &[f64]) -> Option<f64> {
+        if self.shape.problem.is_network() {
+            return Some(
+                self.loss_of_scores(&self.scores_if_constant(x)?)? + self.penalty.value(x),
+            );
+        }
         x.iter()
             .all(|&x| x == 0.0)
             .then(|| self.loss_of_scores(&vec![0.0; self.shape.outputs()]))?

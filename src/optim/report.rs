@@ -16,6 +16,8 @@ pub enum Status {
     MaxSeconds,
     /// The observer asked to stop.
     Interrupted,
+    /// The loss on held-out rows ceased to fall. The result is the point where it was least.
+    EarlyStop,
 }
 
 impl fmt::Display for Status {
@@ -26,6 +28,7 @@ impl fmt::Display for Status {
             Self::MaxPasses => "max_passes",
             Self::MaxSeconds => "max_seconds",
             Self::Interrupted => "interrupted",
+            Self::EarlyStop => "early_stop",
         })
     }
 }
@@ -64,6 +67,8 @@ pub struct Iteration {
     pub inner_steps: usize,
     /// The trust-region radius, in the method's own norm.
     pub radius: Option<f64>,
+    /// The mean loss of the rows that are held out for early stopping, if any are.
+    pub validation_loss: Option<f64>,
 }
 
 /// How a run ended.

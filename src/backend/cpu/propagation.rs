@@ -8,10 +8,11 @@ use faer::Accum;
 use super::layer::{Input, Layer};
 use super::rows::Rows;
 use super::store::CpuStore;
-use crate::CurvatureKind;
 use crate::core::lanes::{LANES, Lanes};
 use crate::core::real::Real;
 use crate::loss::{Block, Loss};
+use crate::predictor::Shape;
+use crate::{Activation, CurvatureKind};
 
 /// The most rows in a block: enough for a matrix product to run at full speed.
 pub(super) const BLOCK: usize = 256;
@@ -21,9 +22,16 @@ pub(super) struct Propagation<'a, L> {
     pub store: &'a CpuStore<'a>,
     pub loss: Loss,
     pub layers: Vec<Layer>,
+    pub activation: Activation,
 }
 
-impl<L: Lanes> Propagation<'_, L> {
+impl<'a, L: Lanes> Propagation<'a, L> {
+    /// Through the first `depth` layers of a problem.
+    pub fn new(l: L, store: &'a CpuStore<'a>, shape: &Shape, depth: usize) -> Self {
+        let layers = Layer::stack(&shape.layers[..depth], &store.table);
+        Self { l, store, loss: shape.loss(), layers, activation: shape.activation }
+    }
+
     /// The layer that gives the scores.
     pub fn last(&self) -> Layer {
         self.layers[self.layers.len() - 1]
@@ -40,7 +48,7 @@ impl<L: Lanes> Propagation<'_, L> {
     }
 
     /// The level below `depth`, which is empty for the first layer, and that at `depth`.
-    fn split<'b>(&self, levels: &'b mut [L::Real], depth: usize) -> [&'b mut [L::Real]; 2] {
+    pub fn split<'b>(&self, levels: &'b mut [L::Real], depth: usize) -> [&'b mut [L::Real]; 2] {
         let (rows, layer) = (levels.len() / self.row_len(), self.layers[depth]);
         let below = depth.checked_sub(1).map_or(0, |below| self.layers[below].level);
         let (lower, upper) = levels.split_at_mut(rows * layer.level);
@@ -67,11 +75,11 @@ impl<L: Lanes> Propagation<'_, L> {
         self.layers[0].forward(l, input, x, self.split(found, 0)[1]);
         for depth in 1..=top {
             let [below, level] = self.split(found, depth);
-            l.enable(
+            self.specialised(
                 #[inline(always)]
-                || {
+                |activation| {
                     for h in below.as_chunks_mut().0 {
-                        *h = l.store(l.sigmoids(l.load(h))[0]);
+                        *h = l.store(activation.lanes(l, l.load(h)));
                     }
                 },
             );
@@ -80,10 +88,35 @@ impl<L: Lanes> Propagation<'_, L> {
         let ([_, scores], last) = (self.split(found, top), self.last());
         let [mut targets, mut weights] = [[L::Real::ZERO; BLOCK]; 2];
         self.store.targets(l, rows, [&mut targets, &mut weights, scores], last.width());
+        if last.units == 1 {
+            return self.link_one(scores, [&targets, &weights], (curvatures, kind));
+        }
         let curvatures = (!curvatures.is_empty()).then_some((curvatures, kind));
         let block =
             Block { units: last.units, scores, curvatures, targets: &targets, weights: &weights };
         self.loss.block(l, block, || ())
+    }
+
+    /// A loss of one score takes a row in each lane, so the scores are packed for it, and what it finds
+    /// is spread out again.
+    fn link_one(
+        &self,
+        scores: &mut [L::Real],
+        [targets, weights]: [&[L::Real]; 2],
+        (curvatures, kind): (&mut [L::Real], CurvatureKind),
+    ) -> f64 {
+        let (len, mut packed) =
+            ((scores.len() / LANES).next_multiple_of(LANES), [[L::Real::ZERO; BLOCK]; 2]);
+        let [slopes, bends] = packed.each_mut().map(|packed| &mut packed[..len]);
+        slopes.iter_mut().zip(scores.iter().step_by(LANES)).for_each(|(out, &score)| *out = score);
+        let block =
+            Block { units: 1, scores: slopes, curvatures: Some((bends, kind)), targets, weights };
+        let loss = self.loss.block(self.l, block, || ());
+        for (level, packed) in [scores, curvatures].into_iter().zip(packed) {
+            level.fill(L::Real::ZERO);
+            level.iter_mut().step_by(LANES).zip(packed).for_each(|(out, value)| *out = value);
+        }
+        loss
     }
 
     /// out = δ Wᵀ, or out += δ Wᵀ, for the layer at `depth`.
@@ -97,14 +130,38 @@ impl<L: Lanes> Propagation<'_, L> {
     ) {
         let (layer, below) = (self.layers[depth], self.layers[depth - 1]);
         let out = below.view_mut(out).subcols_mut(0, below.units);
-        L::Real::multiply(out, add, layer.view(delta), layer.weights(x).transpose());
+        L::Real::multiply_small(out, add, layer.view(delta), layer.weights(x).transpose());
     }
 
-    /// Multiplies by the slope of the sigmoid.
-    fn times_slope(&self, values: &mut [L::Real], hidden: &[L::Real]) {
+    /// Runs `task`, which must be inlined, compiled for the lanes and for the activation.
+    #[inline(always)]
+    fn specialised(&self, task: impl FnOnce(Activation)) {
         self.l.enable(
             #[inline(always)]
-            || values.iter_mut().zip(hidden).for_each(|(v, &h)| *v *= h * (L::Real::ONE - h)),
+            || self.activation.specialise(task),
+        );
+    }
+
+    /// Multiplies by the slope of the activation.
+    fn times_slope(&self, values: &mut [L::Real], hidden: &[L::Real]) {
+        self.specialised(
+            #[inline(always)]
+            |activation| {
+                values.iter_mut().zip(hidden).for_each(|(v, &h)| *v *= activation.slope(h))
+            },
+        );
+    }
+
+    /// Takes the errors at `depth` one level down, where they replace the activations.
+    pub fn descend(&self, depth: usize, x: &[L::Real], [found, back]: [&mut [L::Real]; 2]) {
+        let [hidden, delta] = self.split(found, depth);
+        let back = &mut back[..hidden.len()];
+        self.through(depth, delta, x, Accum::Replace, back);
+        self.specialised(
+            #[inline(always)]
+            |activation| {
+                hidden.iter_mut().zip(back).for_each(|(h, b)| *h = *b * activation.slope(*h))
+            },
         );
     }
 
@@ -117,17 +174,19 @@ impl<L: Lanes> Propagation<'_, L> {
         sums: &mut [L::Real],
     ) {
         for depth in (1..self.layers.len()).rev() {
-            let ([hidden, delta], [back, _]) = (self.split(found, depth), self.split(back, depth));
+            let [hidden, delta] = self.split(found, depth);
             self.layers[depth].add(self.l, self.hidden(hidden, depth), delta, sums);
-            self.through(depth, delta, x, Accum::Replace, back);
-            self.times_slope(back, hidden);
-            hidden.copy_from_slice(back);
+            self.descend(depth, x, [found, back]);
         }
         self.layers[0].add(self.l, input, self.level(found, 0), sums);
     }
 
-    /// Turns a change in the scores into the change in the slopes: a ∘ (change − its mean under a).
+    /// Turns a change in the scores into the change in the slopes: a ∘ (change − its mean under a),
+    /// or a ∘ change for a single score.
     pub fn bend(&self, change: &mut [L::Real], curvatures: &[L::Real]) {
+        if self.last().units == 1 {
+            return change.iter_mut().zip(curvatures).for_each(|(change, &a)| *change *= a);
+        }
         let (l, vectors, zero) = (self.l, self.last().width() / LANES, self.l.constant(0.0));
         let groups = change.as_chunks_mut::<LANES>().0.chunks_mut(LANES * vectors);
         l.enable(
@@ -179,7 +238,12 @@ impl<L: Lanes> Propagation<'_, L> {
             self.times_slope(d_h, h);
             layer.forward(l, self.hidden(h, depth), vector, d_level);
             let by_inputs = self.layers[depth - 1].view(d_h).subcols(0, layer.inputs);
-            L::Real::multiply(layer.view_mut(d_level), Accum::Add, by_inputs, layer.weights(x));
+            L::Real::multiply_small(
+                layer.view_mut(d_level),
+                Accum::Add,
+                by_inputs,
+                layer.weights(x),
+            );
         }
         self.bend(self.split(d_found, top)[1], curvatures);
 
@@ -202,7 +266,7 @@ impl<L: Lanes> Propagation<'_, L> {
             if whole {
                 for (((d_back, &back), &h), &d_h) in d_back.iter_mut().zip(&*back).zip(h).zip(&*d_h)
                 {
-                    *d_back += back * (L::Real::ONE - h - h) * d_h;
+                    *d_back += back * self.activation.bend(h) * d_h;
                 }
                 self.times_slope(back, h);
             }

@@ -78,7 +78,7 @@ def a9a() -> Split:
     (X, y), (U, v) = (
         load_svmlight_file(path(f"a9a/{n}"), n_features=123) for n in ("a9a", "a9a.t")
     )
-    return Split(X.toarray(), y, U.toarray(), v)
+    return Split(X.toarray().astype("f4"), y, U.toarray().astype("f4"), v)
 
 
 BINARY: dict[str, Callable[[], Split]] = {

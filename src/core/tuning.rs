@@ -212,6 +212,9 @@ pub const FEWEST_SAMPLED: usize = 100;
 /// The radius, over the square roots of the batch size and of the best constant's loss. It also falls
 /// with the fourth root of the loss that is left.
 pub const NETWORK_RADIUS: f64 = 0.0012;
+/// In the same units, it is at least this over the steps of a budget. Fewer and shorter steps would not
+/// even undo the random start.
+pub const JOURNEY: f64 = 4.0;
 /// The share of it that is kept up without a budget: about its mean over a budget.
 pub const STEADY_RADIUS: f64 = 0.7;
 /// The steps over which the radius rises, while the momentum and the factors settle.

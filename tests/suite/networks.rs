@@ -44,7 +44,7 @@ fn each_device_takes_the_steps_of_the_reference() {
     ] {
         let [reference, others @ ..] = [Device::reference(), Device::cpu(), gpu()].map(|device| {
             let resident = device.upload(&data).unwrap();
-            for_epochs(network(&resident, hidden).activation(Activation::Tanh).lambda(lambda), 2.0)
+            for_epochs(network(&resident, hidden).activation(Activation::Tanh).lambda(lambda), 5.0)
                 .report
         });
         assert!(reference.objective < reference.trace[0].objective.unwrap(), "{hidden:?}");

@@ -39,20 +39,22 @@ impl Schedule {
         let batches = Batches::new(terms, first_size(objective, options), options.seed);
         let steps = |epochs: f64| (epochs * batches.per_epoch() as f64).ceil() as usize;
         let radius = tuning::NETWORK_RADIUS * (batches.size() as f64).sqrt();
-        // A fit that is to converge must aim at F alone.
-        let is_cut_short = options.epochs.is_some() || objective.held_out.is_some();
+        let budget = options.epochs.map(steps);
+        let hurried = budget.map_or(0.0, |steps| tuning::JOURNEY / (steps as f64).max(tuning::WARM_UP_STEPS * 2.0));
+        // A fit that is to converge under a penalty must aim at F alone.
+        let decays = budget.is_some() || objective.held_out.is_some() || objective.penalty.is_none();
         let decay = tuning::DECAY * objective.scarcity().powf(0.75);
         Self {
             terms,
             seed: options.seed,
-            budget: options.epochs.map(steps),
+            budget,
             span: if objective.held_out.is_some() { 1 } else { tuning::EPOCHS_PER_ITERATION },
             batches,
             steps: 0,
             constant_loss: objective.scales.constant_loss.max(f64::MIN_POSITIVE),
             loss_left: 1.0,
-            radius,
-            decay: if is_cut_short { decay * radius } else { 0.0 },
+            radius: radius.max(hurried),
+            decay: if decays { decay * radius } else { 0.0 },
             trust: if options.epochs.is_some() { 1.0 } else { tuning::STEADY_RADIUS },
             age: 0,
         }

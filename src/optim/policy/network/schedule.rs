@@ -40,9 +40,11 @@ impl Schedule {
         let steps = |epochs: f64| (epochs * batches.per_epoch() as f64).ceil() as usize;
         let radius = tuning::NETWORK_RADIUS * (batches.size() as f64).sqrt();
         let budget = options.epochs.map(steps);
-        let hurried = budget.map_or(0.0, |steps| tuning::JOURNEY / (steps as f64).max(tuning::WARM_UP_STEPS * 2.0));
+        let hurried = budget
+            .map_or(0.0, |steps| tuning::JOURNEY / (steps as f64).max(tuning::WARM_UP_STEPS * 2.0));
         // A fit that is to converge under a penalty must aim at F alone.
-        let decays = budget.is_some() || objective.held_out.is_some() || objective.penalty.is_none();
+        let decays =
+            budget.is_some() || objective.held_out.is_some() || objective.penalty.is_none();
         let decay = tuning::DECAY * objective.scarcity().powf(0.75);
         Self {
             terms,

@@ -4,7 +4,7 @@
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
 
 fn signed_root(row: u32, score: u32) -> f32 {
-    var bits = (p.k ^ ((p.span + row) * 0x9e3779b9u)) + score * 0xc2b2ae35u;
+    var bits = (p.k + p.span + row) * 0x9e3779b9u + score * 0xc2b2ae35u;
     bits = (bits ^ (bits >> 16u)) * 0x85ebca6bu;
     bits = (bits ^ (bits >> 13u)) * 0xc2b2ae35u;
     return select(1.0, -1.0, bits >= 0x80000000u) * sqrt(max(out[row * p.n + score], 0.0));

@@ -221,7 +221,8 @@ impl Square {
 
 /// The random sign of one score of the row at some position in a survey. `probe.wgsl` has its twin.
 pub(crate) fn sign(seed: u32, position: usize, score: usize) -> f64 {
-    let bits = seed ^ (position as u32).wrapping_mul(0x9e37_79b9);
+    // The two are added, so that a part of a sample gets the whole one's signs from a shifted seed.
+    let bits = seed.wrapping_add(position as u32).wrapping_mul(0x9e37_79b9);
     let bits = bits.wrapping_add((score as u32).wrapping_mul(0xc2b2_ae35));
     let bits = (bits ^ (bits >> 16)).wrapping_mul(0x85eb_ca6b);
     if (bits ^ (bits >> 13)).wrapping_mul(0xc2b2_ae35) >> 31 == 0 { 1.0 } else { -1.0 }

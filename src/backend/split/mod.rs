@@ -189,7 +189,7 @@ impl Losses for SplitKernels<'_> {
         let point = with(x);
         Ok(total(self.0.run(
             sample,
-            |part| (point(part), seed),
+            |part| (point(part), seed.wrapping_add(part.positions.start as u32)),
             |desk, ((x, part), seed)| desk.kernels.losses.moments(&x, &part.rows, seed),
         )?))
     }

@@ -1,12 +1,10 @@
-"""Networks beside their peers: `ASTR_DATA=FOLDER python benches/networks.py [speed|auc|NAME...]`.
+"""Times networks against tuned Adam in JAX, and compares test AUCs with scikit-learn's.
 
-It needs jax, optax, scikit-learn and pandas, and the command from `cargo build --release`.
+`ASTR_DATA=FOLDER benches/peers/run networks [NAME...]` prints two Markdown tables.
 """
 
-import gzip
 import itertools
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -21,12 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
+import sets
+from sets import path
 from sklearn.datasets import load_svmlight_file
 from sklearn.metrics import roc_auc_score
 from sklearn.neural_network import MLPClassifier
 from sklearn.preprocessing import StandardScaler
 
-COMMAND = Path(__file__).parent.parent / "target/release/astr"
+COMMAND = Path(__file__).parents[2] / "target/release/astr"
 RATES = (1e-3, 3e-3, 1e-2)
 BATCH_SIZES = (256, 1024)
 EPOCHS = (1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10, 12, 16)
@@ -44,10 +44,6 @@ class Split(NamedTuple):
         return self._replace(X=scaler.transform(self.X), X_test=scaler.transform(self.X_test))
 
 
-def path(name: str) -> Path:
-    return Path(os.environ["ASTR_DATA"], name)
-
-
 def shuffled(table: Any, rows: int) -> Split:
     """Split a table whose last column is the label, with so many rows to train on."""
     table = np.random.default_rng(0).permutation(table)
@@ -60,13 +56,7 @@ def covtype() -> Split:
 
 
 def mnist() -> Split:
-    def part(name: str, header: int) -> Any:
-        data = gzip.decompress(path(f"mnist/{name}-ubyte.gz").read_bytes())
-        return np.frombuffer(data, "u1")[header:]
-
-    images = (part(f"{n}-images-idx3", 16).reshape(-1, 784) for n in ("train", "t10k"))
-    X, X_test = (image / np.float32(255) for image in images)
-    return Split(X, part("train-labels-idx1", 8), X_test, part("t10k-labels-idx1", 8))
+    return Split(*sets.mnist("train"), *sets.mnist("t10k"))
 
 
 def susy() -> Split:
@@ -140,26 +130,41 @@ def adam(
     return float(loss(state[0], data.X_test.astype("f4"), data.y_test.astype("i4"))), seconds
 
 
-def race(
-    name: str, raw: Split, scaled: Split, hidden: list[int], epochs: int, folder: Path
-) -> None:
-    """Print the fewest of our epochs that reach the test loss of the best run of Adam."""
-    runs = [(*adam(scaled, hidden, epochs, *s), s) for s in itertools.product(RATES, BATCH_SIZES)]
-    for reached, seconds, (rate, size) in runs:
-        print(f"  Adam at rate {rate}, batch {size}: {reached:.4f} in {seconds:.2f} s")
-    (target, theirs, _), train = min(runs), ours(raw, folder)
+class Race(NamedTuple):
+    """Adam gets standardised inputs, unless they are pixels in [0, 1]. astr gets raw ones."""
+
+    data: Callable[[], Split]
+    standardise: bool
+    hidden: list[int]
+    epochs: int
+
+
+RACES = {
+    "covtype-8": Race(covtype, True, [128] * 3, 8),
+    "covtype-16": Race(covtype, True, [128] * 3, 16),
+    "mnist-8": Race(mnist, False, [128, 64], 8),
+}
+
+
+def speed(name: str, folder: Path) -> list[str]:
+    """Find the fewest of our epochs that reach the test loss of the best run of Adam."""
+    load, standardise, hidden, epochs = RACES[name]
+    raw = load()
+    scaled, train = raw.standardised() if standardise else raw, ours(raw, folder)
+    grid = itertools.product(RATES, BATCH_SIZES)
+    target, theirs, (rate, size) = min((*adam(scaled, hidden, epochs, *s), s) for s in grid)
     for count in EPOCHS:
         fit = train(f"--hidden={','.join(map(str, hidden))}", f"--epochs={count}")
         reached, seconds = fit["test"]["log_loss"], fit["solve_seconds"]
-        print(f"  astr, {count} epochs: {reached:.4f} in {seconds:.2f} s", flush=True)
         if reached <= target:
-            print(f"{name}, Adam at {epochs} epochs: {seconds / theirs:.2f} of its time")
-            return
-    print(f"{name}, Adam at {epochs} epochs: not reached")
+            break
+    ratio = f"{theirs / seconds:.1f}" if reached <= target else "not reached"
+    cells = [f"{rate:g}, {size}", f"{target:.4f}", f"{theirs:.2f}"]
+    return [name, *cells, f"{count:g}", f"{reached:.4f}", f"{seconds:.2f}", ratio]
 
 
-def auc(name: str, folder: Path) -> None:
-    """Print the mean and the range over seeds of the test AUC, with no setting on either side."""
+def auc(name: str, folder: Path) -> list[str]:
+    """Find the mean and the range over seeds of the test AUC, with no setting on either side."""
     data = BINARY[name]()
     train, scaled = ours(data, folder), data.standardised()
 
@@ -167,26 +172,20 @@ def auc(name: str, folder: Path) -> None:
         model = MLPClassifier(random_state=seed, early_stopping=early).fit(scaled.X, scaled.y)
         return float(roc_auc_score(scaled.y_test, model.predict_proba(scaled.X_test)[:, 1]))
 
-    found = {
-        "astr": [train(f"--seed={seed}")["test"]["auc"] for seed in SEEDS],
-        "scikit-learn": [theirs(seed, False) for seed in SEEDS],
-        "stopped early": [theirs(seed, True) for seed in SEEDS],
-    }
-    cells = (f"{k} {np.mean(v):.5f} ({min(v):.5f} to {max(v):.5f})" for k, v in found.items())
-    print(f"{name}:", ", ".join(cells), flush=True)
+    found = [[train(f"--seed={seed}")["test"]["auc"] for seed in SEEDS]]
+    found += [[theirs(seed, early) for seed in SEEDS] for early in (False, True)]
+    return [name, *(f"{np.mean(v):.5f} ({min(v):.5f} to {max(v):.5f})" for v in found)]
 
 
 def main(folder: Path) -> None:
-    groups = {"speed": ["covtype-8", "covtype-16", "mnist-8"], "auc": list(BINARY)}
-    for name in (name for word in sys.argv[1:] or groups for name in groups.get(word, [word])):
-        if name in BINARY:
-            auc(name, folder)
-        elif name.startswith("covtype-"):
-            data = covtype()
-            race("covtype", data, data.standardised(), [128] * 3, int(name[8:]), folder)
-        else:
-            data = mnist()
-            race("mnist", data, data, [128, 64], int(name.removeprefix("mnist-")), folder)
+    adams, own = ["rate, batch", "test loss", "seconds"], ["epochs", "test loss", "seconds"]
+    for row, names, header in [
+        (speed, list(RACES), ["problem", *adams, *own, "ratio"]),
+        (auc, list(BINARY), ["set", "astr", "scikit-learn", "scikit-learn, stopped early"]),
+    ]:
+        print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
+        for name in [name for name in sys.argv[1:] or names if name in names]:
+            print("|", " | ".join(row(name, folder)), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -19,12 +19,12 @@ fn time(
     with_job(resident, problem, job, rows, |run| bencher.iter(|| run().unwrap())).unwrap();
 }
 
-/// The data are made only if a benchmark that needs them is selected.
+/// A row has about so many `words` of four bytes. The data are made only if a benchmark that needs them is selected.
 fn linear(
     criterion: &mut Criterion,
     name: &str,
     device: &str,
-    [rows, features]: [usize; 2],
+    [rows, words]: [usize; 2],
     data: impl FnOnce() -> Dataset<'static>,
 ) {
     let data = LazyLock::new(data);
@@ -37,7 +37,7 @@ fn linear(
         ("product", Job::Product, rows),
         ("gradient of 1%", Job::Gradient, rows / 100),
     ] {
-        group.throughput(Throughput::BytesDecimal((4 * rows * features) as u64));
+        group.throughput(Throughput::BytesDecimal((4 * rows * words) as u64));
         group
             .bench_function(name, |bencher| time(bencher, &resident, Problem::Logistic, job, rows));
     }
@@ -56,6 +56,9 @@ fn main() {
     }
     linear(&mut criterion, "synthetic higgs", "cpu", [9_900_000, 28], || {
         Dataset::synthetic(Synthetic::Higgs, None).unwrap()
+    });
+    linear(&mut criterion, "synthetic text", "cpu", [200_000, 2 * 66], || {
+        Dataset::synthetic(Synthetic::Text, None).unwrap()
     });
 
     for (name, tiled) in [("tiled", true), ("naive", false)] {

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.model_selection import check_cv
+from sklearn.utils import assert_all_finite
 
 from . import _native
 from ._job import Data, Floats, Result, Settings, mixed, number, whole_number
@@ -38,6 +39,7 @@ class Searched(Sparse):
         gradient = slopes @ (features.X if exact is None else exact)
         for column, origin in features.origins:
             gradient[column] += origin * slopes.sum() * (not self.fit_intercept)
+        assert_all_finite(gradient, input_name="X")
         largest = np.maximum(np.abs(gradient).max() / np.asarray(ratios, float), 1e-15)
         least = number("eps", self.eps, least=1e-300) * largest
         return np.geomspace(largest, least, whole_number("alphas", self.alphas, 1), axis=1)

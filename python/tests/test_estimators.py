@@ -143,7 +143,7 @@ def test_short_runs_warn_and_warm_starts_go_on():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"C": -1}, {"tol": 0}, {"device": "tpu"}, {"max_iter": -1}, {"class_weight": "x"}]
+    "settings", [{"C": -1}, {"tol": -1}, {"device": "tpu"}, {"max_iter": -1}, {"class_weight": "x"}]
 )
 def test_bad_settings_are_value_errors(settings):
     with pytest.raises(ValueError):

@@ -23,7 +23,7 @@ def words(text):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "docs/data", tmp_path / "data"))
     built = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"), "release")

@@ -11,8 +11,6 @@ from sklearn import neural_network
 from sklearn.metrics import log_loss
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-pytestmark = pytest.mark.filterwarnings("error")
-
 
 def saddle(rows: int = 2000) -> tuple[Any, Any]:
     """Return features of very different sizes, and a target that no straight line predicts."""
@@ -20,7 +18,7 @@ def saddle(rows: int = 2000) -> tuple[Any, Any]:
     return Z * [1000, 0.1] + [300, 0], Z[:, 0] * Z[:, 1]
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks(
     [astr.MLPRegressor(hidden_layer_sizes=(10,), max_iter=30)],
     expected_failed_checks=lambda _: dict.fromkeys(
@@ -38,6 +36,7 @@ def test_every_argument_of_the_namesake_is_accepted(name: str) -> None:
     assert theirs.keys() <= getattr(astr, name)().get_params().keys()
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("activation", ["logistic", "tanh", "relu"])
 def test_predictions_are_those_of_the_network_that_was_fitted(activation: str) -> None:
     X, y = saddle()
@@ -50,6 +49,7 @@ def test_predictions_are_those_of_the_network_that_was_fitted(activation: str) -
     assert model.objective_ == pytest.approx(objective, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_regressor_stops_early_on_raw_targets() -> None:
     X, y = saddle()
     y = 2e5 + 1e5 * (y + np.random.default_rng(1).normal(0, 0.1, len(y)))

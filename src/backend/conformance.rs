@@ -198,7 +198,7 @@ impl Case {
         let mut random = Random::seed_from_u64(self.seed + 1);
         let x = self.point(data, self.margin, &mut random);
         // Rounding a margin moves each result in proportion to the margin's size.
-        let tolerance = 100.0 * both[0].epsilon.max(1e-14) * self.margin.max(1.0);
+        let tolerance = 100.0 * both[0].arithmetic.epsilon.max(1e-14) * self.margin.max(1.0);
         let dimension = shape.dimension();
         for size in [self.rows, self.rows.div_ceil(3), 1] {
             let sample = Sample::uniform(self.rows, size, &mut random);

@@ -57,8 +57,25 @@ pub(crate) type Enough<'a> = &'a mut dyn FnMut(Epoch) -> Result<bool>;
 pub(crate) struct Kernels<'a> {
     pub losses: Box<dyn Losses + 'a>,
     pub products: Box<dyn Products + 'a>,
-    /// The machine epsilon of their arithmetic.
+    pub arithmetic: Arithmetic,
+}
+
+/// What the rounding errors of a gradient depend on.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Arithmetic {
+    /// The machine epsilon.
     pub epsilon: f64,
+    /// About the most rows that are added one after another in that precision.
+    pub longest_sum: f64,
+}
+
+impl Arithmetic {
+    pub const SINGLE: Self = Self::with(f32::EPSILON as f64);
+
+    /// No kernel's sums are longer than these.
+    pub const fn with(epsilon: f64) -> Self {
+        Self { epsilon, longest_sum: 512.0 }
+    }
 }
 
 /// The sum whose term i is the weight of row i times its loss, with x laid out as [`Shape`] says.

@@ -15,5 +15,6 @@ pub(crate) use conditioning::Conditioning;
 pub use conditioning::Storage;
 pub use counts::GpuCounts;
 pub(crate) use kernels::{
-    Enough, Epoch, Kernels, Losses, Penalised, Products, Store, Survey, Sweeps, Weighted, triangle,
+    Arithmetic, Enough, Epoch, Kernels, Losses, Penalised, Products, Store, Survey, Sweeps,
+    Weighted, triangle,
 };

@@ -47,10 +47,10 @@ impl<'a> Noise<'a> {
             (curvature, slopes) =
                 (curvature.min(decay * value), slopes.min(rows * (decay * value).powi(2)));
         }
-        // Kernels add up to m = 512 rows in the working precision. If those are sorted, the partial sums
+        // Kernels add up to m rows in the working precision. If those are sorted, the partial sums
         // grow steadily, and their errors have a variance of about ε² m³ / 64 times a squared term.
         // Such errors average out over the rows. Those of the last steps of a sum do not.
-        let short = rows.min(512.0).powi(2) / (64.0 * rows);
+        let short = rows.min(objective.arithmetic().longest_sum).powi(2) / (64.0 * rows);
         let variance = objective.epsilon().powi(2) * slopes * (short + 1.0 / 16.0);
         Self { objective, point, squares, curvature, variance }
     }

@@ -26,7 +26,7 @@ pub(crate) use rows::Rows;
 use scales::Scales;
 pub(crate) use summary::Summary;
 
-use crate::backend::{Conditioning, Enough, Kernels, Store, Sweeps};
+use crate::backend::{Arithmetic, Conditioning, Enough, Kernels, Store, Sweeps};
 use crate::core::ensure;
 use crate::core::group::Group;
 use crate::core::shard::Shard;
@@ -75,8 +75,8 @@ pub(crate) struct Objective<'a> {
     fast: Kernels<'a>,
     precise: Option<Kernels<'a>>,
     refined: Cell<bool>,
-    /// Of the coarsest arithmetic in use, as some ranks may have a GPU and others not.
-    epsilon: Cell<f64>,
+    /// The coarsest in use, as some ranks may have a GPU and others not.
+    arithmetic: Cell<Arithmetic>,
     /// Turns the kernels' means over rows into means over weight.
     normaliser: f64,
     /// Rows visited for anything but values, gradients and products.
@@ -152,7 +152,7 @@ impl<'a> Objective<'a> {
             precise: site.store.precise_kernels(&shape),
             shape,
             refined: Cell::new(false),
-            epsilon: Cell::default(),
+            arithmetic: Cell::default(),
             visited: Cell::default(),
             lengths: (Sample::all(0), [].into()).into(),
             scratch: RefCell::default(),
@@ -161,7 +161,7 @@ impl<'a> Objective<'a> {
         if !is_linear {
             objective.scales = objective.measure_scales()?;
         }
-        objective.agree_on_epsilon()?;
+        objective.agree_on_arithmetic()?;
         objective.suit_precision_to_targets().map(|()| objective)
     }
 
@@ -311,7 +311,11 @@ impl<'a> Objective<'a> {
 
     /// The machine epsilon of the arithmetic in use.
     pub fn epsilon(&self) -> f64 {
-        self.epsilon.get()
+        self.arithmetic().epsilon
+    }
+
+    pub fn arithmetic(&self) -> Arithmetic {
+        self.arithmetic.get()
     }
 
     /// Switches to more precise arithmetic, if there is any left, and says whether it did.
@@ -319,12 +323,15 @@ impl<'a> Objective<'a> {
         let before = self.epsilon();
         self.last_pass.as_ref().map(RefCell::take);
         self.refined.set(true);
-        self.agree_on_epsilon().map(|()| self.epsilon() < before)
+        self.agree_on_arithmetic().map(|()| self.epsilon() < before)
     }
 
-    fn agree_on_epsilon(&self) -> Result<()> {
-        let mut epsilon = [self.kernels().epsilon];
-        self.site.group.max(&mut epsilon).map(|()| self.epsilon.set(epsilon[0]))
+    fn agree_on_arithmetic(&self) -> Result<()> {
+        let Arithmetic { epsilon, longest_sum } = self.kernels().arithmetic;
+        let mut worst = [epsilon, longest_sum];
+        self.site.group.max(&mut worst)?;
+        self.arithmetic.set(Arithmetic { epsilon: worst[0], longest_sum: worst[1] });
+        Ok(())
     }
 
     fn kernels(&self) -> &Kernels<'a> {

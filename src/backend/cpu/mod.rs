@@ -25,7 +25,7 @@ use matrix_kernels::MatrixKernels;
 pub(crate) use store::CpuStore;
 use vector_kernels::VectorKernels;
 
-use super::{Enough, Kernels, Storage, Store, Sweeps};
+use super::{Arithmetic, Enough, Kernels, Storage, Store, Sweeps};
 #[cfg(target_arch = "x86_64")]
 use crate::core::lanes::Avx2;
 use crate::core::lanes::{Lanes, Portable};
@@ -44,13 +44,13 @@ pub(crate) fn name(workers: Workers) -> String {
 
 impl CpuStore<'_> {
     fn kernels_in<L: Lanes>(&self, l: L, shape: &Shape) -> Kernels<'_> {
-        let epsilon = L::Real::EPSILON;
+        let arithmetic = Arithmetic::with(L::Real::EPSILON);
         if shape.dimension() == shape.stride() {
             let kernels = || Box::new(VectorKernels::new(l, self, shape.loss()));
-            return Kernels { losses: kernels(), products: kernels(), epsilon };
+            return Kernels { losses: kernels(), products: kernels(), arithmetic };
         }
         let kernels = |depth| Box::new(MatrixKernels::new(l, self, shape, depth));
-        Kernels { losses: kernels(shape.layers.len()), products: kernels(1), epsilon }
+        Kernels { losses: kernels(shape.layers.len()), products: kernels(1), arithmetic }
     }
 }
 

@@ -9,6 +9,7 @@ use crate::backend::{Conditioning, Storage};
 use crate::core::lanes::Lanes;
 use crate::core::real::Real;
 use crate::core::workers::Workers;
+use crate::data::Layout;
 use crate::data::Targets;
 
 pub(crate) struct CpuStore<'a> {
@@ -36,8 +37,13 @@ impl<'a> CpuStore<'a> {
     /// See [`Losses::read`](crate::backend::Losses::read).
     pub(super) fn read(&self) -> f64 {
         let total = AtomicU32::new(0);
+        let features = self.data.features();
+        let indices = match features.layout() {
+            Layout::Sparse { indices, .. } => &indices[..],
+            Layout::Dense(_) => &[],
+        };
         for words in
-            [bytemuck::cast_slice(self.data.features().values()), self.data.labels().indices()]
+            [bytemuck::cast_slice(features.values()), indices, self.data.labels().indices()]
         {
             self.workers.for_each(words.chunks(1 << 20), |part| {
                 let sum = pulp::Arch::new().dispatch(

@@ -8,6 +8,8 @@ use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
 
 const THREADS: usize = 64;
+/// The most rows that one thread adds up.
+pub(super) const LONGEST_SPAN: usize = 64;
 /// Rows in one dispatch.
 const BATCH_ROWS: usize = 1 << 22;
 
@@ -50,7 +52,7 @@ pub(super) fn evaluate(
     let result = session.evaluate(slots.len(), |result| {
         for (at, batch) in batches.iter().enumerate() {
             // The more rows a thread takes, the less its share of the workgroup's sum weighs.
-            let span = (batch.len / (THREADS * FULL_CARD)).clamp(2, 64);
+            let span = (batch.len / (THREADS * FULL_CARD)).clamp(2, LONGEST_SPAN);
             let groups = batch.len.div_ceil(THREADS * span);
             let partials = session.matrix("partials", groups, size)?;
             let dispatch =

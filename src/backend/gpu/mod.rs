@@ -40,7 +40,7 @@ use store::Chunk;
 pub(crate) use store::GpuStore;
 
 use super::descent::{Completion, Descent, Square};
-use super::{GpuCounts, Kernels, Losses, Penalised, Store, Survey};
+use super::{Arithmetic, GpuCounts, Kernels, Losses, Penalised, Store, Survey};
 use crate::core::cg::CgVectors;
 use crate::core::vector::scaled;
 use crate::predictor::Shape;
@@ -53,7 +53,12 @@ impl Store for GpuStore {
     fn kernels(&self, shape: &Shape) -> Kernels<'_> {
         let losses = GpuLosses::new(self, shape);
         let products = Box::new(losses.products());
-        Kernels { losses: Box::new(losses), products, epsilon: f32::EPSILON.into() }
+        let mut arithmetic = Arithmetic::SINGLE;
+        // On sparse rows such a problem adds in fixed point, which loses less still.
+        if fused::suits(shape) {
+            arithmetic.longest_sum = fused::LONGEST_SPAN as f64;
+        }
+        Kernels { losses: Box::new(losses), products, arithmetic }
     }
 }
 

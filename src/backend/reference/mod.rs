@@ -7,7 +7,9 @@ mod tests;
 use term::{Input, Term, add_outer, bend, forward};
 
 use super::descent::Square;
-use super::{Conditioning, Kernels, Losses, Products, Storage, Store, Survey, Weighted, triangle};
+use super::{
+    Arithmetic, Conditioning, Kernels, Losses, Products, Storage, Store, Survey, Weighted, triangle,
+};
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample};
 
@@ -20,7 +22,11 @@ pub(crate) struct ReferenceStore<'a> {
 impl Store for ReferenceStore<'_> {
     fn kernels(&self, shape: &Shape) -> Kernels<'_> {
         let reference = || Box::new(Reference { store: self, shape: shape.clone() });
-        Kernels { losses: reference(), products: reference(), epsilon: f64::EPSILON }
+        Kernels {
+            losses: reference(),
+            products: reference(),
+            arithmetic: Arithmetic::with(f64::EPSILON),
+        }
     }
 }
 

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use crew::{Crew, Desk, Part};
 
-use super::{GpuCounts, Kernels, Losses, Products, Store, Survey, Weighted};
+use super::{Arithmetic, GpuCounts, Kernels, Losses, Products, Store, Survey, Weighted};
 use crate::core::vector::{add_scaled, scaled};
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
@@ -30,7 +30,7 @@ impl Store for Split<'_> {
     fn kernels(&self, shape: &Shape) -> Kernels<'_> {
         let crew = Rc::new(Crew::new(self, shape));
         let kernels = || Box::new(SplitKernels(crew.clone()));
-        Kernels { losses: kernels(), products: kernels(), epsilon: f32::EPSILON.into() }
+        Kernels { losses: kernels(), products: kernels(), arithmetic: Arithmetic::SINGLE }
     }
 }
 

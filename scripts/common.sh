@@ -31,6 +31,7 @@ need() {
 }
 
 python_environment() {
+    export PYO3_PYTHON=$PWD/target/venv/bin/python PYO3_BUILD_EXTENSION_MODULE=1
     target/venv/bin/python -c 'import polars, pytest, statsmodels' 2>/dev/null && return
     need python3-venv python3 -c 'import ensurepip'
     step "Installing Python's test tools into target/venv"
@@ -38,9 +39,15 @@ python_environment() {
     target/venv/bin/pip install --quiet mypy==2.4.1 ruff==0.17.7 scikit-learn pandas polars pytest statsmodels
 }
 
+# One build of the whole workspace serves all tests. With fewer members, cargo would give the dependencies
+# other features, and compile most of them again.
+cargo_test() {
+    bounded cargo test --release --locked --workspace "$@"
+}
+
 # Writes every shader variant to target/shaders, as WGSL and SPIR-V. Arguments go to `cargo test`.
 write_shaders() {
     rm -rf target/shaders
     mkdir -p target/shaders
-    ASTR_SHADER_DIR=$PWD/target/shaders bounded cargo test --release --locked --quiet --lib "$@" every_variant >&2
+    ASTR_SHADER_DIR=$PWD/target/shaders cargo_test --quiet --tests "$@" every_variant >&2
 }

@@ -214,7 +214,7 @@ pub const FEWEST_SAMPLED: usize = 100;
 pub const NETWORK_RADIUS: f64 = 0.0012;
 /// In the same units, it is at least this over the steps of a budget. Fewer and shorter steps would not
 /// even undo the random start.
-pub const JOURNEY: f64 = 4.0;
+pub const JOURNEY: f64 = 3.0;
 /// The share of it that is kept up without a budget: about its mean over a budget.
 pub const STEADY_RADIUS: f64 = 0.7;
 /// The steps over which the radius rises, while the momentum and the factors settle.
@@ -226,11 +226,14 @@ pub const RESTRAINT: f64 = 0.2;
 pub const MOMENTUM: f32 = 0.92;
 /// The candidate is an average over about the last 1 / this of the steps.
 pub const AVERAGING: f64 = 10.0;
-/// Up to this many rows, a network learns their noise within an epoch or two. The next three constants
-/// hold that off, and fade with more rows.
-pub const FEW_ROWS: f64 = 8000.0;
+/// Up to this many rows, or the second number for each parameter, a network learns their noise within an
+/// epoch or two. The decay and the damping hold that off, and fade with more rows.
+pub const FEW_ROWS: (f64, f64) = (8000.0, 0.25);
 /// The share of the weights that a step takes off, over its radius.
 pub const DECAY: f64 = 0.7;
+/// That share falls with the root of the loss that is left, but only to this. With less, a network that
+/// fits all its rows would let its weights wander.
+pub const LEAST_DECAY: f64 = 0.5;
 /// The damping of each factor, in units of its mean eigenvalue, for very many rows and for few.
 /// Whitening a weak direction speeds up the fit of its noise too. That of the features is for each one.
 pub const FEATURE_DAMPING: (f64, f64) = (0.0026, 0.024);

@@ -89,6 +89,7 @@ impl Objective<'_> {
 
     /// From 1 for few rows, whose noise a network soon learns, toward 0 for very many.
     pub fn scarcity(&self) -> f64 {
-        (tuning::FEW_ROWS / self.summary.rows as f64).min(1.0)
+        let few = tuning::FEW_ROWS.0.max(tuning::FEW_ROWS.1 * self.shape.dimension() as f64);
+        (few / self.summary.rows as f64).min(1.0)
     }
 }

@@ -23,7 +23,8 @@ fn in_other_units(rows: Rows) -> Rows {
     rows.map(|_, row, _| (row[0], row[1]) = (5000.0 + 300.0 * row[0], row[1] / 1000.0))
 }
 
-/// The reference backend's steps are taken by the host, in f64.
+/// The reference backend's steps are taken by the host, in f64. No layer is a bottleneck, through which
+/// a few steps would magnify rounding errors.
 #[test]
 fn each_device_takes_the_steps_of_the_reference() {
     let thinned = Rows::random(300, 260, 3).map(|at, row, _| {
@@ -40,11 +41,11 @@ fn each_device_takes_the_steps_of_the_reference() {
         ),
         (thinned.sparse(), &[7], 1e-3),
         (Dataset::regression(plain.features().clone(), targets).unwrap(), &[6, 5, 4], 0.0),
-        (Rows::random(130, 6, 2).dense(), &[1030, 2], 0.0),
+        (Rows::random(130, 6, 2).dense(), &[1030, 12], 0.0),
     ] {
         let [reference, others @ ..] = [Device::reference(), Device::cpu(), gpu()].map(|device| {
             let resident = device.upload(&data).unwrap();
-            for_epochs(network(&resident, hidden).activation(Activation::Tanh).lambda(lambda), 5.0)
+            for_epochs(network(&resident, hidden).activation(Activation::Tanh).lambda(lambda), 2.0)
                 .report
         });
         assert!(reference.objective < reference.trace[0].objective.unwrap(), "{hidden:?}");

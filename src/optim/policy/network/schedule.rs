@@ -40,8 +40,8 @@ impl Schedule {
         let steps = |epochs: f64| (epochs * batches.per_epoch() as f64).ceil() as usize;
         let radius = tuning::NETWORK_RADIUS * (batches.size() as f64).sqrt();
         let budget = options.epochs.map(steps);
-        let hurried = budget
-            .map_or(0.0, |steps| tuning::JOURNEY / (steps as f64).max(tuning::WARM_UP_STEPS * 2.0));
+        let per_step = |steps| tuning::JOURNEY / f64::max(steps, 2.0 * tuning::WARM_UP_STEPS);
+        let hurried = budget.map_or(0.0, |steps| per_step(steps as f64));
         // A fit that is to converge under a penalty must aim at F alone.
         let decays =
             budget.is_some() || objective.held_out.is_some() || objective.penalty.is_none();
@@ -93,13 +93,14 @@ impl Schedule {
     }
 
     pub fn next_step(&mut self) -> (Sample, Pace) {
+        // The less noise there is in the targets, the less there is to forget.
+        let noise = self.loss_left.sqrt().max(tuning::LEAST_DECAY);
         let pace = Pace {
             radius: self.radius() as f32,
             reach: (self.share() * tuning::RESTRAINT) as f32,
             momentum: tuning::MOMENTUM,
             averaging: (tuning::AVERAGING / (tuning::AVERAGING + self.steps as f64)) as f32,
-            // The less noise there is in the targets, the less there is to forget.
-            decay: (self.share() * self.decay * self.loss_left.powf(0.75)) as f32,
+            decay: (self.share() * self.decay * self.loss_left.powf(0.25) * noise) as f32,
         };
         self.steps += 1;
         (self.batches.next(), pace)

@@ -5,7 +5,6 @@ Prints a row of a Markdown table for each problem. ASTR_DATA names the folder of
 
 import argparse
 import logging
-import statistics
 import time
 import warnings
 from collections.abc import Callable
@@ -131,7 +130,9 @@ def scikit_learn(solver: str, dtype: str, task: Regression) -> Solver:
 
 
 def least_squares(dtype: str, task: Regression) -> Solver:
-    X, model = task.X.astype(dtype), linear_model.Ridge(alpha=0, solver="cholesky")
+    # It takes no sparse matrix with an intercept.
+    X = task.X.toarray() if sparse.issparse(task.X) else task.X
+    X, model = X.astype(dtype), linear_model.Ridge(alpha=0, solver="cholesky")
     return lambda _: parameters(model.fit(X, task.y))
 
 
@@ -168,7 +169,10 @@ def skglm_newton(task: Sparse) -> Solver:
 
 
 def glum_path(task: Sparse) -> Solver:
-    X, settings = by_columns(task.X), {"alpha_search": True, "alpha": task.path, "max_iter": 1000}
+    X, settings = (
+        by_columns(task.X),
+        {"alpha_search": True, "alpha": task.path.tolist(), "max_iter": 1000},
+    )
     model = glum.GeneralizedLinearRegressor(
         family="binomial", l1_ratio=1, fit_intercept=False, **settings
     )
@@ -201,7 +205,7 @@ PEERS = [
 
 
 def time_ours(task: Regression | Sparse, best: Any) -> float:
-    """Return the median of five fits."""
+    """Return the best of five like fits, as for a peer."""
     solve, times = task.ours(GAP), []
     # NumPy's threads keep spinning for a while after a call, so it is kept away from these fits.
     time.sleep(0.3)
@@ -211,7 +215,7 @@ def time_ours(task: Regression | Sparse, best: Any) -> float:
         times.append(time.perf_counter() - started)
     if not np.all(task.objective(*found) <= best * (1 + GAP)):
         raise SystemExit("astr missed the gap")
-    return statistics.median(times)
+    return min(times)
 
 
 def row(name: str, patience: float) -> list[str]:

@@ -41,6 +41,9 @@ pub const LARGEST_MATRIX: usize = 2500;
 pub const HESSIAN_ROWS: (f64, f64) = (6.0, 200.0);
 /// Between those, it takes the rows that cost this many gradients. By trial.
 pub const AFFORDABLE: f64 = 1.5;
+/// A Hessian that never changes takes all rows if that costs at most this many gradients, and they are
+/// at most the second number. One step then ends the fit. With more rows, samples save more.
+pub const CONSTANT_HESSIAN: (f64, usize) = (6.0, 200_000);
 /// A step that leaves more than this share of the decrement calls for a new Hessian. The second is
 /// for Hessians that see every row: they cost more, and the next is no better a sample.
 pub const SLOW: (f64, f64) = (0.03, 0.2);

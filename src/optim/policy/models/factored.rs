@@ -4,11 +4,12 @@
 
 use super::modeller::Modeller;
 use crate::Result;
-use crate::Sample;
 use crate::certificate::strain;
 use crate::core::Random;
 use crate::core::sum::Point;
-use crate::core::tuning::{AFFORDABLE, AMORTISED, HESSIAN_ROWS, RARE, SLOW, UNMOVED};
+use crate::core::tuning::{
+    AFFORDABLE, AMORTISED, CONSTANT_HESSIAN, HESSIAN_ROWS, RARE, SLOW, UNMOVED,
+};
 use crate::core::vector::{dot, plus_scaled, scaled};
 use crate::curvature::{Cholesky, Costs, Metric, Secants, full};
 use crate::loss::Convexity;
@@ -16,6 +17,7 @@ use crate::objective::Objective;
 use crate::optim::meter::Meter;
 use crate::optim::subproblem::Quadratic;
 use crate::optim::subproblem::Step;
+use crate::{FiniteSum, Sample};
 
 pub(super) struct Factored<'o> {
     objective: &'o Objective<'o>,
@@ -69,10 +71,21 @@ impl<'o> Factored<'o> {
         }
     }
 
+    /// Whether the losses are quadratic, and few enough for one exact Hessian to be the quickest way.
+    fn is_solved_at_once(&self) -> bool {
+        let Objective { shape, summary, .. } = self.objective;
+        shape.loss().facts().convexity == Convexity::Smooth { reach: f64::INFINITY }
+            && self.per_row <= CONSTANT_HESSIAN.0
+            && summary.rows <= CONSTANT_HESSIAN.1
+    }
+
     /// The terms to look at, and how many of them to accumulate. The dearer an outer product is, the
     /// more it pays to choose.
     fn sizes(&self, at: &Point) -> (usize, usize) {
         let (size, dimension) = (at.sample.len() as f64, at.x.len() as f64);
+        if self.is_solved_at_once() {
+            return (at.sample.len(), at.sample.len());
+        }
         let useful = (HESSIAN_ROWS.1 * dimension).max(size / 64.0);
         let affordable = AFFORDABLE * size / self.per_row;
         let budget = self.effort * affordable.min(useful).max(HESSIAN_ROWS.0 * dimension);
@@ -98,6 +111,10 @@ impl<'o> Factored<'o> {
 impl Modeller for Factored<'_> {
     fn initial_radius(&self, _: &Point) -> f64 {
         f64::INFINITY
+    }
+
+    fn sample_needs(&self) -> Option<(usize, usize)> {
+        self.is_solved_at_once().then(|| (self.objective.dimension(), self.objective.summary.rows))
     }
 
     fn sample_size(&self) -> usize {

@@ -33,20 +33,24 @@ fn each_device_takes_the_steps_of_the_reference() {
     let weights = (0..300).map(|at| (at % 3) as f32).collect();
     let plain = Rows::random(300, 3, 2).dense();
     let targets = (0..300).map(|at| 7e4 + 1e4 * f64::from(plain.labels().indices()[at])).collect();
-    for (data, hidden, lambda) in [
+    for (data, hidden, lambda, epochs) in [
         (
             in_other_units(Rows::random(300, 5, 2)).dense().with_weights(weights).unwrap(),
             &[9, 20][..],
             1e-7,
+            2.0,
         ),
-        (thinned.sparse(), &[7], 1e-3),
-        (Dataset::regression(plain.features().clone(), targets).unwrap(), &[6, 5, 4], 0.0),
-        (Rows::random(130, 6, 2).dense(), &[1030, 12], 0.0),
+        (thinned.sparse(), &[7], 1e-3, 5.0),
+        (Dataset::regression(plain.features().clone(), targets).unwrap(), &[6, 5, 4], 0.0, 2.0),
+        (Rows::random(130, 6, 2).dense(), &[1030, 12], 0.0, 2.0),
     ] {
         let [reference, others @ ..] = [Device::reference(), Device::cpu(), gpu()].map(|device| {
             let resident = device.upload(&data).unwrap();
-            for_epochs(network(&resident, hidden).activation(Activation::Tanh).lambda(lambda), 2.0)
-                .report
+            for_epochs(
+                network(&resident, hidden).activation(Activation::Tanh).lambda(lambda),
+                epochs,
+            )
+            .report
         });
         assert!(reference.objective < reference.trace[0].objective.unwrap(), "{hidden:?}");
         for other in others {

@@ -66,6 +66,19 @@ impl<'a> CpuStore<'a> {
         [targets, weights, scores]: [&mut [L::Real]; 3],
         width: usize,
     ) {
+        if let Some(offsets) = &self.data.offsets {
+            // They wait where the targets will go.
+            gather(l, rows, offsets, targets, Real::round_from);
+            let add = |(score, &offset): (&mut L::Real, _)| *score += offset;
+            match width {
+                1 => scores.iter_mut().zip(&targets[..rows.len]).for_each(add),
+                _ => {
+                    scores.chunks_mut(width).zip(&targets[..rows.len]).for_each(|(row, offset)| {
+                        row.iter_mut().zip(std::iter::repeat(offset)).for_each(add);
+                    })
+                }
+            }
+        }
         match &self.data.targets {
             Targets::Classes(labels) => {
                 gather(l, rows, labels.indices(), targets, |class| (class as i32 as f32).into());
@@ -75,13 +88,6 @@ impl<'a> CpuStore<'a> {
         match self.data.weights() {
             Some(all) => gather(l, rows, all, weights, Into::into),
             None => weights[..rows.len].fill(L::Real::ONE),
-        }
-        if let Some(offsets) = &self.data.offsets {
-            for (at, scores) in scores.chunks_mut(width).take(rows.len).enumerate() {
-                scores
-                    .iter_mut()
-                    .for_each(|score| *score += Real::round_from(offsets[rows.get(at)]));
-            }
         }
     }
 }

@@ -8,7 +8,7 @@ use super::remembered::Remembered;
 use super::rows::{Rows, reuse};
 use super::store::CpuStore;
 use super::table::BLOCK;
-use super::vector_products::RowSum;
+use super::vector_products::{RowSum, Stream};
 use crate::backend::{Losses, Products, Survey, Weighted};
 use crate::core::lanes::{LANES, Lanes};
 use crate::core::real::{Real, wide_sum};
@@ -22,8 +22,8 @@ use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 pub(super) struct Weights<T> {
     pub features: Vec<T>,
     pub bias: T,
-    /// Whether all of `features` are zero, as at the start.
-    is_zero: bool,
+    /// Whether their product with the rows can be left out, as all of `features` are zero.
+    is_skipped: bool,
 }
 
 impl<T: Real> Weights<T> {
@@ -39,7 +39,6 @@ impl<T: Real> Weights<T> {
         self.features.extend(features.iter().map(|&x| T::round_from(x)));
         self.features.resize(features.len().next_multiple_of(LANES), T::ZERO);
         self.bias = T::round_from(bias);
-        self.is_zero = features.iter().all(|&x| x == 0.0);
     }
 
     /// Σⱼ weightⱼ zⱼ² for each of any number of rows.
@@ -82,8 +81,7 @@ impl<L: Lanes> Steps<'_, L> {
     #[inline(always)]
     fn times(self, rows: Rows<'_>, x: &Weights<L::Real>) -> [L::Real; BLOCK] {
         let mut products = [L::Real::ZERO; BLOCK];
-        // Dense rows are prefetched by their product, which would be missed.
-        if !(x.is_zero && self.store.data.features().is_sparse()) {
+        if !x.is_skipped {
             self.store.table.times::<L, false>(self.l, rows, &x.features, &mut products);
         }
         products
@@ -115,7 +113,7 @@ impl<L: Lanes> Steps<'_, L> {
             targets: &targets,
             weights: &weights,
         };
-        let mut stream = self.store.table.stream(rows);
+        let mut stream = if x.is_skipped { Stream::NONE } else { self.store.table.stream(rows) };
         let loss = self.loss.block(
             l,
             block,
@@ -196,6 +194,9 @@ impl<'a, L: Lanes> VectorKernels<'a, L> {
         let (store, adds, rough) = (self.steps.store, !total.out.is_empty(), total.rough);
         let (mut weights, mut parts) = (self.x.borrow_mut(), self.parts.borrow_mut());
         weights.set(x);
+        // Dense rows that are to be added are prefetched by their product.
+        weights.is_skipped = (!adds || store.data.features().is_sparse())
+            && weights.features.iter().all(|&weight| weight.into() == 0.0);
         let part_len = Workers::part_len(sample.len(), store.row_work, self.dimension());
         let (weights, ranges) = (&*weights, Rows::of(sample).chunks_with(part_len, memory));
         let parts = reuse(&mut parts, ranges.len());

@@ -30,7 +30,7 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    const NONE: Self = Self { next: std::ptr::null(), per_group: 0, per_vector: 0 };
+    pub const NONE: Self = Self { next: std::ptr::null(), per_group: 0, per_vector: 0 };
 
     #[inline(always)]
     fn advance<L: Lanes>(&mut self, l: L, bytes: usize) {

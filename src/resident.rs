@@ -54,7 +54,8 @@ impl<'a> Resident<'a> {
         data: &'a Dataset<'a>,
         ranges: Cow<'a, [ColumnRange]>,
     ) -> Result<Self> {
-        let (conditioning, storage) = (Conditioning::new(&ranges, device.storage), device.storage);
+        let (conditioning, storage) =
+            (Conditioning::new(&ranges, device.storage), device.storage.at_first());
         let whole = |store, device: &Device| Place { store, info: device.info(), notice: None };
         let on_cpu = || {
             let store = Arc::new(CpuStore::new(data, &conditioning, storage, device.workers));
@@ -108,7 +109,7 @@ impl<'a> Resident<'a> {
             Err(Error::NoAdapter(_)) => return Ok(None),
             card => card.as_ref()?,
         };
-        let packer = Packer::new(self.data, &self.conditioning, *storage);
+        let packer = Packer::new(self.data, &self.conditioning, storage.at_first());
         let rows = self.data.features().rows();
         let held = packer.tail_within(0..rows, *gpu_memory);
         let upload = if self.offloaded.get().is_some() { 0 } else { packer.bytes(held.clone()) };

@@ -43,7 +43,7 @@ pub fn learn<'py>(
     py: Python<'py>,
     names: Vec<String>,
     columns: Vec<Cells<'py>>,
-    weights: Option<PyReadonlyArray1<'py, f32>>,
+    weights: Option<PyReadonlyArray1<'py, f64>>,
     penalised: bool,
     intercept: bool,
 ) -> PyResult<(String, Bound<'py, PyTuple>, Vec<String>)> {

@@ -8,8 +8,7 @@ use crate::data::{ColumnRange, Matrix, Row};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Storage {
-    /// Single precision, as they are given.
-    #[default]
+    /// Single precision. The fit is to the rounded features, and has a notice if that could matter.
     F32,
     /// Half precision, after scaling each column into its range: half the memory and traffic.
     /// The features are rounded to 11 significant bits, and the fit is to the rounded data.
@@ -17,6 +16,17 @@ pub enum Storage {
     /// Double precision, for the features that were read or given so, and for all arithmetic. A fit
     /// of modest size then goes on until rounding stops it. It is not for a GPU.
     F64,
+    /// Single precision for the work, and yet the fit is to the features as they were given. Where
+    /// rounding could matter, it ends on the CPU in double precision.
+    #[default]
+    Auto,
+}
+
+impl Storage {
+    /// What the kernels that start a fit hold.
+    pub(crate) fn at_first(self) -> Self {
+        if self == Self::Auto { Self::F32 } else { self }
+    }
 }
 
 /// Devices hold (z − shift) · scale in place of each feature z. Neither operation rounds: a scale

@@ -52,7 +52,7 @@ macro_rules! choices {
     };
 }
 
-choices!(Storage { F32 => "f32", F16 => "f16", F64 => "f64" });
+choices!(Storage { Auto => "auto", F32 => "f32", F16 => "f16", F64 => "f64" });
 choices!(Method { Astr => "astr", AstrPaper => "astr-paper", TrustRegion => "tr", Sgd => "sgd", Svrg => "svrg", Adam => "adam" });
 choices!(Activation { Sigmoid => "sigmoid", Tanh => "tanh", Relu => "relu" });
 choices!(crate::CurvatureChoice { Auto => "auto", Hessian => "hessian", GaussNewton => "gauss-newton", None => "none" });

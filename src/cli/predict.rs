@@ -15,7 +15,7 @@ use crate::core::ensure;
 use crate::data::named::Split;
 use crate::data::read::Request;
 use crate::model::{Tally, decide};
-use crate::{Error, Model, Result, Sample};
+use crate::{Error, Model, ReadOptions, Result, Sample};
 
 const EXAMPLES: &str = "Examples:
   astr predict model.json new.csv > labels.txt
@@ -87,7 +87,7 @@ impl Predict {
         let cells: Vec<String> = model.classes().iter().map(|class| csv_cell(class)).collect();
         let mut header = self.probabilities.then(|| format!("label,{}\n", cells.join(",")));
         let (mut tally, mut labelled) = (Ok(Tally::new(model)), false);
-        let options = self.read.options();
+        let options = ReadOptions { double_precision: true, ..self.read.options() };
         let request = Request {
             like: Some(model.like()),
             every_row: true,

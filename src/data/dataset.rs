@@ -15,6 +15,8 @@ pub struct Dataset<'a> {
     features: Matrix<'a>,
     pub(crate) targets: Targets,
     weights: Option<Vec<f32>>,
+    /// The same before they were rounded, if that changed any.
+    pub(crate) exact_weights: Option<Arc<Vec<f64>>>,
     /// For each row, a number that is added to its score.
     pub(crate) offsets: Option<Arc<Vec<f64>>>,
     pub(crate) schema: Schema,
@@ -52,7 +54,8 @@ impl<'a> Dataset<'a> {
         let (rows, labels) = (features.rows(), targets.len());
         ensure!(rows == labels, "there are {labels} labels for {rows} rows");
         let features = features.as_given().clone();
-        Ok(Self { features, targets, weights: None, offsets: None, schema: Schema::default() })
+        let (weights, exact_weights, offsets, schema) = Default::default();
+        Ok(Self { features, targets, weights, exact_weights, offsets, schema })
     }
 
     /// Gives each row a number that is added to its score, in a fit and in a measure of one. For an
@@ -87,21 +90,31 @@ impl<'a> Dataset<'a> {
     ///
     /// # Errors
     /// If there is not one weight per row, or one is negative, NaN or over [`limits::WEIGHT`].
-    pub fn with_weights(mut self, mut weights: Vec<f32>) -> Result<Self> {
+    pub fn with_weights(self, weights: Vec<f32>) -> Result<Self> {
+        self.with_weights_f64(weights.into_iter().map(f64::from).collect())
+    }
+
+    /// As [`Self::with_weights`], in double precision.
+    ///
+    /// # Errors
+    /// As [`Self::with_weights`].
+    pub fn with_weights_f64(mut self, mut weights: Vec<f64>) -> Result<Self> {
         let rows = self.features.rows();
         ensure!(weights.len() == rows, "there are {} weights for {rows} rows", weights.len());
         for (row, weight) in weights.iter_mut().enumerate() {
             let given = *weight;
-            *weight *= self.weights.as_ref().map_or(1.0, |earlier| earlier[row]);
+            *weight *= self.weight(row);
             ensure!(
-                given >= 0.0 && *weight <= limits::WEIGHT,
+                given >= 0.0 && *weight as f32 <= limits::WEIGHT,
                 "the weight of row {row} (counted from 0) is {}: weights must be from 0 to {:e}",
-                if given < 0.0 { given } else { *weight },
+                if given < 0.0 { given } else { *weight } as f32,
                 limits::WEIGHT
             );
         }
-        self.features = self.features.for_weights(&weights)?;
-        self.weights = Some(weights);
+        let singles = Vec::from_iter(weights.iter().map(|&weight| weight as f32));
+        let is_exact = weights.iter().zip(&singles).all(|(&a, &b)| a == f64::from(b));
+        self.features = self.features.for_weights(&singles)?;
+        (self.weights, self.exact_weights) = (Some(singles), (!is_exact).then(|| weights.into()));
         Ok(self)
     }
 
@@ -149,8 +162,8 @@ impl<'a> Dataset<'a> {
             }
         }
         let weights =
-            self.labels().indices().iter().map(|&class| factors[class as usize] as f32).collect();
-        self.with_weights(weights)
+            self.labels().indices().iter().map(|&class| factors[class as usize]).collect();
+        self.with_weights_f64(weights)
     }
 
     /// The total weight of each class among some rows. Real targets count as one class.
@@ -234,7 +247,10 @@ impl<'a> Dataset<'a> {
 
     /// The weight of one row.
     pub(crate) fn weight(&self, row: usize) -> f64 {
-        self.weights.as_ref().map_or(1.0, |weights| weights[row].into())
+        match &self.exact_weights {
+            Some(weights) => weights[row],
+            None => self.weights.as_ref().map_or(1.0, |weights| weights[row].into()),
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::doubles::Source;
 use super::origins::{Origins, Span};
 use super::peers::NoPeers;
 use super::table::{
@@ -52,7 +53,7 @@ fn table(columns: Vec<Series>) -> Result<Table> {
 }
 
 fn rules() -> Rules {
-    Rules { named: true, caller: Caller::Python, ..Rules::default() }
+    Rules { named: true, doubles: true, caller: Caller::Python, ..Rules::default() }
 }
 
 impl FrameEncoding {
@@ -60,7 +61,7 @@ impl FrameEncoding {
     pub fn learn(
         names: Vec<String>,
         columns: Vec<Series>,
-        weights: Option<&[f32]>,
+        weights: Option<&[f64]>,
         baseline: Baseline,
     ) -> Result<(Self, Matrix<'static>, Vec<String>)> {
         ensure!(names.len() == columns.len(), "there must be a name for each column");
@@ -73,7 +74,7 @@ impl FrameEncoding {
         let (rows, rules) = (table.rows, Rules { baseline, ..rules() });
         ensure!(rows > 0, "the frame has no rows");
         let suit =
-            |all: &[f32]| all.len() == rows && all.iter().all(|w| *w >= 0.0 && w.is_finite());
+            |all: &[f64]| all.len() == rows && all.iter().all(|w| *w >= 0.0 && w.is_finite());
         ensure!(weights.is_none_or(suit), "each row needs a finite weight of at least 0");
         let Learned { features, encoding, notices } =
             table::learn(table, &headings, weights, &mut Kept::all(rows), &rules, &NoPeers)?;
@@ -96,7 +97,12 @@ impl FrameEncoding {
 
     /// The positions in the training frame of the columns that give features.
     pub fn inputs(&self) -> Vec<usize> {
-        (0..self.columns.0.len()).filter(|&column| self.columns.0[column].role.is_input()).collect()
+        self.columns.input_columns().collect()
+    }
+
+    /// The first feature of each of [`Self::inputs`].
+    pub fn first_features(&self) -> Vec<usize> {
+        self.columns.inputs().map(|(_, feature)| feature).collect()
     }
 
     pub fn feature_names(&self) -> Vec<String> {
@@ -124,10 +130,39 @@ pub fn origins<'a>(matrix: &'a Matrix<'_>) -> &'a [(usize, f64)] {
     &matrix.origins().0
 }
 
-/// A matrix with its stored values as they were before they were rounded.
+/// A matrix with its stored values as they were given: unrounded, and with their origins in them.
 pub fn with_doubles<'a>(matrix: Matrix<'a>, doubles: &'a [f64]) -> Result<Matrix<'a>> {
-    ensure!(doubles.len() == matrix.values().len(), "the doubles do not match the features");
-    Ok(matrix.with_doubles(std::borrow::Cow::Borrowed(doubles)))
+    with_given(matrix, doubles, false)
+}
+
+/// As [`with_doubles`], for a dense array that is held column after column.
+pub fn with_doubles_by_column<'a>(matrix: Matrix<'a>, doubles: &'a [f64]) -> Result<Matrix<'a>> {
+    ensure!(!matrix.is_sparse(), "only a dense array can be held by column");
+    with_given(matrix, doubles, true)
+}
+
+fn with_given<'a>(matrix: Matrix<'a>, values: &'a [f64], by_column: bool) -> Result<Matrix<'a>> {
+    ensure!(values.len() == matrix.values().len(), "the doubles do not match the features");
+    Ok(matrix.with_doubles(Source::Given { values, by_column }))
+}
+
+/// A matrix whose values were never rounded, such as small whole numbers.
+pub fn with_exact_values(matrix: Matrix<'_>) -> Matrix<'_> {
+    matrix.with_single_columns(Vec::new())
+}
+
+/// A matrix of which these features, and no others, were given as `f32`.
+pub fn with_single_columns(matrix: Matrix<'_>, mut features: Vec<usize>) -> Matrix<'_> {
+    features.sort_unstable();
+    matrix.with_single_columns(features)
+}
+
+/// The stored values of a matrix as [`with_doubles`] takes them, unless they were never rounded.
+pub fn doubles(matrix: &Matrix<'_>) -> Result<Option<Vec<f64>>> {
+    matrix.fetch_doubles()?;
+    let origins = matrix.origins().of_each(matrix.columns());
+    let entries = (0..matrix.rows()).flat_map(|row| matrix.entries(row));
+    Ok(matrix.may_be_rounded().then(|| entries.map(|(j, value)| value + origins[j]).collect()))
 }
 
 /// A matrix whose values are counted from `origins`, which are in ascending order of feature.

@@ -6,20 +6,20 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::doubles::Doubles;
 use super::origins::Origins;
 use super::{Buffer, ColumnRange, limits, ranges};
 use crate::Result;
 use crate::core::ensure;
 
-/// Finite `f32` features, one row per example. Borrowed slices are not copied, and clones share
-/// their memory.
+/// Finite features, one row per example. Borrowed slices are not copied, and clones share their
+/// memory.
 #[derive(Clone)]
 pub struct Matrix<'a> {
     rows: usize,
     columns: usize,
     layout: Layout<'a>,
-    /// The stored values before they were rounded, if they were read or given in double precision.
-    doubles: Option<Buffer<'a, f64>>,
+    pub(super) doubles: Doubles<'a>,
     ranges: Arc<[ColumnRange]>,
     /// A feature is its stored value plus its origin. The ranges are those of the stored values.
     origins: Origins,
@@ -106,7 +106,7 @@ impl<'a> Matrix<'a> {
             rows,
             columns,
             layout,
-            doubles: None,
+            doubles: Doubles::default(),
             ranges: ranges.into(),
             origins: Origins::default(),
             given: None,
@@ -135,26 +135,14 @@ impl<'a> Matrix<'a> {
         Self { origins, ..self }
     }
 
-    pub(crate) fn doubles(&self) -> Option<&[f64]> {
-        self.doubles.as_deref()
-    }
-
-    /// `doubles` are the stored values before they were rounded.
-    pub(crate) fn with_doubles(self, doubles: impl Into<Buffer<'a, f64>>) -> Self {
-        Self { doubles: Some(doubles.into()), ..self }
-    }
-
-    /// The matrix with other stored values in the same places.
-    pub(crate) fn with_values(&self, new: Vec<f32>) -> Result<Self> {
-        let mut layout = self.layout.clone();
+    /// The matrix with new values at some positions among the stored ones.
+    pub(crate) fn with_changes(&self, changes: &[(usize, f64)]) -> Result<Self> {
+        let (mut layout, mut new) = (self.layout.clone(), self.values().to_vec());
+        changes.iter().for_each(|&(at, value)| new[at] = value as f32);
         let (Layout::Dense(values) | Layout::Sparse { values, .. }) = &mut layout;
-        let keep =
-            |(&double, &new): (&f64, &f32)| if double as f32 == new { double } else { new.into() };
-        let doubles =
-            self.doubles().map(|old| Vec::from_iter(old.iter().zip(&new).map(keep)).into());
         *values = new.into();
-        let matrix = Self::new(self.rows, self.columns, layout)?;
-        Ok(Self { doubles, ..matrix.with_origins(self.origins.clone()) })
+        let matrix = Self::new(self.rows, self.columns, layout)?.with_origins(self.origins.clone());
+        Ok(Self { doubles: self.doubles.with_changes(changes), ..matrix })
     }
 
     /// The values that rows are scored by.
@@ -197,13 +185,14 @@ impl<'a> Matrix<'a> {
         if given.ranges.iter().zip(&ends).all(harmless) {
             return Ok(given.clone());
         }
-        let mut values = given.values().to_vec();
+        let mut changes = Vec::new();
         for row in (0..given.rows).filter(|&row| weights[row] == 0.0) {
             for (at, (j, value)) in (given.offset(row)..).zip(given.row(row).entries()) {
-                values[at] = value.clamp(ends[j].0, ends[j].1);
+                let tame = value.clamp(ends[j].0, ends[j].1);
+                changes.extend((tame != value).then_some((at, tame.into())));
             }
         }
-        Ok(Self { given: Some(Arc::new(given.clone())), ..given.with_values(values)? })
+        Ok(Self { given: Some(Arc::new(given.clone())), ..given.with_changes(&changes)? })
     }
 
     pub(crate) fn layout(&self) -> &Layout<'a> {

@@ -2,7 +2,7 @@
 
 mod buffer;
 mod dataset;
-mod doubles;
+pub(crate) mod doubles;
 #[doc(hidden)]
 pub mod frames;
 pub(crate) mod labels;

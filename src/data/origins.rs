@@ -25,6 +25,13 @@ impl Origins {
         self.0.binary_search_by_key(&feature, |&(j, _)| j).map_or(0.0, |at| self.0[at].1)
     }
 
+    /// The origin of each of so many features.
+    pub fn of_each(&self, features: usize) -> Vec<f64> {
+        let mut origins = vec![0.0; features];
+        self.0.iter().for_each(|&(feature, origin)| origins[feature] = origin);
+        origins
+    }
+
     /// What the origins add to the score of a unit with these weights.
     pub fn score(&self, weights: &[f64]) -> f64 {
         self.0.iter().map(|&(feature, origin)| weights[feature] * origin).sum()

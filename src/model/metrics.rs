@@ -50,6 +50,7 @@ impl Model {
     /// # Errors
     /// As [`Self::evaluate`].
     pub fn evaluate_rows(&self, data: &Dataset<'_>, rows: &Sample) -> Result<Metrics> {
+        data.features().as_given().fetch_doubles()?;
         self.tally(data, rows)?.finish()
     }
 

@@ -19,7 +19,7 @@ use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
 use crate::core::special::softmax;
 use crate::core::vector::{dot, is_finite};
-use crate::data::{Row, Schema};
+use crate::data::Schema;
 use crate::loss::Takes;
 use crate::predictor::{LayerShape, Shape};
 use crate::{Activation, Error, Matrix, Problem, Result, Sample};
@@ -169,8 +169,9 @@ impl Model {
     /// class. Offsets are not added.
     ///
     /// # Errors
-    /// If the number of features is not the model's.
+    /// If the number of features is not the model's, or they came from a file that has since changed.
     pub fn scores(&self, features: &Matrix<'_>) -> Result<Vec<f64>> {
+        features.as_given().fetch_doubles()?;
         self.scores_of(features, &Sample::all(features.rows()))
     }
 
@@ -205,6 +206,7 @@ impl Model {
         offsets: Option<&[f64]>,
     ) -> Result<Vec<f64>> {
         ensure!(self.classes.is_empty(), "a classifier predicts classes; use predict");
+        features.as_given().fetch_doubles()?;
         let scores = self.offset_scores(features, offsets, &Sample::all(features.rows()))?;
         Ok(scores.into_iter().map(|score| self.shape.loss().mean(score)).collect())
     }
@@ -250,6 +252,8 @@ impl Model {
         self.shape.outputs()
     }
 
+    /// The scores of some rows. They are those of the rounded features unless the doubles are at hand,
+    /// which suits rows that were held out of a fit: it has fetched them if they matter.
     pub(crate) fn scores_of(&self, features: &Matrix<'_>, rows: &Sample) -> Result<Vec<f64>> {
         let features = features.as_given();
         let (columns, shape) = (features.columns(), &self.shape);
@@ -264,19 +268,22 @@ impl Model {
             self.network_scores(features, rows, &mut scores);
             return Ok(scores);
         }
+        let units = || first.chunks(shape.stride());
+        let biases = units().map(|unit| unit[shape.features] + features.origins().score(unit));
+        let (biases, doubles) = (Vec::from_iter(biases), features.doubles());
         let each_row = scores.par_chunks_mut(self.outputs()).enumerate().with_min_len(256);
         each_row.for_each(|(at, scores)| {
-            let Row { indices: columns, values } =
-                features.row(indices.map_or(at, |rows| rows[at] as usize));
-            let margins = first.chunks(shape.stride()).map(|unit| {
-                let sparse = |columns: &[u32]| {
-                    columns.iter().zip(values).map(|(&j, &z)| unit[j as usize] * f64::from(z)).sum()
-                };
-                unit[shape.features]
-                    + features.origins().score(unit)
-                    + columns.map_or_else(|| dot(&unit[..shape.features], values), sparse)
-            });
-            scores.iter_mut().zip(margins).for_each(|(score, margin)| *score = margin);
+            let row = indices.map_or(at, |rows| rows[at] as usize);
+            let (stored, entries) =
+                (features.row(row), features.offset(row)..features.offset(row + 1));
+            for ((score, unit), bias) in scores.iter_mut().zip(units()).zip(&biases) {
+                let weights = &unit[..shape.features];
+                *score = bias
+                    + match doubles {
+                        Some(all) => product(weights, stored.indices, &all[entries.clone()]),
+                        None => product(weights, stored.indices, stored.values),
+                    };
+            }
         });
         Ok(scores)
     }
@@ -314,6 +321,13 @@ impl Model {
         }
         softmax(probabilities, label)
     }
+}
+
+/// The product of some weights with a row, which is sparse if it lists its `columns`.
+fn product<T: Copy + Into<f64>>(weights: &[f64], columns: Option<&[u32]>, values: &[T]) -> f64 {
+    let term = |(&j, &z): (&u32, &T)| weights[j as usize] * z.into();
+    columns
+        .map_or_else(|| dot(weights, values), |columns| columns.iter().zip(values).map(term).sum())
 }
 
 /// The class that the scores of a row stand for; of equals, the first.

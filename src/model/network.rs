@@ -49,12 +49,12 @@ impl Model {
         let weights = self.matrix_of(&self.shape.layers[0]).subcols(0, self.shape.features);
         if features.is_sparse() {
             return Mat::from_fn(biases.len(), rows.len(), |k, at| {
-                let terms = features.row(rows[at]).entries();
-                biases[k] + terms.map(|(j, z)| weights[(k, j)] * f64::from(z)).sum::<f64>()
+                biases[k]
+                    + features.entries(rows[at]).map(|(j, z)| weights[(k, j)] * z).sum::<f64>()
             });
         }
-        let values = rows.iter().flat_map(|&row| features.row(row).values);
-        let values = Vec::from_iter(values.map(|&z| f64::from(z)));
+        let mut values = Vec::with_capacity(rows.len() * self.shape.features);
+        rows.iter().for_each(|&row| values.extend(features.entries(row).map(|(_, z)| z)));
         let inputs = MatRef::from_column_major_slice(&values, self.shape.features, rows.len());
         let mut level = Mat::from_fn(biases.len(), rows.len(), |k, _| biases[k]);
         f64::multiply(level.as_mut(), Accum::Add, weights, inputs);

@@ -128,8 +128,15 @@ impl<'a> Monitor<'a> {
         if let Some(last) = self.trace.last_mut() {
             last.gap = gap;
         }
-        let report =
-            Report { status, objective: point.value, gap, work, seconds, trace: self.trace };
+        let report = Report {
+            status,
+            objective: point.value,
+            gap,
+            gap_kind: gap.map(|_| crate::GapKind::Proved),
+            work,
+            seconds,
+            trace: self.trace,
+        };
         Solution { x: point.x, report }
     }
 }

@@ -33,6 +33,25 @@ impl fmt::Display for Status {
     }
 }
 
+/// What a gap rests on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum GapKind {
+    /// A duality gap, which bounds the distance to the minimum.
+    Proved,
+    /// A guess from the curvature that the method has seen. The true gap may be larger.
+    Estimated,
+}
+
+impl fmt::Display for GapKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Proved => "proved",
+            Self::Estimated => "estimated",
+        })
+    }
+}
+
 /// The work done so far, in units of the whole sum.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -79,8 +98,10 @@ pub struct Report {
     pub status: Status,
     /// F over all terms at the returned point.
     pub objective: f64,
-    /// An upper estimate of the relative gap there, if the run came near enough to make one.
+    /// A bound on the relative gap there or an estimate of it, if the run came near enough to make one.
     pub gap: Option<f64>,
+    /// Which of the two `gap` is.
+    pub gap_kind: Option<GapKind>,
     /// The work done.
     pub work: Work,
     /// Seconds taken, less the time spent in the observer.

@@ -85,9 +85,12 @@ impl<'a> CpuStore<'a> {
             }
             Targets::Reals(reals) => gather(l, rows, reals, targets, Real::round_from),
         }
-        match self.data.weights() {
-            Some(all) => gather(l, rows, all, weights, Into::into),
-            None => weights[..rows.len].fill(L::Real::ONE),
+        match (self.data.weights(), &self.data.exact_weights) {
+            (_, Some(all)) if L::Real::EPSILON == f64::EPSILON => {
+                gather(l, rows, all, weights, Real::round_from);
+            }
+            (Some(all), _) => gather(l, rows, all, weights, Into::into),
+            (None, _) => weights[..rows.len].fill(L::Real::ONE),
         }
     }
 }

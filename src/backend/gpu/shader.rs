@@ -171,7 +171,7 @@ impl Kernel {
             Self::Seal => (shader!("seal"), vec![]),
         };
         let common = match storage {
-            Storage::F32 | Storage::F64 => shader!("common/bindings", "common/f32"),
+            Storage::F32 | Storage::F64 | Storage::Auto => shader!("common/bindings", "common/f32"),
             Storage::F16 => shader!("common/bindings", "common/f16"),
         };
         let constants =

@@ -236,6 +236,10 @@ impl Array {
         }))
     }
 
+    fn fits_f32(&self) -> bool {
+        self.size < 4 || (self.kind, self.size) == (b'f', 4)
+    }
+
     /// Native `f32` rows in a plain file need no copy.
     fn mapped(&self, rows: &Range<usize>) -> Option<Result<Matrix<'static>>> {
         let native =
@@ -256,7 +260,7 @@ impl Array {
         label: Option<usize>,
         request: &Request<'_>,
     ) -> Result<(Vec<f32>, Vec<Option<Exact>>)> {
-        let fits_f32 = self.size < 4 || (self.kind, self.size) == (b'f', 4);
+        let fits_f32 = self.fits_f32();
         let feature =
             |column: usize| column - usize::from(label.is_some_and(|label| column > label));
         let wanted = |column: usize, span: Span| match request.like {
@@ -325,7 +329,8 @@ impl Array {
         let features =
             Features::Dense { values, columns: self.columns - usize::from(label.is_some()) };
         let exact = exact.into_iter().enumerate().filter_map(|(j, exact)| Some((j, exact?)));
-        Ok(Rows { labels, exact: exact.collect(), ..Rows::new(rows.len(), features) })
+        let (exact, is_single) = (exact.collect(), self.fits_f32());
+        Ok(Rows { labels, exact, is_single, ..Rows::new(rows.len(), features) })
     }
 }
 

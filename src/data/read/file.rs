@@ -1,22 +1,18 @@
-//! Tells a file's format, and reads it whole or block by block.
-
-use std::path::Path;
+//! Tells a file's format, and gives its rows block by block.
 
 use super::array::Array;
 use super::csv::{self, Converted};
 use super::input::Input;
 use super::libsvm::{self, Libsvm};
-use super::options::LabelKind;
 use super::parquet::{self, Parquet};
-use super::request::{Request, name_of};
-use super::rows::{Features, Rows};
-use super::settle::{Contents, Raw};
+use super::request::Request;
+use super::rows::Rows;
+use super::settle::Contents;
 use super::sidecar::Sidecars;
 use super::text::{self, Head, Parser};
-use super::{arff, cache, classes, xlsx};
+use super::{arff, cache, xlsx};
 use crate::core::ensure;
-use crate::data::table::{Cells, Wish, Words, describe, too_many_levels};
-use crate::data::{Schema, limits};
+use crate::data::Schema;
 use crate::{Error, Result};
 
 /// A file whose format is known.
@@ -28,7 +24,7 @@ enum Format {
 }
 
 /// Where the rows come from.
-enum Body {
+pub(super) enum Body {
     /// With its labels and weights.
     Whole(Box<Rows>),
     Parquet(Box<Parquet>),
@@ -42,8 +38,7 @@ enum Body {
 }
 
 impl Format {
-    fn of(path: &Path, request: &Request<'_>) -> Result<Self> {
-        let mut input = Input::open(path)?;
+    fn of(mut input: Input, request: &Request<'_>) -> Result<Self> {
         let magic = input.peek(8)?;
         ensure!(
             input.workbook || request.options.sheet.is_none() || request.like.is_some(),
@@ -120,6 +115,15 @@ impl Format {
     }
 }
 
+/// Tells the format of a file, and reads as far as its rows.
+pub(super) fn open(
+    input: Input,
+    request: &Request<'_>,
+    sidecars: &mut Sidecars,
+) -> Result<(Body, Contents)> {
+    Format::of(input, request)?.open(request, sidecars)
+}
+
 /// The name of a format that would pass for a table of text, and give a senseless one.
 fn foreign_text(head: &[u8]) -> Option<&'static str> {
     let marks = head.iter().filter(|byte| !byte.is_ascii_whitespace()).take(9);
@@ -150,7 +154,7 @@ fn is_libsvm(head: &[u8], request: &Request<'_>) -> Result<bool> {
 
 impl Body {
     /// Passes this process's rows to `sink` in order, holding only a few blocks at a time.
-    fn read(
+    pub fn read(
         self,
         request: &Request<'_>,
         mut sink: impl FnMut(Rows) -> Result<()> + Send,
@@ -167,96 +171,15 @@ impl Body {
     }
 }
 
-/// Refuses a label or a factor as soon as it is over its limit, and before it fills the memory.
-fn check_limits(rows: &Rows, contents: &Contents, kind: LabelKind) -> Result<()> {
-    let mut labels = rows.labels.as_ref();
-    if let (Features::Table(table), Contents::Table(plan)) = (&rows.features, contents) {
-        for (column, (cells, heading)) in table.columns.iter().zip(&plan.headings).enumerate() {
-            let Cells::Words(words) = cells else { continue };
-            labels = if plan.label == Some(column) { Some(words) } else { labels };
-            ensure!(
-                heading.wish != Wish::Factor || words.distinct() <= limits::LEVELS + 1,
-                "{}",
-                too_many_levels(&describe(column, &heading.name))
-            );
-        }
-    }
-    let too_many =
-        |labels: &&Words| kind == LabelKind::Classes && labels.distinct() > limits::CLASSES;
-    labels.filter(too_many).map_or(Ok(()), classes::check_count)
-}
-
-/// This process's share of a file's rows.
-pub(crate) fn read_raw(path: &Path, request: &Request<'_>) -> Result<Raw> {
-    let read = || {
-        let mut sidecars = Sidecars::read(request)?;
-        let (body, contents) = Format::of(path, request)?.open(request, &mut sidecars)?;
-        if let Body::Whole(rows) = body {
-            return Ok(Raw { rows: *rows, contents });
-        }
-        ensure!(
-            request.share.count == 1 || sidecars.is_empty(),
-            "only an array can be shared among ranks when labels or weights are in another file"
-        );
-        let mut all: Option<Rows> = None;
-        body.read(request, |block| {
-            match &mut all {
-                Some(all) => all.append(block)?,
-                None => all = Some(block),
-            }
-            all.iter().try_for_each(|all| check_limits(all, &contents, request.label_kind()))
-        })?;
-        let mut rows = all.ok_or_else(|| Error::Invalid("there are no rows of data".into()))?;
-        let count = rows.count;
-        sidecars.fit_to(count)?;
-        sidecars.attach(&mut rows, 0..count).map(|()| Raw { rows, contents })
-    };
-    read().map_err(|error| error.in_file(&name_of(path)))
-}
-
-/// Passes the rows for a model to `sink`, in order and in batches.
-#[cfg(feature = "cli")]
-pub(crate) fn stream(
-    path: &Path,
-    request: &Request<'_>,
-    mut sink: impl FnMut(super::settle::Batch) -> Result<()> + Send,
-) -> Result<()> {
-    let mut read = || {
-        let mut sidecars = Sidecars::read(request)?;
-        let (body, contents) = Format::of(path, request)?.open(request, &mut sidecars)?;
-        let encoding = contents.encoding(request.like);
-        let mut settler = super::settle::Settler::new(&contents, encoding.as_deref(), request);
-        let (mut count, mut empty_rows) = (0, 0);
-        body.read(request, |mut rows| {
-            let range = count..count + rows.count;
-            (count, empty_rows) = (range.end, empty_rows + rows.empty_rows);
-            if range.is_empty() {
-                return Ok(());
-            }
-            sidecars.attach(&mut rows, range)?;
-            sink(settler.settle(rows, &crate::data::peers::NoPeers)?)
-        })?;
-        ensure!(count > 0, "there are no rows of data");
-        settler.finish();
-        if empty_rows > 0 {
-            request.listener.notice(format!(
-                "{empty_rows} row(s) of empty cells have no line, as the model holds no means to fill them with"
-            ));
-        }
-        sidecars.check_len(count)
-    };
-    read().map_err(|error| error.in_file(&name_of(path)))
-}
-
 /// The names of a table's columns, if it has any. The file must be one that can be read again.
 #[cfg(feature = "cli")]
 pub(crate) fn column_names(
-    path: &Path,
+    path: &std::path::Path,
     options: &super::options::ReadOptions,
 ) -> Option<Vec<String>> {
     let unheard = std::sync::Mutex::default();
     let request = Request::new(options, &unheard);
-    match Format::of(path, &request).ok()? {
+    match Format::of(Input::open(path).ok()?, &request).ok()? {
         Format::Parquet(parquet) => Some(parquet.names),
         Format::Text(_, head, converted) => csv::names(&head, converted.as_ref(), &request),
         Format::Cache(_) | Format::Array(_) => None,

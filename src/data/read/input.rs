@@ -26,13 +26,26 @@ pub(super) struct Input {
 impl Input {
     /// `-` is standard input.
     pub fn open(path: &Path) -> Result<Self> {
-        if path == Path::new("-") {
-            return Self::new("standard input".into(), Box::new(io::stdin()), None);
+        let (name, stream, plain) = source(path)?;
+        Self::new(name, stream, plain)
+    }
+
+    /// The same, with a file that has its bytes once they are read. For a pipe, that is a temporary
+    /// copy, which is missing or empty if there is no room for it.
+    pub fn open_for_twice(path: &Path) -> Result<(Self, Option<File>)> {
+        let (name, mut stream, plain) = source(path)?;
+        let kept = plain.as_ref().map_or_else(tempfile::tempfile, File::try_clone).ok();
+        if plain.is_none() {
+            stream = Box::new(Copied(stream, kept.as_ref().and_then(|file| file.try_clone().ok())));
         }
-        let fail = |error| Error::io(path, error);
-        let file = File::open(path).map_err(fail)?;
-        let plain = file.metadata().map_err(fail)?.is_file().then(|| file.try_clone());
-        Self::new(path.display().to_string(), Box::new(file), plain.transpose().map_err(fail)?)
+        Ok((Self::new(name, stream, plain)?, kept))
+    }
+
+    /// A regular file that is open already, from its start.
+    pub fn reopen(name: &str, mut file: &File) -> Result<Self> {
+        let handles = file.rewind().and_then(|()| Ok((file.try_clone()?, file.try_clone()?)));
+        let (stream, plain) = handles.map_err(|error| Error::io(name, error))?;
+        Self::new(name.into(), Box::new(stream), Some(plain))
     }
 
     fn new(name: String, stream: Stream, plain: Option<File>) -> Result<Self> {
@@ -169,6 +182,30 @@ impl Input {
                 "the file cannot be unpacked, and may be cut off or damaged: {error}"
             )),
         }
+    }
+}
+
+/// The name and the bytes of a path, and its file if that is a regular one.
+fn source(path: &Path) -> Result<(String, Stream, Option<File>)> {
+    if path == Path::new("-") {
+        return Ok(("standard input".into(), Box::new(io::stdin()), None));
+    }
+    let fail = |error| Error::io(path, error);
+    let file = File::open(path).map_err(fail)?;
+    let plain = file.metadata().map_err(fail)?.is_file().then(|| file.try_clone());
+    Ok((path.display().to_string(), Box::new(file), plain.transpose().map_err(fail)?))
+}
+
+/// Writes what is read to a file too. A file that fails is emptied, to give its room back.
+struct Copied(Stream, Option<File>);
+
+impl Read for Copied {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.0.read(buffer)?;
+        if let Some(failed) = self.1.take_if(|copy| copy.write_all(&buffer[..read]).is_err()) {
+            _ = failed.set_len(0);
+        }
+        Ok(read)
     }
 }
 

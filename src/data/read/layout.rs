@@ -96,12 +96,23 @@ impl<P: Peers> Setting<'_, P> {
             true => Matrix::new(self.rows, columns, Layout::Dense(values.into())),
             false => compress(&values, columns),
         };
-        Ok(self.finish(matrix?, origins))
+        Ok(self.finish(matrix?, origins, &[]))
     }
 
-    fn finish(&self, matrix: Matrix<'static>, origins: Origins) -> Matrix<'static> {
+    /// `rounded` has the row, the column and the double of some entries, in ascending order.
+    fn finish(
+        &self,
+        matrix: Matrix<'static>,
+        origins: Origins,
+        mut rounded: &[(u32, u32, f64)],
+    ) -> Matrix<'static> {
         let exact = |row: usize, column: usize| {
-            Some(self.exact[self.exact.binary_search_by_key(&column, |one| one.0).ok()?].1[row])
+            if let Ok(at) = self.exact.binary_search_by_key(&column, |one| one.0) {
+                return Some(self.exact[at].1[row]);
+            }
+            let place = (row as u32, column as u32);
+            rounded = &rounded[rounded.iter().take_while(|one| (one.0, one.1) < place).count()..];
+            rounded.first().filter(|one| (one.0, one.1) == place).map(|one| one.2)
         };
         if self.doubles { matrix.with_doubles_from(exact) } else { matrix }.with_origins(origins)
     }
@@ -116,6 +127,9 @@ impl<P: Peers> Setting<'_, P> {
         let dense = self.is_dense(sparse.values.len(), columns)?;
 
         sparse.indices.par_iter_mut().with_min_len(1 << 16).for_each(|index| *index -= base);
+        let mut rounded = std::mem::take(&mut sparse.rounded);
+        rounded.iter_mut().for_each(|(_, index, _)| *index -= base);
+        rounded.sort_unstable_by_key(|&(row, index, _)| (row, index));
         if own > columns {
             sparse.shorten(|_, row| Some(row.partition_point(|&index| (index as usize) < columns)));
         }
@@ -130,7 +144,8 @@ impl<P: Peers> Setting<'_, P> {
             true => expand(&offsets, &indices, &values, columns),
             false => Matrix::sparse(offsets, indices, values, columns),
         };
-        Ok(Indexed { matrix: self.finish(matrix?, origins), base, truncated: own > columns })
+        let matrix = self.finish(matrix?, origins, &rounded);
+        Ok(Indexed { matrix, base, truncated: own > columns })
     }
 }
 

@@ -1,7 +1,5 @@
 //! LIBSVM text: `label index:value index:value ... # comment`.
 
-use std::collections::BTreeSet;
-
 use super::number;
 use super::request::Request;
 use super::rows::{Features, Rows, Sparse};
@@ -14,8 +12,10 @@ pub(super) struct Libsvm {
     labelled: bool,
     /// The index of the first feature, if it does not depend on the rows.
     pub base: Option<u32>,
-    /// The indices whose values are kept in full precision too.
+    /// The indices that may get an origin, whose values are kept in full precision too.
     exact: Vec<usize>,
+    /// Whether the double of every value is wanted.
+    doubles: bool,
 }
 
 fn is_pair(token: &[u8]) -> bool {
@@ -99,19 +99,6 @@ fn values_at(tokens: &[&[u8]], indices: &[usize]) -> Vec<f64> {
     values
 }
 
-/// The indices whose values in the first rows lose digits in `f32`, unless they are too many to follow.
-fn inexact_indices(head: &[u8]) -> Option<Vec<usize>> {
-    const MOST: usize = 1024;
-    let mut indices = BTreeSet::new();
-    for token in lines(head).flatten() {
-        let Some((index, single, _)) = pair(token) else { continue };
-        if values_at(&[token], &[index as usize])[0] != f64::from(single) {
-            indices.insert(index as usize);
-        }
-    }
-    (indices.len() <= MOST).then(|| indices.into_iter().collect())
-}
-
 /// The indices of the first rows' features that may need an origin.
 fn crowded_indices(head: &[u8]) -> Vec<usize> {
     /// Following an index slows the reader down. Below this, `f32` still tells thousandths apart.
@@ -181,19 +168,10 @@ impl Libsvm {
         let Request { options, like, listener, .. } = *request;
         let has_labels = || lines(head).next().is_none_or(|tokens| !is_pair(tokens[0]));
         let labelled = like.is_none() && options.labels_file.is_none() || has_labels();
-        let stated = stated_base(head);
+        let (stated, doubles) = (stated_base(head), options.double_precision);
         let Some(like) = like else {
-            let mut exact = crowded_indices(head);
-            match options.double_precision.then(|| inexact_indices(head)) {
-                Some(Some(more)) => {
-                    exact = Vec::from_iter(BTreeSet::from_iter([exact, more].concat()))
-                }
-                Some(None) => listener.notice(
-                    "LIBSVM text with so many features is rounded to f32 as it is read".into(),
-                ),
-                None => {}
-            }
-            return Self { labelled, base: options.index_base.or(stated), exact };
+            let (base, exact) = (options.index_base.or(stated), crowded_indices(head));
+            return Self { labelled, base, exact, doubles };
         };
         // A model's base of 0 is certain. One of 1 may have been a guess, which its weights follow.
         let base = match (options.index_base, like.schema.index_base, stated) {
@@ -209,7 +187,7 @@ impl Libsvm {
             (None, of_model, _) => stated.or(of_model).unwrap_or(1),
         };
         let exact = like.schema.origins.0.iter().map(|(feature, _)| feature + base as usize);
-        Self { labelled, base: Some(base), exact: exact.collect() }
+        Self { labelled, base: Some(base), exact: exact.collect(), doubles }
     }
 
     /// Reads the line that starts at `at`, and returns the position of its end.
@@ -236,6 +214,9 @@ impl Libsvm {
                 next = index + 1;
                 block.indices.push(index);
                 block.values.push(value);
+                if self.doubles {
+                    note_rounding(block, &text[at..at + len], index, value);
+                }
                 at += len;
             } else {
                 let token = token_at(text, at);
@@ -268,6 +249,15 @@ impl Libsvm {
             (indices[at], values[at]) = entry;
         }
         Ok(())
+    }
+}
+
+/// Keeps the double of a `pair` whose value is not exactly `single`.
+#[inline(never)]
+fn note_rounding(block: &mut Sparse, pair: &[u8], index: u32, single: f32) {
+    let double = pair.rsplit(|&byte| byte == b':').next().and_then(number::double);
+    if let Some(double) = double.filter(|&double| double != f64::from(single)) {
+        block.rounded.push((block.ends.len() as u32, index, double));
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! `file` tells the format, whose reader gives `rows` as they were written. For a table, `roles`
 //! first makes a `plan` of what each column is for. `settle` then makes features and classes of the
-//! rows.
+//! rows. They are rounded to `f32`, and `recall` reads the file again for a fit that needs more.
 
 mod arff;
 mod array;
@@ -10,6 +10,7 @@ pub(crate) mod cache;
 mod classes;
 mod csv;
 mod file;
+mod gather;
 mod input;
 mod label;
 mod layout;
@@ -22,6 +23,7 @@ mod parquet;
 mod plan;
 mod preview;
 mod reals;
+mod recall;
 mod request;
 mod roles;
 mod rows;
@@ -36,9 +38,11 @@ mod xlsx;
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
-pub(crate) use file::read_raw;
 #[cfg(feature = "cli")]
-pub(crate) use file::{column_names, stream};
+pub(crate) use file::column_names;
+pub(crate) use gather::read_raw;
+#[cfg(feature = "cli")]
+pub(crate) use gather::stream;
 pub use options::{Column, LabelKind, ReadOptions};
 #[cfg(feature = "cli")]
 pub(crate) use request::Listener;
@@ -60,7 +64,9 @@ impl Dataset<'static> {
     /// compressed or not. It also returns notices of the choices it made, such as which column is
     /// the label and what the others became.
     ///
-    /// A `.npy` file of `f32` rows is mapped into memory, and must not be changed while in use.
+    /// The file stays open, and must not be overwritten while the data are in use: a `.npy` file of
+    /// `f32` rows is mapped into memory, and any other is read again if its numbers are needed in
+    /// double precision. It may be deleted or replaced.
     ///
     /// # Errors
     /// If the file cannot be read, or is faulty or ambiguous.
@@ -77,6 +83,10 @@ pub(crate) fn read_like(
 ) -> Result<(Dataset<'static>, Vec<String>)> {
     let listener = Mutex::default();
     let data = read(path, &Request { like, ..Request::new(options, &listener) })?;
+    // A small data set need not depend on its file.
+    if data.features().values().len() <= 1 << 20 {
+        data.features().fetch_doubles()?;
+    }
     Ok((data, listener.into_inner().unwrap_or_else(PoisonError::into_inner)))
 }
 

@@ -50,7 +50,8 @@ pub struct ReadOptions {
     pub sheet: Option<String>,
     /// The index of the first feature in LIBSVM text: 0 or 1.
     pub index_base: Option<u32>,
-    /// Whether to keep the features in double precision too, for [`Storage::F64`](crate::Storage::F64).
+    /// Whether to keep the features in double precision from the start. Otherwise the file is read
+    /// again if they are needed.
     pub double_precision: bool,
 }
 

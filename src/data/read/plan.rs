@@ -20,6 +20,8 @@ pub(super) struct Plan {
     pub real_label: bool,
     /// Whether every number is wanted in double precision.
     pub doubles: bool,
+    /// The columns that the file holds as `f32`.
+    pub singles: Vec<usize>,
 }
 
 /// Where a column's cells go. Each but `Skip` has its position among those of its kind.

@@ -57,6 +57,7 @@ pub(super) fn plan(preview: &Preview<'_>, request: &Request<'_>) -> Result<Plan,
         mark: Hint::None,
         real_label: request.label_kind() == LabelKind::Numbers,
         doubles: options.double_precision,
+        singles: Vec::new(),
     })
 }
 

@@ -13,9 +13,11 @@ pub(super) struct Rows {
     pub features: Features,
     /// These two are `None` while a table still holds them. A weight of NaN is a gap.
     pub labels: Option<Words>,
-    pub weights: Option<Vec<f32>>,
+    pub weights: Option<Vec<f64>>,
     /// Outside a table, the columns that may need an origin, by their index as it was written.
     pub exact: Vec<(usize, Exact)>,
+    /// Whether the file holds its features in a type that `f32` has room for.
+    pub is_single: bool,
     /// Whether the last row is called a total.
     pub ends_in_total: bool,
     /// Rows of bare delimiters that were passed over.
@@ -39,6 +41,8 @@ pub(super) struct Sparse {
     pub ends: Vec<u64>,
     pub indices: Vec<u32>,
     pub values: Vec<f32>,
+    /// If doubles are wanted: the row, the index and the double of each value that was rounded.
+    pub rounded: Vec<(u32, u32, f64)>,
     /// Whether any index is 0, and one more than the highest.
     pub has_zero: bool,
     pub span: u32,
@@ -68,6 +72,8 @@ impl Sparse {
         let len = other.values.len();
         let fits = self.values.try_reserve(len).and(self.indices.try_reserve(len));
         ensure!(fits.is_ok(), "the data do not fit in memory, after {} rows", self.ends.len());
+        let first = self.ends.len() as u32;
+        self.rounded.extend(other.rounded.iter().map(|&(row, index, z)| (first + row, index, z)));
         self.ends.extend(other.ends.iter().map(|end| end + self.values.len() as u64));
         self.values.extend(other.values);
         self.indices.extend(other.indices);
@@ -97,6 +103,7 @@ impl Sparse {
 impl Rows {
     pub fn new(count: usize, features: Features) -> Self {
         Self {
+            is_single: matches!(features, Features::Settled(_)),
             count,
             features,
             labels: None,
@@ -135,6 +142,12 @@ impl Features {
             Self::Table(table) => table.retain(keep),
             Self::Dense { values, columns } => keep.retain(values, *columns),
             Self::Sparse(sparse) => {
+                let (mut old, mut new) = (0, 0);
+                sparse.rounded.retain_mut(|(row, ..)| {
+                    new += (old..*row).filter(|&earlier| keep.has(earlier as usize)).count();
+                    old = std::mem::replace(row, new as u32);
+                    keep.has(old as usize)
+                });
                 sparse.shorten(|row, entries| keep.has(row).then_some(entries.len()))
             }
             // Only an array's labels can have gaps, and it is dense.

@@ -30,7 +30,12 @@ pub(super) enum Contents {
 pub(crate) struct Raw {
     pub(super) rows: Rows,
     pub(super) contents: Contents,
+    /// `Some` if the features have doubles that were not kept.
+    pub(super) recall: Option<Backer>,
 }
+
+/// Gives settled features the way back to their doubles, from their schema and the rows that were kept.
+pub(super) type Backer = Box<dyn FnOnce(Matrix<'static>, &Schema, Kept) -> Matrix<'static>>;
 
 /// Rows that may have no labels.
 pub(crate) struct Batch {
@@ -39,7 +44,7 @@ pub(crate) struct Batch {
     /// The rows that the labels belong to. Others have none only if every row was asked for.
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub labelled: Kept,
-    pub weights: Option<Vec<f32>>,
+    pub weights: Option<Vec<f64>>,
     pub offsets: Option<Vec<f64>>,
 }
 
@@ -56,13 +61,13 @@ impl From<Dataset<'static>> for Raw {
     fn from(data: Dataset<'static>) -> Self {
         let rows = Rows::new(data.features().rows(), Features::Settled(data.features().clone()));
         let rows = rows.with_classes(data.labels().indices().into(), data.labels().classes());
-        Self { rows, contents: Contents::Numbers(data.schema) }
+        Self { rows, contents: Contents::Numbers(data.schema), recall: None }
     }
 }
 
 impl Raw {
     pub fn settle(self, request: &Request<'_>, peers: &impl Peers) -> Result<Settled> {
-        let Self { rows, contents } = self;
+        let Self { rows, contents, recall } = self;
         ensure!(peers.total(rows.count)? > 0, "there are no rows of data");
         let headings = match &contents {
             Contents::Table(plan) => plan.headings.clone(),
@@ -74,9 +79,12 @@ impl Raw {
 
         let encoding = contents.encoding(request.like);
         let mut settler = Settler::new(&contents, encoding.as_deref(), request);
-        let batch = settler.settle(rows, peers)?;
+        let (mut batch, keep) = settler.settle(rows, peers)?;
         let (schema, truncated) = (std::mem::take(&mut settler.schema), settler.truncated);
         settler.finish();
+        if let Some(back) = recall {
+            batch.features = back(batch.features, &schema, keep);
+        }
         Ok(Settled { batch, schema, truncated })
     }
 }
@@ -88,7 +96,7 @@ impl Settled {
         let mut data = Dataset::of(features, labels.ok_or(Error::Invalid(no_labels.into()))?)?;
         data.schema = self.schema;
         data = offsets.into_iter().try_fold(data, Dataset::with_offsets)?;
-        weights.into_iter().try_fold(data, Dataset::with_weights)
+        weights.into_iter().try_fold(data, Dataset::with_weights_f64)
     }
 }
 
@@ -176,7 +184,8 @@ impl<'a> Settler<'a> {
         Self { request, plan, rules, encoder, schema, truncated: false, notices: Vec::new() }
     }
 
-    pub fn settle(&mut self, mut rows: Rows, peers: &impl Peers) -> Result<Batch> {
+    /// Also returns which of the rows were kept.
+    pub fn settle(&mut self, mut rows: Rows, peers: &impl Peers) -> Result<(Batch, Kept)> {
         let mut keep = Kept::all(rows.count);
         let Taken { places, reals, mut offsets, incomplete } =
             peers.agree(self.take_columns(&mut rows, &mut keep))?;
@@ -190,12 +199,8 @@ impl<'a> Settler<'a> {
             peers.agree(reals::check(reals, self.request.domain, &places, &keep))?;
         }
 
-        let Rows { features, mut weights, exact, .. } = rows;
-        let features = match features {
-            Features::Table(table) => self.encode(table, weights.as_deref(), &mut keep, peers),
-            numbers => self.lay_out(numbers, exact, &keep, peers),
-        };
-        let features = peers.agree(features)?;
+        let mut weights = rows.weights.take();
+        let features = peers.agree(self.features(rows, weights.as_deref(), &mut keep, peers))?;
         ensure!(
             self.request.every_row || peers.total(features.rows())? > 0,
             "every row has a missing value"
@@ -216,7 +221,21 @@ impl<'a> Settler<'a> {
             Written::Words(words, _) => self.naming().labels(words, peers).map(Targets::Classes),
             Written::Reals(reals) => Ok(Targets::Reals(reals.into())),
         });
-        Ok(Batch { features, labels: labels.transpose()?, labelled, weights, offsets })
+        Ok((Batch { features, labels: labels.transpose()?, labelled, weights, offsets }, keep))
+    }
+
+    /// The features of the rows to `keep`. The rules may add to those that are left out.
+    pub fn features(
+        &mut self,
+        Rows { features, exact, is_single, .. }: Rows,
+        weights: Option<&[f64]>,
+        keep: &mut Kept,
+        peers: &impl Peers,
+    ) -> Result<Matrix<'static>> {
+        match features {
+            Features::Table(table) => self.encode(table, weights, keep, peers),
+            numbers => self.lay_out(numbers, exact, (keep, is_single), peers),
+        }
     }
 
     /// Decides whether labels that came as `words` are classes or real targets.
@@ -281,9 +300,7 @@ impl<'a> Settler<'a> {
             table::take_numbers(table, column, &plan.headings[column].name, &self.rules)
         };
         let reals = plan.label.filter(|_| plan.real_label).map(&mut numbers).transpose()?;
-        if let Some(weights) = plan.weight.map(numbers).transpose()? {
-            rows.weights = Some(weights.into_iter().map(|weight| weight as f32).collect());
-        }
+        rows.weights = plan.weight.map(numbers).transpose()?.or(rows.weights.take());
         let before = keep.count();
         let offsets = offsets::take(table, plan, &self.rules, keep)?;
         Ok(Taken {
@@ -326,13 +343,15 @@ impl<'a> Settler<'a> {
 
     fn mind_weights(
         &self,
-        weights: Option<&[f32]>,
+        weights: Option<&[f64]>,
         places: &Places,
         keep: &mut Kept,
     ) -> Result<()> {
         for (row, &weight) in weights.unwrap_or_default().iter().enumerate() {
             let message = match weight {
-                _ if !keep.has(row) || (0.0..=limits::WEIGHT).contains(&weight) => continue,
+                _ if !keep.has(row) || (0.0..=limits::WEIGHT).contains(&(weight as f32)) => {
+                    continue;
+                }
                 _ if weight.is_nan() && self.rules.gaps == Gaps::Drop => {
                     keep.leave_out(row);
                     continue;
@@ -340,7 +359,11 @@ impl<'a> Settler<'a> {
                 _ if weight.is_nan() => {
                     "the weight is missing; --missing drop leaves out such rows".into()
                 }
-                _ => format!("the weight is {weight}, but must be from 0 to {:e}", limits::WEIGHT),
+                _ => format!(
+                    "the weight is {}, but must be from 0 to {:e}",
+                    weight as f32,
+                    limits::WEIGHT
+                ),
             };
             return Err(places.fault(row, message));
         }
@@ -350,7 +373,7 @@ impl<'a> Settler<'a> {
     fn encode(
         &mut self,
         table: Table,
-        weights: Option<&[f32]>,
+        weights: Option<&[f64]>,
         keep: &mut Kept,
         peers: &impl Peers,
     ) -> Result<Matrix<'static>> {
@@ -360,6 +383,9 @@ impl<'a> Settler<'a> {
         let plan = self.plan.expect("a table comes with a plan");
         let Learned { features, encoding, notices } =
             table::learn(table, &plan.headings, weights, keep, &self.rules, peers)?;
+        let inputs = encoding.input_columns().zip(encoding.inputs());
+        let singles = inputs.filter(|(column, _)| plan.singles.binary_search(column).is_ok());
+        let features = features.with_single_columns(singles.map(|(_, input)| input.1).collect());
         self.schema = Schema { origins: features.origins().clone(), ..plan.schema(Some(encoding)) };
         self.notices.extend(notices);
         Ok(features)
@@ -369,7 +395,7 @@ impl<'a> Settler<'a> {
         &mut self,
         mut features: Features,
         mut exact: Vec<(usize, Exact)>,
-        keep: &Kept,
+        (keep, is_single): (&Kept, bool),
         peers: &impl Peers,
     ) -> Result<Matrix<'static>> {
         peers.agree(features.retain(keep))?;
@@ -378,7 +404,7 @@ impl<'a> Settler<'a> {
             rows: keep.count(),
             exact,
             like: self.request.like,
-            doubles: self.rules.doubles,
+            doubles: self.rules.doubles && !is_single,
             peers,
         };
         let matrix = match features {

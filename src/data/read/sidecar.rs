@@ -17,10 +17,11 @@ use crate::data::labels::as_number;
 use crate::data::table::{Word, Words, is_filler};
 use crate::{Error, Result};
 
+#[derive(Default)]
 pub(super) struct Sidecars {
     labels: Option<Words>,
     /// NaN is a gap.
-    weights: Option<Vec<f32>>,
+    weights: Option<Vec<f64>>,
 }
 
 impl Sidecars {
@@ -38,12 +39,10 @@ impl Sidecars {
             }
         };
         let weights = |vector| match vector {
-            Vector::Numbers(numbers) => {
-                Ok(numbers.into_iter().map(|weight: f64| weight as f32).collect())
-            }
+            Vector::Numbers(numbers) => Ok(numbers),
             Vector::Words(words) => {
                 let parse = |word: Word<'_>| match word.text.parse() {
-                    _ if is_filler(word.text) => Ok(f32::NAN),
+                    _ if is_filler(word.text) => Ok(f64::NAN),
                     parsed => parsed.map_err(|_| {
                         Error::Invalid(format!("the weight {:?} is not a number", word.text))
                     }),

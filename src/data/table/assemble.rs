@@ -75,7 +75,8 @@ pub(super) fn is_grid(table: &Table, inputs: &[Entries<'_>], features: usize) ->
 }
 
 /// Visits the entries of some rows, column by column: the position of the row among them, the feature
-/// and the value. A filled gap has an entry even if it is zero, so that another mean can replace it.
+/// and the value. A filled gap has an entry even if it is zero, so that another mean can replace it,
+/// and so has every cell of a column with an origin.
 #[inline(always)]
 fn each_entry(
     table: &Table,
@@ -95,7 +96,7 @@ fn each_entry(
                     if value.is_nan() {
                         visit(at, feature, fill as f32);
                         marked.then(|| visit(at, feature + 1, 1.0));
-                    } else if value != 0.0 {
+                    } else if value != 0.0 || origin != 0.0 {
                         visit(at, feature, value);
                     }
                 }

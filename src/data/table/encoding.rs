@@ -111,6 +111,11 @@ impl Encoding {
         })
     }
 
+    /// The position of each of [`Self::inputs`] among the columns of the training table.
+    pub fn input_columns(&self) -> impl Iterator<Item = usize> {
+        (0..self.0.len()).filter(|&column| self.0[column].role.is_input())
+    }
+
     pub fn features(&self) -> usize {
         self.0.iter().map(|field| field.role.features()).sum()
     }

@@ -29,6 +29,15 @@ impl Kept {
         self.is_all() || self.flags[row]
     }
 
+    /// The same for a range of the rows, if there are so many.
+    #[cfg(feature = "io")]
+    pub fn part(&self, rows: std::ops::Range<usize>) -> Option<Self> {
+        (rows.end <= self.rows).then_some(())?;
+        let mut part = Self::all(rows.len());
+        rows.enumerate().filter(|&(_, row)| !self.has(row)).for_each(|(at, _)| part.leave_out(at));
+        Some(part)
+    }
+
     pub fn leave_out(&mut self, row: usize) {
         self.flags.resize(self.rows, true);
         self.left_out += usize::from(std::mem::replace(&mut self.flags[row], false));

@@ -36,7 +36,7 @@ pub(crate) struct Learned {
 pub(crate) fn learn(
     table: Table,
     headings: &[Heading],
-    weights: Option<&[f32]>,
+    weights: Option<&[f64]>,
     keep: &mut Kept,
     rules: &Rules,
     peers: &impl Peers,
@@ -205,7 +205,7 @@ impl<'a, P: Peers> Learner<'a, P> {
         }
     }
 
-    fn learn_levels(&mut self, roles: &mut [Role], weights: Option<&[f32]>) -> Result<()> {
+    fn learn_levels(&mut self, roles: &mut [Role], weights: Option<&[f64]>) -> Result<()> {
         let (exact, mut merged) = (self.rules.exact_text, Vec::new());
         let mut baseline = self.rules.baseline == Baseline::Each;
         for (column, role) in roles.iter_mut().enumerate() {

@@ -46,8 +46,8 @@ impl Sums {
 
 /// The sums of each column, whose numbers must be finite or gaps. They do not depend on the number
 /// of threads.
-pub(super) fn of_columns(table: &Table, weights: Option<&[f32]>) -> Vec<Sums> {
-    let weight = |row: usize| weights.map_or(1.0, |weights| weights[row].into());
+pub(super) fn of_columns(table: &Table, weights: Option<&[f64]>) -> Vec<Sums> {
+    let weight = |row: usize| weights.map_or(1.0, |weights| weights[row]);
     let singles = of_grid(table, weights);
     let column = |cells: &Cells| match cells {
         Cells::Singles(slot) => Sums { rounded: table.rows > 0, ..singles[*slot] },
@@ -63,14 +63,13 @@ pub(super) fn of_columns(table: &Table, weights: Option<&[f32]>) -> Vec<Sums> {
     table.columns.par_iter().map(column).collect()
 }
 
-fn of_grid(table: &Table, weights: Option<&[f32]>) -> Vec<Sums> {
+fn of_grid(table: &Table, weights: Option<&[f64]>) -> Vec<Sums> {
     let width = table.width.max(1);
     let part_rows = ((1 << 16) / width).max(256);
     // Without weights, several narrow rows are added at a time, so that they fill whole vectors.
     let span = if weights.is_none() && width < 64 { 16 * width } else { width };
     let part = |(part, cells): (usize, &[f32])| {
-        let weights =
-            (part * part_rows..).map(|row| weights.map_or(1.0, |weights| weights[row].into()));
+        let weights = (part * part_rows..).map(|row| weights.map_or(1.0, |weights| weights[row]));
         let mut lanes = vec![0.0; span];
         for (rows, weight) in cells.chunks(span).zip(weights.clone()) {
             lanes.iter_mut().zip(rows).for_each(|(sum, &value)| *sum += weight * f64::from(value));

@@ -65,13 +65,13 @@ pub(crate) fn refill<'a>(
     if !parts.contains(&Part::Marked) {
         return Ok(features.clone());
     }
-    let mut values = features.values().to_vec();
+    let mut changes = Vec::new();
     for row in 0..features.rows() {
         each_number(features.row(row), &parts, |at, feature, value| {
             if value.is_nan() {
-                values[features.offset(row) + at] = mean(feature) as f32;
+                changes.push((features.offset(row) + at, mean(feature)));
             }
         });
     }
-    features.with_values(values)
+    features.with_changes(&changes)
 }

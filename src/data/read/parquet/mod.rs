@@ -38,6 +38,8 @@ pub(super) struct Parquet {
     pub names: Vec<String>,
     /// What each column means, or what keeps it from being read.
     meanings: Vec<Result<Meaning, &'static str>>,
+    /// The columns of `f32`.
+    singles: Vec<usize>,
     lanes: Vec<Lane>,
     /// The rows that the plan was made from, and those that follow.
     first: Table,
@@ -131,13 +133,16 @@ impl Parquet {
         let decoder = |(&leaf, meaning): (&usize, &Result<Meaning, _>)| {
             Some(Decoder::new(file.clone(), leaf, meaning.ok()?))
         };
+        let is_single =
+            |at: &usize| schema.column(leaves[*at]).physical_type() == parquet::basic::Type::FLOAT;
+        let singles = (0..leaves.len()).filter(is_single).collect();
         let groups =
             file.metadata().row_groups().iter().map(|group| group.num_rows().max(0) as usize);
         let batches = Batches {
             decoders: leaves.iter().zip(&meanings).map(decoder).collect(),
             groups: groups.filter(|&rows| rows > 0).collect(),
         };
-        Ok(Self { names, meanings, lanes: Vec::new(), first: Table::default(), batches })
+        Ok(Self { names, meanings, singles, lanes: Vec::new(), first: Table::default(), batches })
     }
 
     pub fn plan(&mut self, request: &Request<'_>) -> Result<Plan> {
@@ -170,7 +175,7 @@ impl Parquet {
             Cells::Doubles(values) => Some(values.clone()),
             _ => None,
         });
-        self.first = first;
+        (self.first, plan.singles) = (first, self.singles.clone());
         Ok(plan)
     }
 

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use crate::auto::{self, Demand, Rivals};
-use crate::backend::cpu::CpuStore;
+use crate::backend::cpu::{CpuStore, Reserve};
 use crate::backend::gpu::{Choice, Gpu, Packer};
 use crate::backend::reference::ReferenceStore;
 use crate::backend::split::Split;
@@ -23,6 +23,8 @@ pub struct Resident<'a> {
     pub(crate) device: Device,
     /// On the device that was named; for `auto`, on the CPU.
     pub(crate) home: Place<'a>,
+    /// Where a fit goes on in double precision, if it may and is not in that from the start.
+    pub(crate) precise: Option<Arc<dyn Store + 'a>>,
     /// For `auto`, once a job is long enough to ask: the best hardware GPU, with its speeds.
     card: OnceLock<Result<(Gpu, Rivals)>>,
     /// The rows on that GPU, once a job has gained from it.
@@ -54,8 +56,20 @@ impl<'a> Resident<'a> {
         data: &'a Dataset<'a>,
         ranges: Cow<'a, [ColumnRange]>,
     ) -> Result<Self> {
-        let (conditioning, storage) =
-            (Conditioning::new(&ranges, device.storage), device.storage.at_first());
+        let conditioning = Conditioning::new(&ranges, device.storage);
+        Self::conditioned(device, data, ranges, conditioning)
+    }
+
+    fn conditioned(
+        device: Device,
+        data: &'a Dataset<'a>,
+        ranges: Cow<'a, [ColumnRange]>,
+        conditioning: Conditioning,
+    ) -> Result<Self> {
+        let storage = device.storage.at_first();
+        if storage == Storage::F64 || matches!(device.kind, Kind::Reference) {
+            data.features().fetch_doubles()?;
+        }
         let whole = |store, device: &Device| Place { store, info: device.info(), notice: None };
         let on_cpu = || {
             let store = Arc::new(CpuStore::new(data, &conditioning, storage, device.workers));
@@ -69,12 +83,20 @@ impl<'a> Resident<'a> {
                 Hand::deal(gpus, packer, device.gpu_memory)?.place(on_cpu)
             }
             Kind::Reference => {
-                let conditioning = conditioning.clone();
+                let (conditioning, storage) = (conditioning.clone(), device.storage.at_last());
                 whole(Arc::new(ReferenceStore { data, conditioning, storage }), &device)
             }
         };
+        let precise = match (&device.kind, device.storage) {
+            (Kind::Reference, _) | (_, Storage::F64) => None,
+            (_, Storage::Auto) => {
+                Some(Arc::new(Reserve::new(data, conditioning.clone(), device.workers)) as _)
+            }
+            (Kind::Gpu(_), _) => None,
+            (Kind::Auto | Kind::Cpu, _) => Some(home.store.clone()),
+        };
         let (card, offloaded) = Default::default();
-        Ok(Self { data, ranges, conditioning, device, home, card, offloaded })
+        Ok(Self { data, ranges, conditioning, device, home, precise, card, offloaded })
     }
 
     /// Starts to describe a fit; [`Training::fit`] runs it.
@@ -87,11 +109,10 @@ impl<'a> Resident<'a> {
         self.data
     }
 
-    /// The rows on the CPU, for work in double precision.
-    pub(crate) fn in_f64(&self) -> Place<'a> {
-        let store = CpuStore::new(self.data, &self.conditioning, Storage::F64, self.device.workers);
-        let info = Device { kind: Kind::Cpu, ..self.device }.info();
-        Place { store: Arc::new(store), info, notice: None }
+    /// The same data on the CPU, in double precision.
+    pub(crate) fn in_f64(&self) -> Result<Self> {
+        let device = Device { kind: Kind::Cpu, storage: Storage::F64, ..self.device };
+        Self::conditioned(device, self.data, self.ranges.clone(), self.conditioning.clone())
     }
 
     /// The place with a GPU that `auto` prefers for a job, if it prefers one, or why that failed.

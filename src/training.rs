@@ -1,5 +1,6 @@
 //! One fit of a built-in problem to a resident data set.
 
+mod ending;
 mod loss_check;
 mod network;
 mod notices;
@@ -26,8 +27,8 @@ use crate::penalty::Penalty;
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
-    Activation, Coefficient, CustomLoss, DeviceInfo, FiniteSum, GpuCounts, Iteration, Method,
-    Model, Options, Problem, Report, Resident, Result, Sample, Solution, Status,
+    Activation, Coefficient, CustomLoss, Device, DeviceInfo, FiniteSum, GpuCounts, Iteration,
+    Method, Model, Options, Problem, Report, Resident, Result, Sample, Solution,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -54,6 +55,8 @@ pub struct Training<'a> {
     start: Option<&'a Model>,
     /// Whether `start` is the result of a fit, and not a random point.
     pub(crate) starts_warm: bool,
+    /// A path's strong penalties are meant to leave a constant, so its fits have no notice of that.
+    is_on_path: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -87,19 +90,8 @@ pub struct Fit {
 }
 
 impl Fit {
-    fn new(model: Model, report: Report, objective: &Objective<'_>, place: &Place<'_>) -> Self {
-        let gpu = objective.gpu_counts();
-        Self {
-            model,
-            report,
-            lambda: objective.penalty.lambda,
-            l1: objective.penalty.l1,
-            coefficients: Vec::new(),
-            device: place.info.clone(),
-            round_trips: gpu.map_or(0, |counts| counts.round_trips),
-            gpu,
-            notices: place.notice.clone().into_iter().collect(),
-        }
+    fn with_counts(self, gpu: Option<GpuCounts>) -> Self {
+        Self { round_trips: gpu.map_or(0, |counts| counts.round_trips), gpu, ..self }
     }
 }
 
@@ -154,6 +146,7 @@ impl<'a> Training<'a> {
             rows: None,
             start: None,
             starts_warm: false,
+            is_on_path: false,
         }
     }
 
@@ -247,13 +240,6 @@ impl<'a> Training<'a> {
     ) -> Result<Fit> {
         let (mut fit, failure) =
             self.at_best_place(1, |place| self.fit_at(place, &Alone, &mut observer))?;
-        // What `auto` gave to a GPU goes on at home, in double precision, if single was not enough.
-        let home = &self.resident.home;
-        if fit.report.status == Status::PrecisionLimit && fit.device.backend != home.info.backend {
-            let first = fit;
-            fit = self.clone().start(&first.model).fit_at(home, &Alone, &mut observer)?;
-            fit.report.count_too(&first.report);
-        }
         fit.notices.extend(failure.map(|cause| format!("the fit ran on the CPU because {cause}")));
         Ok(fit)
     }
@@ -322,11 +308,44 @@ impl<'a> Training<'a> {
             return self.fit_each_class(place, group, observer);
         }
         let objective = self.objective(place, group)?;
-        let (model, solution) = self.solve(&objective, self.start_point(&objective)?, observer)?;
-        let notice = notices::of_solution(&objective, &solution)?;
-        let mut fit = Fit::new(model, solution.report, &objective, place);
-        fit.notices.extend(notice);
-        self.finish(&mut fit, (&objective, solution.x), group, observer).map(|()| fit)
+        let solution = self.run(&objective, self.start_point(&objective)?, observer)?;
+        self.finish((&objective, place), solution, observer)
+    }
+
+    /// Ends a solution as every fit does.
+    fn conclude(
+        &self,
+        (objective, place): (&Objective<'_>, &Place<'_>),
+        solution: &mut Solution,
+        observer: Observer<'_>,
+    ) -> Result<Fit> {
+        self.shorten(objective, solution, observer)?;
+        self.audit(objective, solution)?;
+        self.describe((objective, place), solution)
+    }
+
+    fn describe(
+        &self,
+        (objective, place): (&Objective<'_>, &Place<'_>),
+        solution: &Solution,
+    ) -> Result<Fit> {
+        let mut notices = Vec::from_iter(place.notice.clone());
+        notices.extend(notices::of_precision(objective, solution)?);
+        if self.class.is_none() && !self.is_on_path {
+            notices.extend(notices::of_solution(objective, solution)?);
+        }
+        let fit = Fit {
+            model: self.model(objective, &solution.x),
+            report: solution.report.clone(),
+            lambda: objective.penalty.lambda,
+            l1: objective.penalty.l1,
+            coefficients: Vec::new(),
+            device: place.info.clone(),
+            round_trips: 0,
+            gpu: None,
+            notices,
+        };
+        Ok(fit.with_counts(objective.gpu_counts()))
     }
 
     fn model(&self, objective: &Objective<'_>, x: &[f64]) -> Model {
@@ -339,22 +358,21 @@ impl<'a> Training<'a> {
         )
     }
 
-    pub(crate) fn solve(
+    /// Runs the method.
+    fn run(
         &self,
         objective: &Objective<'_>,
         start: Vec<f64>,
         observer: Observer<'_>,
-    ) -> Result<(Model, Solution)> {
-        let solution =
-            optim::run(objective, Some(objective), start, &self.options, &mut |iteration, x| {
-                let value = || objective.value(x, &Sample::all(objective.terms()));
-                observer(&Progress {
-                    iteration,
-                    objective: &value,
-                    model: &|| self.model(objective, x),
-                })
-            })?;
-        Ok((self.model(objective, &solution.x), solution))
+    ) -> Result<Solution> {
+        optim::run(objective, Some(objective), start, &self.options, &mut |iteration, x| {
+            let value = || objective.value(x, &Sample::all(objective.terms()));
+            observer(&Progress {
+                iteration,
+                objective: &value,
+                model: &|| self.model(objective, x),
+            })
+        })
     }
 
     pub(crate) fn objective<'b>(
@@ -384,8 +402,9 @@ impl<'a> Training<'a> {
             starts_warm: self.starts_warm,
             standardize: self.standardize,
         };
-        let site =
-            Site { data, conditioning, store: &*place.store, group, workers: device.workers };
+        let (store, precise) = (&*place.store, self.resident.precise.as_deref());
+        let Device { storage, workers, .. } = *device;
+        let site = Site { data, conditioning, store, precise, storage, group, workers };
         let mut objective = Objective::new(site, rows, summary, definition)?;
         ensure!(
             !objective.constant.is_adrift || !objective.to_device.intercept,
@@ -456,6 +475,15 @@ impl<'a> Training<'a> {
             model.classes()
         );
         Ok(())
+    }
+}
+
+/// Adds those of some notices that are not there yet.
+pub(crate) fn add_new(notices: &mut Vec<String>, more: impl IntoIterator<Item = String>) {
+    for notice in more {
+        if !notices.contains(&notice) {
+            notices.push(notice);
+        }
     }
 }
 

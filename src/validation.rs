@@ -11,7 +11,7 @@ use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::model::Tally;
 use crate::resident::Place;
-use crate::training::Observer;
+use crate::training::{Observer, add_new};
 use crate::{
     Dataset, Fit, Metrics, Progress, Resident, Result, Sample, Status, Strengths, Training,
 };
@@ -29,6 +29,9 @@ pub struct Validation {
     /// `Converged` if every fit did, and else the status of one that did not.
     pub status: Status,
 }
+
+/// The metrics of a fit on held-out rows, if those have any weight, and its status.
+type Measure = (Option<Metrics>, Status);
 
 /// The rows in a seeded random order within each class, class after class. Real targets are one class.
 fn by_class(data: &Dataset<'_>, rows: &Sample, seed: u64) -> Vec<Vec<u32>> {
@@ -126,6 +129,7 @@ impl Training<'_> {
     ) -> Result<(Vec<Validation>, Vec<String>)> {
         let rows = group.agree(self.chosen_rows())?;
         let (fold_of, notice) = self.deal(&rows, folds, group)?;
+        let mut notices = Vec::from_iter(notice);
         let all_folds = |place: &Place<'_>| {
             let mut outcomes = vec![(Vec::new(), Status::Converged); path.len()];
             for fold in 0..folds {
@@ -134,7 +138,11 @@ impl Training<'_> {
                     .map(|row| row as u32)
                     .partition(|&row| fold_of[row as usize] == fold);
                 let split = [train, test].map(Sample::from_indices);
-                let found = self.validate_fold(split, path, place, group, observer)?;
+                let (found, told) = self.validate_fold(split, path, place, group, observer)?;
+                add_new(
+                    &mut notices,
+                    told.iter().map(|notice| format!("in cross-validation, {notice}")),
+                );
                 if found.iter().any(|&(_, status)| status == Status::Interrupted) {
                     return Ok(Vec::new());
                 }
@@ -152,7 +160,7 @@ impl Training<'_> {
             Ok(Validation { lambda, l1, metrics: mean(&measured)?, status })
         };
         let table = path.iter().zip(outcomes).map(row).collect::<Result<_>>()?;
-        Ok((table, notice.into_iter().chain(failure).collect()))
+        Ok((table, notices.into_iter().chain(failure).collect()))
     }
 
     /// The fold of each row of the data, and a notice of any that are in none.
@@ -193,7 +201,7 @@ impl Training<'_> {
         Ok((fold_of, notice))
     }
 
-    /// For each step of the path, the measure on the test rows, if they have any weight, and the status.
+    /// The measure of each step of the path on the test rows, and the notices of its fits.
     /// A fold starts afresh, since another fold's model has seen its held-out rows.
     fn validate_fold(
         &self,
@@ -202,7 +210,7 @@ impl Training<'_> {
         place: &Place<'_>,
         group: &dyn Group,
         observer: Observer<'_>,
-    ) -> Result<Vec<(Option<Metrics>, Status)>> {
+    ) -> Result<(Vec<Measure>, Vec<String>)> {
         let Resident { data, device, ranges, .. } = self.resident;
         // A table's gaps hold means, in which the held-out rows must have no part.
         let refilled = data
@@ -222,8 +230,9 @@ impl Training<'_> {
             group.agree(fits.par_iter().map(|fit| fit.model.tally(data, &test)).collect())?;
         let tallies: Vec<_> =
             tallies.into_iter().map(|tally| tally.joined(group)).collect::<Result<_>>()?;
+        let notices = fits.iter().flat_map(|fit| fit.notices.clone()).collect();
         let measure = |(tally, fit): (Tally, Fit)| (tally.finish().ok(), fit.report.status);
-        Ok(tallies.into_par_iter().zip(fits).map(measure).collect())
+        Ok((tallies.into_par_iter().zip(fits).map(measure).collect(), notices))
     }
 }
 

@@ -13,8 +13,8 @@ pub enum Storage {
     /// Half precision, after scaling each column into its range: half the memory and traffic.
     /// The features are rounded to 11 significant bits, and the fit is to the rounded data.
     F16,
-    /// Double precision, for the features that were read or given so, and for all arithmetic. A fit
-    /// of modest size then goes on until rounding stops it. It is not for a GPU.
+    /// Double precision from the start, for the features and for all arithmetic. A fit of modest size
+    /// then goes on until rounding stops it. It is not for a GPU.
     F64,
     /// Single precision for the work, and yet the fit is to the features as they were given. Where
     /// rounding could matter, it ends on the CPU in double precision.
@@ -26,6 +26,11 @@ impl Storage {
     /// What the kernels that start a fit hold.
     pub(crate) fn at_first(self) -> Self {
         if self == Self::Auto { Self::F32 } else { self }
+    }
+
+    /// What the fit is to.
+    pub(crate) fn at_last(self) -> Self {
+        if self == Self::Auto { Self::F64 } else { self }
     }
 }
 
@@ -106,6 +111,17 @@ impl Conditioning {
                 }
             }
         }
+    }
+
+    /// Whether a storage holds every feature exactly as it was given.
+    pub fn is_exact_in(&self, matrix: &Matrix<'_>, storage: Storage) -> crate::Result<bool> {
+        let agrees_with = |finer: Storage| {
+            (0..matrix.rows())
+                .all(|row| self.entries(matrix, row, storage).eq(self.entries(matrix, row, finer)))
+        };
+        // The first test may spare fetching the doubles.
+        Ok(agrees_with(Storage::F32)
+            && matrix.fetch_doubles().map(|()| agrees_with(Storage::F64))?)
     }
 
     /// The entries of a row as a device holds them.

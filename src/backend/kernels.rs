@@ -13,9 +13,9 @@ pub(crate) trait Store: Send + Sync {
     /// Prepares the kernels of one problem. Several sets may be in use at once, on any threads.
     fn kernels(&self, shape: &Shape) -> Kernels<'_>;
 
-    /// The same in more precise arithmetic, if the device has any.
-    fn precise_kernels(&self, _: &Shape) -> Option<Kernels<'_>> {
-        None
+    /// The same in the most precise arithmetic that the device has.
+    fn precise_kernels(&self, shape: &Shape) -> Kernels<'_> {
+        self.kernels(shape)
     }
 
     /// Whether [`Self::sweep`] is on offer.

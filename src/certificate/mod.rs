@@ -11,42 +11,23 @@
 //! The bounds differ in their choice of α. Nothing in (1) rests on how the method found x, or on what
 //! its models of the Hessian missed.
 
+mod evidence;
 mod proximal;
 mod reach;
 mod rounding;
 pub(crate) mod separation;
 
-use rounding::Noise;
-
+pub(crate) use self::evidence::{Evidence, Gap};
 pub(crate) use self::proximal::with_proximal_step;
 pub(crate) use self::reach::{Witnesses, strain};
+use self::rounding::Noises;
+pub(crate) use self::rounding::error_of_value;
 use crate::core::sum::Point;
 use crate::core::tuning;
 use crate::core::vector::{add_scaled, dot, scaled};
-use crate::curvature::{Cholesky, Metric, full};
+use crate::curvature::{Hessian, Metric, full};
 use crate::objective::{Block, Objective, Rows};
 use crate::{FiniteSum, Result, Sample};
-
-pub(crate) enum Evidence {
-    /// A bound on F − F\*, infinite if there is none here, and the part of it that allows for
-    /// rounding.
-    Gap { bound: f64, rounding: f64 },
-    /// The arithmetic cannot tell some direction from a flat one.
-    Unresolved,
-}
-
-impl Evidence {
-    pub const NONE: Self = Self::exact(f64::INFINITY);
-
-    pub const fn exact(bound: f64) -> Self {
-        Self::Gap { bound, rounding: 0.0 }
-    }
-
-    /// The gap is a square of the gradient, so the allowance for an error in it adds to its root.
-    fn allowing(bound: f64, rounding: f64) -> Self {
-        Self::Gap { bound: (bound.sqrt() + rounding.sqrt()).powi(2), rounding }
-    }
-}
 
 /// The bound that costs no pass: α is the slope of the loss at x.
 ///
@@ -57,14 +38,13 @@ pub(crate) fn without_step(objective: &Objective<'_>, point: &Point) -> Evidence
     if point.gradient[stride - 1..].iter().step_by(stride).any(|&bias| bias != 0.0) {
         return Evidence::NONE;
     }
-    let noise = Noise::new(objective, point, &objective.summary.mean_squares);
-    Evidence::allowing(penalty.gap(&point.gradient), noise.of_scores() + noise.outside(&[]))
+    let allowances = Noises::new(objective, point).allowances(|noise| noise.outside(&[]));
+    Evidence::Gap(Gap::proved(penalty.gap(&point.gradient), allowances))
 }
 
 /// F itself, since no loss is negative. This proves a regression that fits exactly.
 pub(crate) fn by_value(objective: &Objective<'_>, point: &Point) -> Evidence {
-    let noise = Noise::new(objective, point, &objective.summary.mean_squares);
-    Evidence::allowing(point.value, noise.of_scores())
+    Evidence::Gap(Gap::proved(point.value, Noises::new(objective, point).allowances(|_| 0.0)))
 }
 
 /// About what [`with_step`] would find for the intercepts alone. It is no bound, but costs no pass.
@@ -108,6 +88,9 @@ pub(crate) fn forecast(objective: &Objective<'_>, value: f64, gradient: &[f64]) 
 /// The test of the reach matters: one huge value in a row that is nearly saturated could otherwise
 /// hide any gap behind its curvature. A discount below 1 shrinks both the reach and the rounding
 /// errors of H, and so lets the penalty speak for directions that are dependent or nearly separated.
+///
+/// In double precision H may be flat along some directions. If g is too, their columns are dependent,
+/// and the bound is for the problem in which they are exactly so.
 pub(crate) fn with_step(
     objective: &Objective<'_>,
     point: &Point,
@@ -116,33 +99,31 @@ pub(crate) fn with_step(
     tolerated: f64,
 ) -> Result<Evidence> {
     let block = Block::new(&objective.shape, columns);
-    let newton = |factor: &Cholesky| {
-        block.spread(&scaled(-1.0, &factor.solved(&block.gather(&point.gradient))))
-    };
+    let gradient = block.gather(&point.gradient);
+    let newton = |inverse: &dyn Metric| block.spread(&scaled(-1.0, &inverse.solved(&gradient)));
     let witnesses = Witnesses::choose(objective, &point.x, (sample, budget), |rows| {
-        let mut matrix = full::of_losses(objective, rows, columns, |_, _| ())?;
-        full::add_penalty(objective, columns, &mut matrix);
-        Ok(Cholesky::of_semidefinite(&matrix)
-            .map_or_else(|| point.x.clone(), |factor| newton(&factor)))
+        let hessian = Hessian::new(objective, rows, columns)?;
+        // A discount lets the penalty speak for what single precision cannot resolve.
+        for discount in tuning::DISCOUNTS {
+            if let Some(inverse) = hessian.factor(discount, &hessian.all())? {
+                return Ok(scaled(discount, &newton(&inverse)));
+            }
+        }
+        Ok(vec![0.0; point.x.len()])
     })?;
-    // Less its rounding error, the matrix is below H, which can only raise the decrement. In double
-    // precision, what is flat to the rounding error counts as flat.
-    let single = objective.epsilon() > f64::EPSILON;
-    let (error, mut diagonal) = (full::rounding(objective), vec![0.0; columns.len() + 1]);
-    let losses = full::of_losses(objective, &witnesses.rows, columns, |at, element| {
-        diagonal[at] += *element;
-        *element *= if single { 1.0 - error } else { 1.0 + error };
-    })?;
-    let squares = rounding::squares_by_curvature(objective, columns, &diagonal);
-    let noise = Noise::new(objective, point, &squares);
+    let hessian = Hessian::new(objective, &witnesses.rows, columns)?;
+    let noises = Noises::by_curvature(objective, point, &hessian);
 
     let mut evidence =
         if sample.len() == objective.terms() { Evidence::Unresolved } else { Evidence::NONE };
-    for discount in tuning::DISCOUNTS {
-        let mut matrix = scaled(discount, &losses);
-        full::add_penalty(objective, columns, &mut matrix);
-        let Some(factor) = Cholesky::new(matrix) else { continue };
-        let step = newton(&factor);
+    // Without a penalty, a discount changes neither the reach nor what can be resolved.
+    let tried = if objective.penalty.lambda > 0.0 { tuning::DISCOUNTS.len() } else { 1 };
+    for &discount in &tuning::DISCOUNTS[..tried] {
+        let Some(inverse) = hessian.factor(discount, &hessian.all())? else { continue };
+        if inverse.sloping(&gradient, point.value).next().is_some() {
+            return Ok(Evidence::NONE);
+        }
+        let step = newton(&inverse);
         let decrement = -dot(&step, &point.gradient);
         let rows = Rows { share: discount * witnesses.rows.share, ..witnesses.rows.clone() };
         if decrement > tolerated && discount < 1.0 {
@@ -150,9 +131,13 @@ pub(crate) fn with_step(
         }
         if witnesses.allow(objective, &scaled(discount, &step))? {
             let bound = decrement + rest(objective, &block, &rows, [&point.gradient, &step])?;
-            let rounding =
-                noise.of_scores() + noise.inside(columns, &factor) + noise.outside(columns);
-            return Ok(Evidence::allowing(bound, rounding));
+            let allowances =
+                noises.allowances(|noise| noise.inside(columns, &inverse) + noise.outside(columns));
+            let has_full_rank = inverse.flat.is_empty() && block.is_whole();
+            return Ok(Evidence::Gap(Gap {
+                has_full_rank,
+                ..Gap::proved(bound.abs(), allowances)
+            }));
         }
         if discount == 1.0 {
             evidence = Evidence::NONE;

@@ -10,9 +10,14 @@ use crate::{CurvatureKind, Result, Sample};
 pub(super) fn bound(objective: &Objective<'_>, step: &[f64]) -> f64 {
     let (summary, mut step) = (&objective.summary, step.to_vec());
     objective.to_device.push(&mut step);
+    // The magnitudes are those of the rounded features, in which a shift may have taken all the digits.
+    let magnitude = |j: usize| {
+        let (shift, scale) = objective.site.conditioning.column(j);
+        f64::from(summary.magnitudes[j] + f32::EPSILON * shift.abs() * scale)
+    };
     let of_unit = |unit: &[f64]| {
         let moves =
-            unit.iter().zip(&summary.magnitudes).map(|(step, &size)| step.abs() * f64::from(size));
+            unit[..unit.len() - 1].iter().enumerate().map(|(j, step)| step.abs() * magnitude(j));
         let mut moves = Vec::from_iter(moves.filter(|&change| change != 0.0));
         if summary.longest_row < moves.len() {
             moves.select_nth_unstable_by(summary.longest_row, |a, b| b.total_cmp(a));

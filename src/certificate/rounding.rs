@@ -1,117 +1,212 @@
-//! Allowances for the rounding errors in a gradient. They are generous estimates of random errors,
-//! and not interval arithmetic.
+//! Allowances for rounding. Those for the arithmetic are generous estimates of random errors, and not
+//! interval arithmetic. Those for the storage of the features take the worst case over the rows.
 //!
-//! There are two kinds. An error e in a row's score gives an exact gradient for other slopes α, which
-//! is as good a choice in the duality gap as any, and costs at most ℓ″ e² there. An error in a sum
+//! Each source has two effects. An error e in a row's score gives an exact gradient for other slopes α,
+//! which is as good a choice in the duality gap as any, and costs at most ℓ″ e² there. An error in a sum
 //! over the rows is one in r, and costs what a gradient of that size would.
 
 use crate::core::scramble;
 use crate::core::sum::Point;
 use crate::core::vector::dot;
-use crate::curvature::Metric;
+use crate::curvature::{Hessian, Metric, Resolved};
 use crate::objective::Objective;
 
+/// The errors from one source.
 pub(super) struct Noise<'a> {
     objective: &'a Objective<'a>,
     point: &'a Point,
-    /// The mean square of each element of z.
-    squares: &'a [f64],
-    /// A bound on the mean curvature of a row.
-    curvature: f64,
-    /// The variance of the error in an element of the gradient, over its column's mean square.
-    variance: f64,
+    /// The cost of the errors in the scores.
+    pub of_scores: f64,
+    /// For each element of z, the variance of the error in its sums, over all units together.
+    variances: Vec<f64>,
+    /// Whether the errors of different columns may all point one way.
+    may_align: bool,
 }
 
-/// The mean square of each element of z. For `columns`, the `diagonal` of the Hessian shows it with
-/// the rows weighted by their curvature, so that an outlier whose row is settled does not count.
-pub(super) fn squares_by_curvature(
-    objective: &Objective<'_>,
-    columns: &[u32],
-    diagonal: &[f64],
-) -> Vec<f64> {
-    let (mut squares, bias) = (objective.summary.mean_squares.clone(), diagonal[columns.len()]);
-    for (&column, element) in columns.iter().zip(diagonal).filter(|_| bias.is_normal()) {
-        squares[column as usize] = element / bias;
+/// The arithmetic's errors, and those of the storage if it has any.
+pub(super) struct Noises<'a>(Noise<'a>, Option<Noise<'a>>);
+
+/// Bounds on the mean curvature of a row, and on the mean square of its slopes.
+fn derivatives(objective: &Objective<'_>, value: f64) -> [f64; 2] {
+    let (rows, nominal) = (objective.summary.rows as f64, objective.nominal_curvature());
+    // A loss that is never negative has ℓ′² ≤ 2 ℓ max ℓ″. And no row's loss is over n F.
+    let slopes = 2.0 * nominal.max(objective.constant.peak_curvature) * value;
+    match objective.shape.loss().facts().decay {
+        Some(decay) => [nominal.min(decay * value), slopes.min(rows * (decay * value).powi(2))],
+        None => [nominal, slopes],
     }
-    squares
 }
 
-impl<'a> Noise<'a> {
-    pub fn new(objective: &'a Objective<'a>, point: &'a Point, squares: &'a [f64]) -> Self {
-        let (value, rows) = (point.value.abs(), objective.summary.rows as f64);
-        let nominal = objective.nominal_curvature();
-        // A loss that is never negative has ℓ′² ≤ 2 ℓ max ℓ″. And no row's loss is over n F.
-        let (mut curvature, mut slopes) =
-            (nominal, 2.0 * nominal.max(objective.constant.peak_curvature) * value);
-        if let Some(decay) = objective.shape.loss().facts().decay {
-            (curvature, slopes) =
-                (curvature.min(decay * value), slopes.min(rows * (decay * value).powi(2)));
+/// The sum of the squares of the parameters on the device, each times its column's element of `squares`.
+fn square_of_terms(objective: &Objective<'_>, x: &[f64], squares: &[f64]) -> f64 {
+    let of_unit = |(_, unit): (usize, &[f64])| {
+        let mut terms = unit.to_vec();
+        objective.to_device.push(&mut terms);
+        terms.iter_mut().for_each(|term| *term *= *term);
+        dot(&terms, squares)
+    };
+    let units = x.chunks(objective.shape.stride()).enumerate();
+    units.filter(|&(unit, _)| !objective.is_absent(unit)).map(of_unit).sum()
+}
+
+/// About how far the kernels' F can be from that of the features as they were given, for want of digits
+/// in the scores. Those errors average out over the rows.
+pub(crate) fn error_of_value(objective: &Objective<'_>, x: &[f64], value: f64) -> f64 {
+    let Objective { summary, constant, .. } = objective;
+    let terms = square_of_terms(objective, x, &summary.mean_squares) + constant.given_square;
+    let stored = objective.storage_errors(&summary.mean_squares).map_or(0.0, |errors| {
+        square_of_terms(objective, x, &Vec::from_iter(errors.iter().map(|error| error * error)))
+    });
+    let square = objective.epsilon().powi(2) * terms + stored;
+    2.0 * (derivatives(objective, value)[1] * square / summary.rows as f64).sqrt()
+}
+
+/// The cost of the model's own form. Its scores are sums in double precision of the raw features, in
+/// which the shifts and the intercept cancel. F cannot be recomputed from it any better than that.
+fn of_model(objective: &Objective<'_>, point: &Point, squares: &[f64]) -> f64 {
+    /// So small a share of F matters to no one, whatever the tolerance.
+    const HARMLESS: f64 = 1e-9;
+    let Objective { site, summary, .. } = objective;
+    let origins = site.data.features().origins();
+    let raw = |(j, square): (usize, &f64)| {
+        let (shift, scale) = site.conditioning.column(j);
+        square + ((origins.of(j) + f64::from(shift)) * f64::from(scale)).powi(2)
+    };
+    // Without shifts, the errors of single precision are far larger.
+    if objective.is_single() && objective.to_device.is_identity() && origins.is_empty() {
+        return 0.0;
+    }
+    let squares = Vec::from_iter(squares.iter().enumerate().map(raw));
+    let square = f64::EPSILON.powi(2) * square_of_terms(objective, &point.x, &squares);
+    let [curvature, slopes] = derivatives(objective, point.value.abs());
+    let scatter = (slopes * square / summary.rows as f64).sqrt() / 4.0;
+    curvature * square + if scatter > HARMLESS * point.value { scatter } else { 0.0 }
+}
+
+impl<'a> Noises<'a> {
+    pub fn new(objective: &'a Objective<'a>, point: &'a Point) -> Self {
+        Self::with(objective, point, &objective.summary.mean_squares)
+    }
+
+    /// For the columns of a Hessian, its diagonal shows their mean squares with the rows weighted by
+    /// their curvature. An outlier whose row is settled then does not count.
+    pub fn by_curvature(
+        objective: &'a Objective<'a>,
+        point: &'a Point,
+        hessian: &Hessian<'_>,
+    ) -> Self {
+        let (columns, diagonal) = (&hessian.block.columns, &hessian.diagonal);
+        let (mut squares, bias) = (objective.summary.mean_squares.clone(), diagonal[columns.len()]);
+        for (&column, element) in columns.iter().zip(diagonal).filter(|_| bias.is_normal()) {
+            squares[column as usize] = element / bias;
         }
+        Self::with(objective, point, &squares)
+    }
+
+    /// `squares` has the mean square of each element of z.
+    fn with(objective: &'a Objective<'a>, point: &'a Point, squares: &[f64]) -> Self {
+        let Objective { summary, constant, .. } = objective;
+        let (value, rows) = (point.value.abs(), summary.rows as f64);
+        let ([curvature, slopes], unit) =
+            (derivatives(objective, value), objective.epsilon().powi(2));
         // Kernels add up to m rows in the working precision. If those are sorted, the partial sums
         // grow steadily, and their errors have a variance of about ε² m³ / 64 times a squared term.
         // Such errors average out over the rows. Those of the last steps of a sum do not.
         let short = rows.min(objective.arithmetic().longest_sum).powi(2) / (64.0 * rows);
-        let variance = objective.epsilon().powi(2) * slopes * (short + 1.0 / 16.0);
-        Self { objective, point, squares, curvature, variance }
+        let variance = unit * slopes * (short + 1.0 / 16.0);
+        // Each term of a score is rounded. So are the slopes, even where the scores are zero.
+        let terms = square_of_terms(objective, &point.x, squares) + constant.given_square;
+        let of_scores =
+            unit * (4.0 * curvature * terms + 16.0 * value) + of_model(objective, point, squares);
+        let variances = squares.iter().map(|square| variance * square).collect();
+        let arithmetic = Noise { objective, point, of_scores, variances, may_align: false };
+
+        // By Cauchy and Schwarz, over the columns of a row and over the rows of a column.
+        let storage = objective.storage_errors(squares).map(|mut errors| {
+            errors.iter_mut().for_each(|error| *error *= *error);
+            let terms = summary.longest_row as f64 * square_of_terms(objective, &point.x, &errors);
+            errors.iter_mut().for_each(|square| *square *= slopes);
+            Noise {
+                objective,
+                point,
+                of_scores: curvature * terms,
+                variances: errors,
+                may_align: true,
+            }
+        });
+        Self(arithmetic, storage)
     }
 
-    /// The cost of the errors in the scores, each of whose terms is rounded.
-    pub fn of_scores(&self) -> f64 {
-        let Objective { shape, to_device, .. } = self.objective;
-        let of_unit = |(_, unit): (usize, &[f64])| {
-            let mut terms = unit.to_vec();
-            to_device.push(&mut terms);
-            terms.iter_mut().for_each(|term| *term *= *term);
-            dot(&terms, self.squares)
-        };
-        let units = self.point.x.chunks(shape.stride()).enumerate();
-        let total: f64 =
-            units.filter(|&(unit, _)| !self.objective.is_absent(unit)).map(of_unit).sum();
-        // The slopes are rounded too, even where the scores are zero.
-        self.objective.epsilon().powi(2)
-            * (4.0 * self.curvature * (total + self.objective.constant.given_square)
-                + 16.0 * self.point.value.abs())
+    /// The allowance for each source: for the errors in the scores, and the `cost` of those in the sums.
+    pub fn allowances(&self, cost: impl Fn(&Noise<'_>) -> f64) -> [f64; 2] {
+        [Some(&self.0), self.1.as_ref()]
+            .map(|noise| noise.map_or(0.0, |noise| noise.of_scores + cost(noise)))
     }
 
-    /// The cost of the errors in all the sums, where no curvature is known: an error e can hide a gap of
-    /// eᵀ(x − x\*), and x is far nearer to x\* than to zero.
+    /// About the greatest error in the gradient of a column's weight.
+    pub fn deviation(&self, column: usize) -> f64 {
+        std::iter::once(&self.0).chain(&self.1).map(|noise| noise.variance(column).sqrt()).sum()
+    }
+}
+
+impl Noise<'_> {
+    /// Of the error in the gradient of a column's weights, in the method's coordinates.
+    fn variance(&self, column: usize) -> f64 {
+        let (gain, offset) = self.objective.to_device.column(column);
+        gain * gain * self.variances[column]
+            + offset * offset * self.variances[self.variances.len() - 1]
+    }
+
+    /// The cost of the errors in all the sums under L1, where no curvature is known. An error e can hide
+    /// a gap of eᵀ(x − x\*). While it is far below λ₁, x is far nearer to x\* than to zero.
     pub fn at_first_order(&self) -> f64 {
-        let (mut x, stride) = (self.point.x.clone(), self.squares.len());
-        self.objective.to_device.push(&mut x);
-        let weights = x.iter().enumerate().filter(|&(at, _)| self.objective.penalty.acts_on(at));
-        (self.variance * weights.map(|(at, x)| x * x * self.squares[at % stride]).sum::<f64>())
-            .sqrt()
+        let (Objective { shape, penalty, .. }, x) = (self.objective, &self.point.x);
+        let weights = (0..x.len()).filter(|&at| x[at] != 0.0 && penalty.acts_on(at));
+        let square: f64 =
+            weights.map(|at| x[at].powi(2) * self.variance(at % shape.stride())).sum();
+        let columns = (0..shape.features).filter(|&j| penalty.acts_on(j));
+        let most = columns.map(|j| self.variance(j)).fold(0.0, f64::max);
+        square.sqrt() + if most > 0.0 { self.point.value * most / penalty.l1.powi(2) } else { 0.0 }
     }
 
     /// The cost of the errors in the sums of all columns but the ascending `columns`.
     pub fn outside(&self, columns: &[u32]) -> f64 {
-        let Objective { shape, to_device, penalty, .. } = self.objective;
+        let Objective { shape, penalty, .. } = self.objective;
         let mut skipped = columns.iter().peekable();
-        let deviation = |j: usize| {
-            let ((gain, offset), inside) =
-                (to_device.column(j), skipped.next_if_eq(&&(j as u32)).is_some());
-            if inside { 0.0 } else { (gain * gain * self.squares[j] + offset * offset).sqrt() }
+        let deviation = |j: usize| match skipped.next_if_eq(&&(j as u32)) {
+            Some(_) => 0.0,
+            None => self.variance(j).sqrt(),
         };
-        let deviations = Vec::from_iter((0..shape.features).map(deviation).chain([0.0]));
-        if self.variance == 0.0 { 0.0 } else { self.variance * penalty.gap(&deviations) }
+        penalty.gap(&Vec::from_iter((0..shape.features).map(deviation).chain([0.0])))
     }
 
-    /// The cost of the errors in the sums of `columns` and of the biases, by the `factor` of their
+    /// The cost of the errors in the sums of `columns` and of the biases, by the `inverse` of their
     /// matrix: the sum of the decrements of a few random errors of the expected size.
-    pub fn inside(&self, columns: &[u32], factor: &dyn Metric) -> f64 {
-        let Objective { shape, to_device, .. } = self.objective;
+    pub fn inside(&self, columns: &[u32], inverse: &Resolved) -> f64 {
+        let Objective { shape, to_device, penalty, summary, site, .. } = self.objective;
         let (coordinates, units) = (to_device.of_columns(columns), shape.units());
         let decrement = |seed: u64| {
-            let sizes =
-                columns.iter().map(|&j| self.squares[j as usize].sqrt()).chain([1.0]).cycle();
+            let elements = columns.iter().map(|&j| j as usize).chain([shape.features]);
+            let sizes = elements.map(|j| self.variances[j].sqrt()).cycle();
             let draw =
                 |(at, size): (u64, f64)| size * (scramble(seed, at) as i64 as f64 / 2f64.powi(62));
             let mut error =
                 Vec::from_iter((0..(units * (columns.len() + 1)) as u64).zip(sizes).map(draw));
             coordinates.pull(&mut error);
-            dot(&error, &factor.solved(&error))
+            dot(&error, &inverse.solved(&error))
         };
-        // The variance is that of all units together.
-        self.variance / units as f64 * (1..=3).map(decrement).sum::<f64>()
+        let at_random = (1..=3).map(decrement).sum::<f64>() / units as f64;
+        if !self.may_align {
+            return at_random;
+        }
+        // Rounding may have made a column constant, or several dependent. The matrix then hides them.
+        let is_erased =
+            |j: usize| summary.magnitudes[j] == 0.0 && site.conditioning.column(j).0 != 0.0;
+        let each = || columns.iter().map(|&j| j as usize);
+        if !inverse.flat.is_empty() || each().any(|j| is_erased(j) && !penalty.acts_on(j)) {
+            return f64::INFINITY;
+        }
+        let by_penalty = each().map(|j| self.variance(j) / penalty.curvature(j)).sum::<f64>();
+        (columns.len() as f64 * at_random).min(by_penalty)
     }
 }

@@ -6,16 +6,18 @@
 //! that the other rows do not determine, though all rows together do (Geyer, 2009).
 
 use super::reach;
-use crate::core::tuning::{self, DEPENDENT, SETTLED};
-use crate::curvature::{Pivots, full};
+use crate::core::tuning::{self, SETTLED};
+use crate::curvature::{Flat, Hessian, full};
 use crate::objective::{Block, Objective, Rows};
 use crate::{CurvatureKind, Result, Sample};
 
 /// Which parameters of a block the rows determine. Positions are those within the block.
 pub(crate) struct Support {
-    /// By all rows. A dependent parameter here is aliased.
-    pub all: Pivots,
-    /// Those of its kept parameters that the unsettled rows determine.
+    /// The directions that change no score. The lead of each is aliased with earlier parameters.
+    pub aliased: Vec<Flat>,
+    /// The parameters that are not.
+    pub kept: Vec<usize>,
+    /// Those of them that the unsettled rows determine.
     pub determined: Vec<usize>,
     /// Those that a direction without a minimum moves.
     pub adrift: Vec<usize>,
@@ -40,7 +42,7 @@ pub(crate) fn columns(objective: &Objective<'_>, x: &[f64]) -> Result<Vec<usize>
     } else {
         // Too many for a matrix, so only lone columns are found.
         let [ours, all] =
-            [&unsettled, &evenly(objective, x)?].map(|rows| objective.add_rows(rows, true));
+            [&unsettled, &evenly(objective)?].map(|rows| objective.add_rows(rows, true));
         let (ours, all) = (block.gather(&ours?), block.gather(&all?));
         (0..all.len()).filter(|&at| ours[at] == 0.0 && all[at] > 0.0).collect()
     };
@@ -81,8 +83,9 @@ pub(crate) fn unsettled(objective: &Objective<'_>, x: &[f64]) -> Result<Option<R
     Ok(objective.shard.any(any)?.then_some(rows))
 }
 
-fn evenly(objective: &Objective<'_>, x: &[f64]) -> Result<Rows> {
-    objective.each_row(x, |_, scores| {
+/// All rows, with a 1 for each score.
+pub(crate) fn evenly(objective: &Objective<'_>) -> Result<Rows> {
+    objective.each_row(&objective.cold_start(), |_, scores| {
         (0..scores.len()).for_each(|unit| scores[unit] = f64::from(!objective.is_absent(unit)));
     })
 }
@@ -95,25 +98,36 @@ impl Support {
         let of_unit =
             |start: usize| [start + stride - 1].into_iter().chain(start..start + stride - 1);
         let turns = (stride..order).step_by(stride).chain([0]).flat_map(of_unit);
-        let tolerance = DEPENDENT.max(100.0 * objective.epsilon());
-        let even = evenly(objective, &objective.cold_start())?;
-        let matrix = full::bare(objective, &even, &block.columns)?;
-        let all = Pivots::new(&matrix, turns, tolerance);
+        let turns = Vec::from_iter(turns.filter(|&at| is_fitted(objective, block.positions[at])));
+        let even = Hessian::bare(objective, &evenly(objective)?, &block.columns)?;
+        let aliased = even.resolve(&turns)?.flat_in_turn(&turns);
+        let kept = without_leads(turns, &aliased);
         let Some(unsettled) = unsettled else {
-            return Ok(Self { determined: all.kept.clone(), all, adrift: Vec::new() });
+            return Ok(Self { aliased, determined: kept.clone(), kept, adrift: Vec::new() });
         };
-        let rest = full::bare(objective, unsettled, &block.columns)?;
-        let rest = Pivots::new(&rest, all.kept.iter().copied(), tolerance);
-        let mut is_adrift = vec![false; order];
-        for (lead, direction) in rest.flat_directions() {
+        let drifts = Hessian::bare(objective, unsettled, &block.columns)?.resolve(&kept)?;
+        let drifts = drifts.flat_in_turn(&kept);
+        let (mut is_adrift, least) = (vec![false; order], (1e3 * objective.epsilon()).sqrt());
+        for Flat { direction, .. } in &drifts {
             // Each parameter's part is measured by how far it moves the scores.
-            let part = |at: usize| direction[at].abs() * matrix[at * (order + 1)].sqrt();
-            (0..order).for_each(|at| is_adrift[at] |= part(at) > tolerance.sqrt() * part(lead));
+            let part = |at: usize| direction[at].abs() * even.curvature(at).sqrt();
+            let most = (0..order).map(part).fold(0.0, f64::max);
+            (0..order).for_each(|at| is_adrift[at] |= part(at) > least * most);
         }
-        Ok(Self {
-            all,
-            determined: rest.kept,
-            adrift: (0..order).filter(|&at| is_adrift[at]).collect(),
-        })
+        let adrift = (0..order).filter(|&at| is_adrift[at]).collect();
+        Ok(Self { aliased, determined: without_leads(kept.clone(), &drifts), kept, adrift })
     }
+}
+
+/// Whether the method moves a parameter at all.
+pub(crate) fn is_fitted(objective: &Objective<'_>, parameter: usize) -> bool {
+    let (unit, column) =
+        (parameter / objective.shape.stride(), parameter % objective.shape.stride());
+    !objective.is_absent(unit)
+        && (objective.to_device.intercept || column < objective.shape.features)
+}
+
+fn without_leads(mut parameters: Vec<usize>, flat: &[Flat]) -> Vec<usize> {
+    parameters.retain(|&at| flat.iter().all(|flat| flat.lead != at));
+    parameters
 }

@@ -155,7 +155,8 @@ pub struct DeviceArgs {
     /// The most that each GPU holds, such as 6G; the CPU works the other rows
     #[arg(long, value_name = "SIZE", value_parser = crate::Device::parse_gpu_memory)]
     gpu_memory: Option<u64>,
-    /// The precision that features are stored in; f64 is for the CPU [default: f32, or f64 with --summary]
+    /// The precision of the features: auto works in f32 and ends in f64 where rounding could matter; f32
+    /// and f16 fit the rounded data; f64 is for the CPU [default: auto]
     #[arg(long)]
     pub storage: Option<Storage>,
     /// Threads on the CPU; results do not depend on it [default: all cores]

@@ -11,7 +11,8 @@ use super::table;
 use crate::data::spec::DataSpec;
 use crate::data::table::{Field, Role};
 use crate::{
-    Backend, Fit, Iteration, Method, Metrics, Model, Options, Problem, Status, Validation,
+    Backend, Fit, GapKind, Iteration, Method, Metrics, Model, Options, Problem, Status, Storage,
+    Validation,
 };
 
 pub const TRACE_HEADER: &str = "iteration,seconds,passes,hessian_passes,gradient_evaluations,\
@@ -108,6 +109,7 @@ pub struct Outcome<'a> {
     pub spec: &'a DataSpec,
     pub fit: &'a Fit,
     pub options: &'a Options,
+    pub storage: Storage,
     pub rows: usize,
     pub load_seconds: f64,
     pub solve_seconds: f64,
@@ -129,8 +131,12 @@ impl Outcome<'_> {
         }
     }
 
+    fn is_held_to_f32(&self) -> bool {
+        self.fit.device.backend == Backend::Gpu && self.storage != Storage::Auto
+    }
+
     pub fn warnings(&self) -> Vec<String> {
-        let Fit { model, report, device, notices, lambda, l1, .. } = self.fit;
+        let Fit { model, report, notices, lambda, l1, .. } = self.fit;
         let may_drift = model.problem().is_convex() && model.shape().loss().facts().has_tails();
         let remedy = match (report.status, self.options.method) {
             (Status::Converged | Status::EarlyStop, _) => None,
@@ -144,9 +150,9 @@ impl Outcome<'_> {
             {
                 Some("there may be no minimum to converge to; give --lambda a value above 0")
             }
-            (Status::PrecisionLimit, _) if device.backend == Backend::Gpu => Some(
-                "f32 can show no more; loosen --tol, or go on in f64 with --device cpu and --warm-start from this model",
-            ),
+            (Status::PrecisionLimit, _) if self.is_held_to_f32() => {
+                Some("f32 can show no more; loosen --tol, or let --storage auto end the fit in f64")
+            }
             (Status::PrecisionLimit, _) => {
                 Some("rounding errors hide any further gain; loosen --tol or raise --lambda")
             }
@@ -158,11 +164,9 @@ impl Outcome<'_> {
                 )
             }
             (Status::MaxPasses, Method::Astr)
-                if device.backend == Backend::Gpu && model.problem().is_convex() =>
+                if self.is_held_to_f32() && model.problem().is_convex() =>
             {
-                Some(
-                    "f32 may be too coarse here; go on in f64 with --device cpu and --warm-start from this model",
-                )
+                Some("f32 may be too coarse here; --storage auto ends the fit in f64")
             }
             (Status::MaxPasses, Method::Astr) => {
                 Some("raise --max-passes or --lambda, or try --standardize")
@@ -198,6 +202,7 @@ impl Outcome<'_> {
             "status": report.status.to_string(),
             "objective": report.objective,
             "gap": report.gap,
+            "gap_kind": report.gap_kind.map(|kind| kind.to_string()),
             "problem": model.problem(),
             "method": name_of(&self.options.method),
             "lambda": self.fit.lambda,
@@ -255,7 +260,9 @@ impl Outcome<'_> {
                 ", at a stationary point".into()
             }
             Some(gap) if model.problem().is_convex() => {
-                format!(", within {gap:.1e} of the minimum (relative)")
+                let estimated = report.gap_kind == Some(GapKind::Estimated);
+                let how = if estimated { "estimated, not proved, to be " } else { "" };
+                format!(", {how}within {gap:.1e} of the minimum (relative)")
             }
             _ => String::new(),
         };

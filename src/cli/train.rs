@@ -165,13 +165,14 @@ impl Train {
             self.search.cv.is_some(),
         )?;
         // A GPU has no f64, so there only the end of a summary's fit has it.
-        let exact = self.output.summary && self.device.storage.is_none();
-        let storage = self
-            .device
-            .storage
-            .or((exact && !self.device.device.starts_with("gpu")).then_some(Storage::F64));
+        let storage = match self.device.storage.unwrap_or_default() {
+            Storage::Auto if self.output.summary && !self.device.device.starts_with("gpu") => {
+                Storage::F64
+            }
+            storage => storage,
+        };
         let options = ReadOptions {
-            double_precision: exact || storage == Some(Storage::F64),
+            double_precision: storage == Storage::F64,
             weight: self.weight_column.clone(),
             weights_file: self.weights.clone(),
             ..self.data.options(&purpose)
@@ -208,9 +209,7 @@ impl Train {
         let data = self.weigh_classes(data, &rows, job)?;
         let resident = job.upload(
             &self.device.device,
-            &|device: Device| {
-                self.device.configure(device).with_storage(storage.unwrap_or_default())
-            },
+            &|device: Device| self.device.configure(device).with_storage(storage),
             &data,
         )?;
         self.device.announce(&resident.home.info);
@@ -259,6 +258,7 @@ impl Train {
                     spec: &spec,
                     fit: &fit,
                     options,
+                    storage,
                     rows,
                     load_seconds,
                     solve_seconds,

@@ -319,9 +319,11 @@ pub const VANISHED: f64 = 1e-12;
 pub const EXACT_FIT: [f64; 2] = [1e-12, 1e-6];
 /// A row whose slope is under this share of the nominal curvature is out on the tail of its loss.
 pub const SETTLED: f64 = 1e-8;
-/// A column is a combination of others if they explain all but this share of its square. Columns of
-/// a polynomial of degree 8 still count as distinct, and those rounded to `f32` as dependent.
-pub const DEPENDENT: f64 = 1e-11;
+/// A convex fit turns to exact Hessians after this many passes, or this many failed certificates.
+pub const CRAWLING_PASSES: f64 = 200.0;
+pub const FAILED_PROOFS: usize = 5;
+/// The most parameters in the matrix of a certificate that would else be an estimate: 134 MB.
+pub const LARGEST_PROOF: usize = 4096;
 
 // Estimates, where there is no certificate
 

@@ -2,8 +2,9 @@
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
+use faer::linalg::cholesky::llt_pivoting::factor as pivoting;
 use faer::traits::RealField;
-use faer::{MatMut, Par};
+use faer::{Mat, MatMut, MatRef, Par};
 
 use super::metric::Metric;
 use crate::core::vector::{add_scaled, dot};
@@ -50,6 +51,44 @@ impl Cholesky {
             raised.iter_mut().step_by(order + 1).for_each(|d| *d += raise * *d);
             Self::new(raised)
         })
+    }
+}
+
+impl Cholesky {
+    /// Factors as much of a semidefinite matrix as it can, largest pivot first. Each parameter is
+    /// measured against its element of `sizes`, and those with under a `share` of that left are passed
+    /// over. Returns the positions of the others too, in the order of the factor.
+    pub fn pivoted(matrix: MatRef<'_, f64>, sizes: &[f64], share: f64) -> (Self, Vec<usize>) {
+        let order = sizes.len();
+        let roots = Vec::from_iter(sizes.iter().map(|size| size.sqrt().max(1e-150)));
+        let mut lower =
+            Mat::from_fn(order, order, |i, j| match matrix[(i, j)] / roots[i] / roots[j] {
+                element if i == j => element.max(0.0),
+                element => element,
+            });
+        let (mut turns, mut inverse) = (vec![0usize; order], vec![0; order]);
+        let scratch =
+            pivoting::cholesky_in_place_scratch::<usize, f64>(order, Par::Seq, Default::default());
+        let rank = pivoting::cholesky_in_place(
+            lower.as_mut(),
+            &mut turns,
+            &mut inverse,
+            Par::Seq,
+            MemStack::new(&mut MemBuffer::new(scratch)),
+            Default::default(),
+        );
+        let rank = rank.map_or(0, |(info, _)| info.rank);
+        turns.truncate((0..rank).take_while(|&j| lower[(j, j)].powi(2) > share).count());
+        let mut factor = Vec::with_capacity(turns.len().pow(2));
+        for j in 0..turns.len() {
+            factor.extend(turns.iter().zip(lower.col(j).iter()).map(|(&at, l)| roots[at] * l));
+        }
+        (Self { order: turns.len(), factor }, turns)
+    }
+
+    /// L. What lies above its diagonal is not part of it.
+    pub fn lower(&self) -> MatRef<'_, f64> {
+        MatRef::from_column_major_slice(&self.factor, self.order, self.order)
     }
 }
 

@@ -25,13 +25,6 @@ pub(crate) fn of_losses(
     Ok(from_device(objective, on_device(objective, rows, columns)?, columns, adjust))
 }
 
-/// The same as it is, and so singular in all that the objective ignores.
-pub(crate) fn bare(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
-    let mut matrix = on_device(objective, rows, columns)?;
-    objective.to_device.of_columns(columns).uncentred().pull_matrix(&mut matrix);
-    Ok(matrix)
-}
-
 fn from_device(
     objective: &Objective<'_>,
     mut matrix: Vec<f64>,
@@ -53,7 +46,11 @@ fn from_device(
 /// With several scores, a row's diag(a) − a aᵀ / Σa is the sum over pairs of classes of
 /// aₖ aₗ (eₖ − eₗ)(eₖ − eₗ)ᵀ / Σa. One sum of z zᵀ for each pair saves the diagonal blocks, and keeps
 /// the matrix semidefinite through rounding.
-fn on_device(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
+pub(super) fn on_device(
+    objective: &Objective<'_>,
+    rows: &Rows,
+    columns: &[u32],
+) -> Result<Vec<f64>> {
     let (units, stride) = (objective.shape.units(), columns.len() + 1);
     if units == 1 {
         return Ok(unpack(&objective.gram(rows, columns)?, stride));
@@ -103,11 +100,35 @@ pub(super) fn unpack(lower: &[f64], order: usize) -> Vec<f64> {
     matrix
 }
 
+/// Curvature that a matrix has beyond that of its rows.
+pub(super) struct Fill {
+    pub diagonal: Vec<f64>,
+    /// For each column, what is added between its parameters in any two units.
+    across: Vec<f64>,
+}
+
+impl Fill {
+    pub fn none(order: usize, stride: usize) -> Self {
+        Self { diagonal: vec![0.0; order], across: vec![0.0; stride] }
+    }
+
+    /// Adds a multiple of its product with a vector.
+    pub fn add_product(&self, factor: f64, vector: &[f64], product: &mut [f64]) {
+        let (stride, mut sums) = (self.across.len(), vec![0.0; self.across.len()]);
+        vector.chunks(stride).for_each(|unit| add_scaled(&mut sums, 1.0, unit));
+        for (at, product) in product.iter_mut().enumerate() {
+            let across = self.across[at % stride] * sums[at % stride];
+            *product += factor * (self.diagonal[at] * vector[at] + across);
+        }
+    }
+}
+
 /// What the objective ignores has no gradient, so any curvature will do to make the matrix definite:
 /// absent classes, the mean over the classes, biases without an intercept, and columns of zeros.
-fn fill_ignored(objective: &Objective<'_>, columns: &[u32], matrix: &mut [f64]) {
+pub(super) fn fill_ignored(objective: &Objective<'_>, columns: &[u32], matrix: &mut [f64]) -> Fill {
     let Objective { shape, summary, penalty, to_device, .. } = objective;
     let (stride, order) = (columns.len() + 1, matrix.len().isqrt());
+    let mut fill = Fill::none(order, stride);
     for (j, column) in columns.iter().map(|&j| j as usize).chain([shape.features]).enumerate() {
         let (across, free) = ((j..order).step_by(stride), !penalty.acts_on(column));
         let diagonal =
@@ -115,8 +136,12 @@ fn fill_ignored(objective: &Objective<'_>, columns: &[u32], matrix: &mut [f64]) 
         if to_device.centred || free && objective.ignores_mean_score() {
             let most = diagonal(matrix).into_iter().fold(0.0, f64::max);
             let absent = across.clone().filter(|at| free && objective.is_absent(at / stride));
-            absent.for_each(|at| matrix[at * (order + 1)] += most);
+            for at in absent {
+                matrix[at * (order + 1)] += most;
+                fill.diagonal[at] = most;
+            }
             let least = diagonal(matrix).into_iter().fold(most, f64::min).max(1e-9 * most);
+            fill.across[j] = least;
             for (k, l) in across.clone().flat_map(|k| across.clone().map(move |l| (k, l))) {
                 matrix[k * order + l] += least;
             }
@@ -125,10 +150,12 @@ fn fill_ignored(objective: &Objective<'_>, columns: &[u32], matrix: &mut [f64]) 
             summary.magnitudes.get(column).map_or(!to_device.intercept, |&size| size == 0.0);
         for at in across.filter(|_| free) {
             if matrix[at * (order + 1)] == 0.0 {
-                matrix[at * (order + 1)] = if ignored { 1.0 } else { 1e-200 };
+                fill.diagonal[at] = if ignored { 1.0 } else { 1e-200 };
+                matrix[at * (order + 1)] = fill.diagonal[at];
             }
         }
     }
+    fill
 }
 
 pub(crate) fn add_penalty(objective: &Objective<'_>, columns: &[u32], matrix: &mut [f64]) {
@@ -139,8 +166,7 @@ pub(crate) fn add_penalty(objective: &Objective<'_>, columns: &[u32], matrix: &m
     }
 }
 
-/// The share of its diagonal by which rounding can have moved a matrix. In double precision,
-/// directions that are flatter than this count as flat: nothing could show otherwise.
+/// The share of its diagonal by which rounding can have moved a matrix.
 pub(crate) fn rounding(objective: &Objective<'_>) -> f64 {
     (8.0 * objective.epsilon()).max(2e-14)
 }
@@ -164,10 +190,9 @@ pub(crate) fn estimate(
         }
     };
     let mut matrix = from_device(objective, sums, columns, |at, element| {
-        // Damping fades for features that the rows show well.
-        let unseen = damping * columns.get(at).map_or(0.0, |&j| rarity(objective, j as usize));
-        let fade = if unseen > 0.0 { unseen / (unseen + element.abs() / 4.0) } else { 0.0 };
-        *element += rounding(objective) * element.abs() + fade * unseen;
+        let damping =
+            columns.get(at).map_or(0.0, |&j| faded(objective, j as usize, damping, *element));
+        *element += rounding(objective) * element.abs() + damping;
     });
     add_penalty(objective, columns, &mut matrix);
     Ok(matrix)
@@ -197,6 +222,13 @@ pub(crate) fn factor(
             )
         },
     )
+}
+
+/// The damping of a column whose diagonal element on the device is `curvature`. It fades for one that
+/// the rows show well.
+pub(super) fn faded(objective: &Objective<'_>, column: usize, damping: f64, curvature: f64) -> f64 {
+    let unseen = damping * rarity(objective, column);
+    if unseen > 0.0 { unseen * unseen / (unseen + curvature.abs() / 4.0) } else { 0.0 }
 }
 
 /// The square of a typical nonzero value of a column, times the share of rows that lack one.

@@ -12,6 +12,12 @@ pub(crate) trait Metric {
     }
 }
 
+impl<M: Metric + ?Sized> Metric for Box<M> {
+    fn solve(&self, vector: &mut [f64]) {
+        (**self).solve(vector);
+    }
+}
+
 pub(crate) struct Identity;
 
 impl Metric for Identity {

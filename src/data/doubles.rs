@@ -159,7 +159,8 @@ impl<'a> Matrix<'a> {
                 doubles
             });
         }
-        Ok(())
+        // Rows are scored by the matrix that was given, which shares this source.
+        if std::ptr::eq(self, self.as_given()) { Ok(()) } else { self.as_given().fetch_doubles() }
     }
 
     fn without_origins(&self, given: &[f64], by_column: bool) -> Vec<f64> {

@@ -2,14 +2,16 @@
 //! with explicit matrices.
 
 mod distribution;
+mod least_norm;
 mod polish;
 
-pub(crate) use polish::{Aliased, polish};
+pub(crate) use least_norm::NullSpace;
+pub(crate) use polish::{polish, support};
 
 use self::distribution::Distribution;
 use crate::certificate::separation::Support;
 use crate::core::vector::dot;
-use crate::curvature::{Pivots, full};
+use crate::curvature::{Hessian, Metric, full};
 use crate::loss::Dispersion;
 use crate::objective::Objective;
 use crate::{CurvatureKind, Result};
@@ -68,10 +70,10 @@ pub(crate) fn uncertainties(
             if weight > 0.0 && expected > 0.0 { weight * slope * slope / expected } else { 0.0 };
         scores[0] = expected;
     })?;
-    let information = full::bare(objective, &rows, &full::all_columns(objective))?;
-    let factor = Pivots::new(&information, support.determined.iter().copied(), 0.0);
+    let information = Hessian::bare(objective, &rows, &full::all_columns(objective))?;
+    let inverse = information.resolve_closely(&support.determined)?;
 
-    let freedom = objective.total(count)? - support.all.kept.len() as f64;
+    let freedom = objective.total(count)? - support.kept.len() as f64;
     let (dispersion, distribution) = match loss.facts().likelihood {
         Some(Dispersion::Fixed) => (1.0, Distribution::new(f64::INFINITY)),
         _ if freedom < 1.0 => return Ok(vec![None; x.len()]),
@@ -84,13 +86,16 @@ pub(crate) fn uncertainties(
         let mut combination = vec![0.0; x.len()];
         combination[at] = 1.0;
         to_model.pull(&mut combination);
-        let white = factor.whiten(&combination);
-        let variance = dispersion * dot(&white, &white) / objective.summary.total_weight();
+        let variance = dispersion * dot(&combination, &inverse.solved(&combination))
+            / objective.summary.total_weight();
         let (estimate, standard_error) = (estimates[at], variance.sqrt());
         let statistic = if estimate == 0.0 { 0.0 } else { estimate / standard_error };
         let [low, high] = [-width, width].map(|side| estimate + side * standard_error);
         Uncertainty { standard_error, statistic, p_value: distribution.tails(statistic), low, high }
     };
-    let is_known = |at: &usize| factor.kept.contains(at) && !support.adrift.contains(at);
+    let is_flat = |at: &usize| inverse.flat.iter().any(|flat| flat.lead == *at);
+    let is_known = |at: &usize| {
+        support.determined.contains(at) && !support.adrift.contains(at) && !is_flat(at)
+    };
     Ok((0..x.len()).map(|at| is_known(&at).then(|| uncertainty(at))).collect())
 }

@@ -8,7 +8,8 @@ pub(crate) struct Block {
     pub columns: Vec<u32>,
     /// Those of its parameters among all.
     pub positions: Vec<usize>,
-    dimension: usize,
+    /// The number of all parameters.
+    pub dimension: usize,
 }
 
 impl Block {

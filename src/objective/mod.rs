@@ -8,6 +8,7 @@ mod held_out;
 mod host_descent;
 mod network;
 mod on_card;
+mod precision;
 mod rows;
 mod scales;
 mod squares;
@@ -22,12 +23,12 @@ pub(crate) use block::Block;
 use constant::Constant;
 pub(crate) use coordinates::Coordinates;
 pub(crate) use held_out::HeldOut;
+use precision::Deferred;
 pub(crate) use rows::Rows;
 use scales::Scales;
 pub(crate) use summary::Summary;
 
 use crate::backend::{Arithmetic, Conditioning, Enough, Kernels, Store, Sweeps};
-use crate::core::ensure;
 use crate::core::group::Group;
 use crate::core::shard::Shard;
 use crate::core::tuning;
@@ -35,7 +36,7 @@ use crate::core::workers::Workers;
 use crate::loss::Takes;
 use crate::penalty::Penalty;
 use crate::predictor::Shape;
-use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample};
+use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample, Storage};
 
 /// This process's training rows, and where they are worked on.
 #[derive(Clone, Copy)]
@@ -43,6 +44,9 @@ pub(crate) struct Site<'a> {
     pub data: &'a Dataset<'a>,
     pub conditioning: &'a Conditioning,
     pub store: &'a dyn Store,
+    /// Where the fit may go on in double precision.
+    pub precise: Option<&'a dyn Store>,
+    pub storage: Storage,
     pub group: &'a dyn Group,
     /// For what the host computes.
     pub workers: Workers,
@@ -73,8 +77,10 @@ pub(crate) struct Objective<'a> {
     pub held_out: Option<HeldOut<'a>>,
     pub to_model: Coordinates,
     fast: Kernels<'a>,
-    precise: Option<Kernels<'a>>,
+    precise: Option<Box<dyn Deferred + 'a>>,
     refined: Cell<bool>,
+    /// Whether every rank can turn to double precision.
+    has_reserve: Cell<bool>,
     /// The coarsest in use, as some ranks may have a GPU and others not.
     arithmetic: Cell<Arithmetic>,
     /// Turns the kernels' means over rows into means over weight.
@@ -104,9 +110,7 @@ impl<'a> Objective<'a> {
         definition: Definition,
     ) -> Result<Self> {
         let Definition { shape, penalty, intercept, standardize, starts_warm } = definition;
-        let moments = standardize
-            .then(|| summary.moments(site.data, &rows, site.conditioning, site.group))
-            .transpose()?;
+        let moments = standardize.then(|| summary.moments(&site, &rows)).transpose()?;
         // The method sees feature j as (z − centre) / spread. An unpenalised intercept absorbs any
         // centre, so there the device's shift is kept.
         let is_linear = !shape.problem.is_network();
@@ -149,9 +153,10 @@ impl<'a> Objective<'a> {
             held_out: None,
             to_model,
             fast: site.store.kernels(&shape),
-            precise: site.store.precise_kernels(&shape),
+            precise: site.precise.map(|store| precision::defer(store, shape.clone())),
             shape,
             refined: Cell::new(false),
+            has_reserve: Cell::default(),
             arithmetic: Cell::default(),
             visited: Cell::default(),
             lengths: (Sample::all(0), [].into()).into(),
@@ -163,18 +168,6 @@ impl<'a> Objective<'a> {
         }
         objective.agree_on_arithmetic()?;
         objective.suit_precision_to_targets().map(|()| objective)
-    }
-
-    /// Squares and exponentials of very large or small targets would leave single precision.
-    fn suit_precision_to_targets(&self) -> Result<()> {
-        let Constant { largest, smallest, .. } = self.constant;
-        let tiny = self.shape.classes == 0 && largest > 0.0 && (largest < 1e-9 || smallest < 1e-30);
-        ensure!(
-            !tiny && largest <= 1e12 || self.epsilon() == f64::EPSILON || self.refine()?,
-            "a GPU takes targets and offsets of up to 1e12, with the largest over 1e-9 and none under \
-             1e-30 but zeros; give them in other units, or use the CPU"
-        );
-        Ok(())
     }
 
     /// The parameters of the model at `x`, in the units of the input features.
@@ -215,8 +208,7 @@ impl<'a> Objective<'a> {
     /// errors are left of F.
     pub fn least_scale(&self) -> f64 {
         let Constant { loss, curvature, given_square, .. } = self.constant;
-        let share =
-            tuning::EXACT_FIT[usize::from(self.epsilon() > f64::EPSILON && self.precise.is_none())];
+        let share = tuning::EXACT_FIT[usize::from(self.is_single() && !self.can_refine())];
         // A hinge can fit exactly too. Its constant's loss is at most 1.
         let loss =
             if self.shape.loss().facts().takes == Takes::OneAgainstRest { 1.0 } else { loss };
@@ -304,38 +296,14 @@ impl<'a> Objective<'a> {
         self.fast.losses.gpu_counts()
     }
 
+    /// Counts rows, of all processes together, among those that were visited.
+    pub fn visit(&self, rows: f64) {
+        self.visited.update(|earlier| earlier + rows);
+    }
+
     /// Rows visited so far to form matrices and bounds.
     pub fn visited(&self) -> f64 {
         self.visited.get()
-    }
-
-    /// The machine epsilon of the arithmetic in use.
-    pub fn epsilon(&self) -> f64 {
-        self.arithmetic().epsilon
-    }
-
-    pub fn arithmetic(&self) -> Arithmetic {
-        self.arithmetic.get()
-    }
-
-    /// Switches to more precise arithmetic, if there is any left, and says whether it did.
-    pub fn refine(&self) -> Result<bool> {
-        let before = self.epsilon();
-        self.last_pass.as_ref().map(RefCell::take);
-        self.refined.set(true);
-        self.agree_on_arithmetic().map(|()| self.epsilon() < before)
-    }
-
-    fn agree_on_arithmetic(&self) -> Result<()> {
-        let Arithmetic { epsilon, longest_sum } = self.kernels().arithmetic;
-        let mut worst = [epsilon, longest_sum];
-        self.site.group.max(&mut worst)?;
-        self.arithmetic.set(Arithmetic { epsilon: worst[0], longest_sum: worst[1] });
-        Ok(())
-    }
-
-    fn kernels(&self) -> &Kernels<'a> {
-        self.precise.as_ref().filter(|_| self.refined.get()).unwrap_or(&self.fast)
     }
 
     /// Calls `task` with `x` in the device's coordinates.

@@ -32,7 +32,7 @@ impl Objective<'_> {
         let rows = self.shard.part_of(sample);
         let mean = self.on_device(x, |x| losses.gram_of_curvatures(x, &rows, kind))?;
         Ok(mean.map(|mean| {
-            self.visited.update(|earlier| earlier + rows.len() as f64);
+            self.visit(rows.len() as f64);
             scaled(self.normaliser, &mean)
         }))
     }

@@ -161,7 +161,7 @@ impl Objective<'_> {
         let mut found = T::default();
         let find = |_: &mut [f64]| local().map(|local| found = local).map(|()| rows.len() as f64);
         let visited = self.shard.sum(&[], f64::from(!rows.is_empty()), &mut [], find)?;
-        self.visited.update(|earlier| earlier + visited);
+        self.visit(visited);
         Ok(found)
     }
 

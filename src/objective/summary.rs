@@ -1,10 +1,11 @@
 //! What the objective needs to know of the training rows, beyond their losses.
 
+use super::Site;
 use super::squares::ColumnSquares;
 use crate::backend::Conditioning;
 use crate::core::group::Group;
 use crate::data::ColumnRange;
-use crate::{Dataset, Result, Sample};
+use crate::{Dataset, Result, Sample, Storage};
 
 /// The same on every rank of a job.
 pub(crate) struct Summary {
@@ -15,6 +16,8 @@ pub(crate) struct Summary {
     pub longest_row: usize,
     pub sparse: bool,
     pub has_offsets: bool,
+    /// Whether the stored features may differ from those that were given.
+    pub may_be_rounded: bool,
     /// The largest absolute value of each column, on the device.
     pub magnitudes: Vec<f32>,
     /// The mean square of each column on the device, allowing for large values that `squares`
@@ -39,6 +42,7 @@ impl Summary {
             features.longest_row() as f64,
             features.is_sparse().into(),
             data.offsets.is_some().into(),
+            features.may_be_rounded().into(),
         ];
         group.max(&mut shape)?;
         let mut squares = ColumnSquares::new(features, rows, conditioning);
@@ -54,6 +58,7 @@ impl Summary {
             longest_row: shape[0] as usize,
             sparse: shape[1] > 0.0,
             has_offsets: shape[2] > 0.0,
+            may_be_rounded: shape[3] > 0.0,
             magnitudes,
             squares,
         })
@@ -64,19 +69,16 @@ impl Summary {
     }
 
     /// The weighted mean and standard deviation of each column, in input units.
-    pub fn moments(
-        &self,
-        data: &Dataset<'_>,
-        rows: &Sample,
-        conditioning: &Conditioning,
-        group: &dyn Group,
-    ) -> Result<Vec<(f64, f64)>> {
+    pub fn moments(&self, site: &Site<'_>, rows: &Sample) -> Result<Vec<(f64, f64)>> {
+        let Site { data, conditioning, group, .. } = *site;
+        let storage =
+            if site.storage.at_last() == Storage::F64 { Storage::F64 } else { Storage::F32 };
         let (mut sums, total_weight) =
             (vec![[0.0; 2]; data.features().columns()], self.total_weight());
         for row in rows.iter() {
             let share = data.weight(row) / total_weight;
             // Conditioned values have lost any large offset, so their variance does not cancel.
-            for (column, value) in conditioning.entries(data.features(), row, crate::Storage::F32) {
+            for (column, value) in conditioning.entries(data.features(), row, storage) {
                 sums[column][0] += share * value;
                 sums[column][1] += share * value * value;
             }

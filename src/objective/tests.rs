@@ -37,7 +37,9 @@ pub(crate) fn with_objective(
     let (store, ranges, mut random) =
         (case.reference(&data), data.features().ranges(), Random::seed_from_u64(case.seed));
     let (conditioning, workers) = (&store.conditioning, Workers::default());
-    let site = Site { data: &data, conditioning, store: &store, group: &Alone, workers };
+    let (precise, storage) = (None, Storage::F32);
+    let site =
+        Site { data: &data, conditioning, store: &store, precise, storage, group: &Alone, workers };
     let rows = Sample::uniform(case.rows, (2 * case.rows).div_ceil(3), &mut random);
     let summary = Summary::new(&data, &rows, conditioning, ranges, &Alone).unwrap();
     let intercept = intercept || case.problem.is_network();

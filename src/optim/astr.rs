@@ -34,7 +34,10 @@ pub(super) fn outer_iterations(
             current = meter.complete(current, meter.all())?.no_higher(value);
             match judge.assess(meter, &current, policy.forecast(&current), &mut monitor.gap)? {
                 Verdict::Continue => {}
-                Verdict::Refined => {
+                Verdict::Refined { escalated } => {
+                    if escalated {
+                        policy.escalate();
+                    }
                     current = meter.evaluate(current.x, meter.all(), true)?;
                     radius = policy.initial_radius(&current);
                     policy.forget();

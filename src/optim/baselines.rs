@@ -98,7 +98,7 @@ pub(super) fn svrg(
         }
         match judge.assess(meter, &snapshot, None, &mut monitor.gap)? {
             Verdict::Continue => {}
-            Verdict::Refined => snapshot = meter.evaluate(snapshot.x, meter.all(), true)?,
+            Verdict::Refined { .. } => snapshot = meter.evaluate(snapshot.x, meter.all(), true)?,
             Verdict::Stop(Status::Converged) => {
                 return Ok(monitor.finish(meter, snapshot, Status::Converged));
             }

@@ -6,20 +6,23 @@ use rand::SeedableRng;
 
 use super::estimates;
 use super::meter::Meter;
-use super::report::Status;
-use crate::certificate::{self, Evidence, separation};
+use super::report::{Finding, GapKind, Status};
+use crate::certificate::{self, Evidence, Gap, Witnesses, separation};
 use crate::core::sum::Point;
 use crate::core::vector::dot;
 use crate::core::{Random, tuning};
-use crate::curvature::{Costs, Metric};
+use crate::curvature::{Costs, Metric, full};
 use crate::loss::Takes;
 use crate::objective::Objective;
-use crate::{Result, Sample};
+use crate::{CurvatureChoice, Method, Result, Sample};
 
 pub(super) enum Verdict {
     Continue,
-    /// The arithmetic is now more precise, and the point should be evaluated again.
-    Refined,
+    /// The arithmetic is now more precise, and the point should be evaluated again. If `escalated`, the
+    /// method should also take exact Hessians from now on.
+    Refined {
+        escalated: bool,
+    },
     Stop(Status),
 }
 
@@ -79,6 +82,7 @@ pub(super) struct Judge {
     drift: Attempts,
     /// The passes of both kinds that had been made when a costly attempt was first put off.
     waiting_since: Option<f64>,
+    has_escalated: bool,
     /// The nominal curvature of a nonconvex problem.
     nominal: Option<Box<dyn Metric>>,
     random: Random,
@@ -96,6 +100,7 @@ impl Judge {
             costly: Attempts::NONE,
             drift: Attempts::NONE,
             waiting_since: None,
+            has_escalated: false,
             nominal: None,
             random: Random::seed_from_u64(start.value.to_bits()),
         }
@@ -124,7 +129,7 @@ impl Judge {
         meter: &Meter<'_>,
         point: &Point,
         step: Option<Vec<f64>>,
-        gap: &mut Option<f64>,
+        gap: &mut Option<Finding>,
     ) -> Result<Verdict> {
         let free = meter.objective.filter(|objective| objective.penalty.is_none());
         // The sigmoids of a classifier never reach their targets, though a hinge does.
@@ -151,30 +156,64 @@ impl Judge {
                 Some(evidence) if self.accepts(meter, point, &evidence, gap) => {
                     return Ok(Verdict::Stop(Status::Converged));
                 }
-                Some(Evidence::Gap { rounding, .. }) => {
-                    unresolved = rounding > outlook.target / 4.0
+                Some(Evidence::Gap(gap)) => {
+                    unresolved = gap.allowance(meter.is_to_given_numbers()) > outlook.target / 4.0;
                 }
                 // Until the method has settled, a discounted bound may yet succeed.
                 Some(Evidence::Unresolved) => unresolved = outlook.urgent || outlook.is_overdue(),
                 None => unresolved = false,
             }
         }
-        if let Some(objective) =
-            free.filter(|_| self.drift.is_due(outlook.expected, tuning::OVERDUE * outlook.target))
+        if let Some(objective) = free
+            && self.is_adrift(objective, point, &outlook)?
         {
-            self.drift.record(outlook.expected);
-            if !separation::columns(objective, &point.x)?.is_empty() {
-                return Ok(Verdict::Stop(Status::PrecisionLimit));
-            }
+            return Ok(Verdict::Stop(Status::PrecisionLimit));
         }
-        Ok(if (stalled || unresolved) && meter.objective.map_or(Ok(false), Objective::refine)? {
-            *self = Self { negligible: self.negligible, ..Self::new(point) };
-            Verdict::Refined
+        let escalated = self.should_escalate(meter, stalled);
+        let refine = || meter.objective.map_or(Ok(false), Objective::refine);
+        Ok(if (stalled || unresolved || escalated) && refine()? || escalated {
+            let has_escalated = self.has_escalated || escalated;
+            *self = Self { negligible: self.negligible, has_escalated, ..Self::new(point) };
+            Verdict::Refined { escalated }
         } else if stalled {
             Verdict::Stop(Status::PrecisionLimit)
         } else {
             Verdict::Continue
         })
+    }
+
+    /// Whether an unpenalised fit is seen to have no minimum. A row that is on its way down its tail
+    /// adds its slope to the expected gain. So the test waits until that is too small to hide any such
+    /// row that has not settled, and then finds every weight that grows for ever.
+    fn is_adrift(
+        &mut self,
+        objective: &Objective<'_>,
+        point: &Point,
+        outlook: &Outlook,
+    ) -> Result<bool> {
+        let one_row =
+            tuning::SETTLED * objective.nominal_curvature() / objective.summary.rows as f64;
+        let negligible = tuning::OVERDUE * outlook.target;
+        let enough = if outlook.stalled { negligible } else { negligible.min(one_row / 4.0) };
+        if !self.drift.is_due(outlook.expected, enough) {
+            return Ok(false);
+        }
+        self.drift.record(outlook.expected);
+        Ok(!separation::columns(objective, &point.x)?.is_empty())
+    }
+
+    /// Whether the default method's cheaper models have failed, and it can afford exact ones.
+    fn should_escalate(&self, meter: &Meter<'_>, stalled: bool) -> bool {
+        let Some(objective) = meter.convex() else { return false };
+        let has_failed = stalled && !objective.is_single()
+            || meter.work().passes > tuning::CRAWLING_PASSES
+            || self.costly.count >= tuning::FAILED_PROOFS;
+        let is_default = meter.options.method == Method::Astr
+            && meter.options.curvature != CurvatureChoice::None;
+        has_failed
+            && is_default
+            && !self.has_escalated
+            && meter.sum.dimension() <= tuning::LARGEST_MATRIX
     }
 
     /// The status of a run that met a limit: it may have converged with its last step.
@@ -183,7 +222,7 @@ impl Judge {
         meter: &Meter<'_>,
         point: &Point,
         status: Status,
-        gap: &mut Option<f64>,
+        gap: &mut Option<Finding>,
     ) -> Status {
         let converged = point.has_gradient()
             && self.accepts(meter, point, &free_evidence(meter, point), gap)
@@ -215,17 +254,25 @@ impl Judge {
         meter: &Meter<'_>,
         point: &Point,
         evidence: &Evidence,
-        gap: &mut Option<f64>,
+        gap: &mut Option<Finding>,
     ) -> bool {
-        let Evidence::Gap { bound, .. } = *evidence else { return false };
+        let Evidence::Gap(found) = *evidence else { return false };
         // No gradient is more exact than this, and the gap is quadratic in it.
         let least = 1e3 * meter.epsilon().powi(2);
         let floor = meter.objective.map_or(0.0, Objective::least_scale);
-        let relative = bound / (self.scale(meter, point.value) - bound).max(floor) + least;
-        if (0.0..gap.unwrap_or(1.0)).contains(&relative) {
-            *gap = Some(relative);
+        let relative =
+            |bound: f64| bound / (self.scale(meter, point.value) - bound).max(floor) + least;
+        let meets = |relative: f64| (0.0..=meter.options.tolerance).contains(&relative);
+        let finding = Finding {
+            relative: relative(found.bound(meter.is_to_given_numbers())),
+            kind: found.kind,
+            has_full_rank: found.has_full_rank,
+            holds_as_given: meets(relative(found.bound(true))) && found.kind == GapKind::Proved,
+        };
+        if (0.0..gap.map_or(1.0, |gap| gap.relative)).contains(&finding.relative) {
+            *gap = Some(finding);
         }
-        (0.0..=meter.options.tolerance).contains(&relative)
+        meets(finding.relative)
     }
 
     /// The certificate with a step on the intercepts alone, if that looks likely to succeed.
@@ -261,7 +308,7 @@ impl Judge {
         }
         let evidence = match (meter.objective, meter.convex()) {
             (_, Some(objective)) => self.certify(meter, objective, point, outlook)?,
-            (None, _) => Some(estimates::by_cg(meter, point)?),
+            (None, _) => Some(estimates::by_cg(meter, point)?.0),
             // This test costs nothing more, so it need not wait for progress.
             (Some(objective), None) => {
                 return estimates::stationarity(objective, point, &mut self.nominal).map(Some);
@@ -287,9 +334,8 @@ impl Judge {
             if rest > outlook.target {
                 // With so weak a penalty, no certificate of an affordable size is in sight.
                 let hopeless = outlook.is_overdue() && rest * tuning::OVERDUE > outlook.target;
-                return (hopeless || outlook.stalled)
-                    .then(|| estimates::by_cg(meter, point))
-                    .transpose();
+                let last_resort = || self.prove_or_estimate(meter, objective, point, outlook);
+                return (hopeless || outlook.stalled).then(last_resort).transpose();
             }
         }
         let Some(shares) = self.plan(meter, objective, point, outlook, columns.len()) else {
@@ -299,11 +345,64 @@ impl Judge {
         let sample = Sample::stratified(terms, seen, &mut self.random);
         let evidence =
             certificate::with_step(objective, point, &columns, (&sample, used), outlook.target)?;
-        let failed = !matches!(evidence, Evidence::Gap { bound, .. } if bound <= outlook.target);
+        let failed = !self.accepts(meter, point, &evidence, &mut None);
         if failed && outlook.stalled && columns.len() < objective.shape.features {
-            return estimates::by_cg(meter, point).map(Some);
+            return self.prove_or_estimate(meter, objective, point, outlook).map(Some);
         }
         Ok(Some(evidence))
+    }
+
+    /// The evidence for a problem that is too wide for the usual certificate. CG estimates the gap. If
+    /// that looks small enough, its step or else a large matrix may prove it.
+    fn prove_or_estimate(
+        &self,
+        meter: &Meter<'_>,
+        objective: &Objective<'_>,
+        point: &Point,
+        outlook: &Outlook,
+    ) -> Result<Evidence> {
+        let (estimate, step) = estimates::by_cg(meter, point)?;
+        if !self.accepts(meter, point, &estimate, &mut None) {
+            return Ok(estimate);
+        }
+        // A proof that only rounding spoils is worth a turn to double precision.
+        let is_of_use = |proof: &Evidence| match proof {
+            Evidence::Gap(gap)
+                if gap.allowance(meter.is_to_given_numbers()) <= outlook.target / 4.0 =>
+            {
+                self.accepts(meter, point, proof, &mut None)
+            }
+            Evidence::Gap(gap) => gap.exact <= outlook.target && objective.can_refine(),
+            Evidence::Unresolved => objective.can_refine(),
+        };
+        let (all, columns) = (meter.all(), full::all_columns(objective));
+        if objective.penalty.lambda > 0.0 {
+            let witnesses =
+                Witnesses::choose(objective, &point.x, (&all, all.len()), |_| Ok(step.clone()))?;
+            let proof =
+                certificate::with_proximal_step(objective, point, &witnesses, &step, (None, 0.0))?;
+            if is_of_use(&proof) {
+                return Ok(proof);
+            }
+        }
+        let costs = Costs::new(objective);
+        if meter.sum.dimension() <= tuning::LARGEST_PROOF
+            && costs.hessian_row(columns.len()) <= 4.0 * meter.work().passes
+        {
+            let proof = certificate::with_step(
+                objective,
+                point,
+                &columns,
+                (&all, all.len()),
+                outlook.target,
+            )?;
+            // A bound that is well over the estimate shows that CG has missed a direction.
+            let refutes = matches!(proof, Evidence::Gap(gap) if gap.exact.is_finite() && gap.exact > outlook.target);
+            if refutes || is_of_use(&proof) {
+                return Ok(proof);
+            }
+        }
+        Ok(estimate)
     }
 
     /// The shares of the rows that a certificate on so many columns should look at and use, or
@@ -357,10 +456,13 @@ fn free_evidence(meter: &Meter<'_>, point: &Point) -> Evidence {
             certificate::by_value(objective, point)
         }
         Some(objective) if !objective.penalty.is_plain() => Evidence::NONE,
-        _ if point.gradient.iter().all(|&g| g == 0.0) => Evidence::exact(0.0),
-        Some(objective) if objective.penalty.lambda > 0.0 => {
+        Some(objective) if objective.penalty.lambda > 0.0 && point.value > 0.0 => {
             certificate::without_step(objective, point)
         }
-        _ => Evidence::NONE,
+        _ if point.gradient.iter().any(|&g| g != 0.0) => Evidence::NONE,
+        None => Evidence::estimated(0.0),
+        // Rounding may have erased what the features say.
+        Some(objective) if objective.can_refine() && point.value > 0.0 => Evidence::NONE,
+        Some(_) => Evidence::Gap(Gap::proved(0.0, [0.0; 2])),
     }
 }

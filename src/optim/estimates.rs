@@ -13,8 +13,9 @@ use crate::objective::Objective;
 use crate::{CurvatureKind, Result};
 
 /// The Newton decrement gᵀH⁻¹g, which is twice the gap of a quadratic, by CG with exact products.
-/// It serves a caller's own sum, and a wide problem with next to no penalty.
-pub(super) fn by_cg(meter: &Meter<'_>, point: &Point) -> Result<Evidence> {
+/// It serves a caller's own sum, and a wide problem with next to no penalty. It also returns the step.
+/// Under a penalty, CG may take three times as long if that leaves a step that proves the gap.
+pub(super) fn by_cg(meter: &Meter<'_>, point: &Point) -> Result<(Evidence, Vec<f64>)> {
     let metric: Rc<dyn Metric> = match meter.objective {
         Some(objective) => diagonal::metric(objective, &point.x, &point.sample)?.into(),
         None => Rc::new(Identity),
@@ -28,23 +29,32 @@ pub(super) fn by_cg(meter: &Meter<'_>, point: &Point) -> Result<Evidence> {
         let size = if meter.objective.is_some() { first } else { 2.0 * predicted };
         reduction * reduction * size / tuning::LEAST_EIGENVALUE
     };
+    let penalised = meter.convex().filter(|objective| objective.penalty.lambda > 0.0);
+    let (mut steps, mut settled_at) = (0, None);
     let mut krylov = Krylov {
         matrix: meter.curvature(&point.x, &point.sample, CurvatureKind::Hessian)?,
         metric,
         max_steps: (10 * point.x.len()).clamp(50, 2000),
         enough: Box::new(|cg| {
             let settled = charge(cg.reduction, cg.predicted) <= cg.predicted.max(tolerated / 4.0);
-            Ok(settled || meter.is_exhausted()?)
+            steps += 1;
+            let is_spent = settled && steps >= 3 * *settled_at.get_or_insert(steps);
+            let may_yet_prove = penalised.is_some_and(|objective| {
+                2.0 * cg.predicted < tolerated
+                    && objective.penalty.gap(cg.residual) > tolerated / 8.0
+            });
+            Ok(is_spent || settled && !may_yet_prove || meter.is_exhausted()?)
         }),
     };
     let newton = krylov.solve(&point.gradient, 1e100)?;
     let reach =
         meter.objective.map_or(0.0, |objective| certificate::strain(objective, &newton.step));
     if newton.on_boundary || reach > tuning::TAME_REACH {
-        return Ok(Evidence::NONE);
+        return Ok((Evidence::NONE, newton.step));
     }
     let reduction = (newton.residual / first).sqrt();
-    Ok(Evidence::exact(2.0 * newton.predicted + charge(reduction, newton.predicted)))
+    let gap = 2.0 * newton.predicted + charge(reduction, newton.predicted);
+    Ok((Evidence::estimated(gap), newton.step))
 }
 
 /// The gap to a stationary point of a nonconvex problem, if its curvature were a small share of the
@@ -65,5 +75,5 @@ pub(super) fn stationarity(
         None => diagonal::metric(objective, &zero, all)?,
     };
     let decrement = dot(&point.gradient, &nominal.insert(metric).solved(&point.gradient));
-    Ok(Evidence::exact(decrement / tuning::LEAST_CURVATURE))
+    Ok(Evidence::estimated(decrement / tuning::LEAST_CURVATURE))
 }

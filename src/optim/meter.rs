@@ -48,6 +48,11 @@ impl<'a> Meter<'a> {
         self.objective.map_or(f64::EPSILON, Objective::epsilon)
     }
 
+    /// Whether a gap must speak of the features as they were given, and not as they are stored.
+    pub fn is_to_given_numbers(&self) -> bool {
+        !self.objective.is_some_and(Objective::is_to_rounded_features)
+    }
+
     pub fn work(&self) -> Work {
         let visited = self.objective.map_or(0.0, Objective::visited) - self.visited_before;
         Work { hessian_passes: visited / self.sum.terms() as f64, ..self.work.get() }

@@ -5,10 +5,7 @@ use std::ops::ControlFlow;
 use super::early_stopping::{Best, EarlyStopping};
 use super::meter::Meter;
 use super::policy::Plan;
-use super::report::Iteration;
-use super::report::Report;
-use super::report::Solution;
-use super::report::Status;
+use super::report::{Finding, Iteration, Report, Solution, Status};
 use crate::Result;
 use crate::core::ensure;
 use crate::core::sum::Point;
@@ -20,7 +17,7 @@ pub(super) struct Monitor<'a> {
     observer: Observer<'a>,
     trace: Vec<Iteration>,
     /// The latest bound on the relative gap. F never rises, so it stays valid.
-    pub gap: Option<f64>,
+    pub gap: Option<Finding>,
     early: EarlyStopping,
     /// Whether the observer has asked to stop in the middle of an iteration.
     interrupted: bool,
@@ -64,7 +61,7 @@ impl<'a> Monitor<'a> {
             seconds: meter.seconds(),
             work: meter.work(),
             objective,
-            gap: self.gap,
+            gap: self.gap.map(|gap| gap.relative),
             sample_size: plan.sample_size,
             curvature_sample_size: plan.curvature_sample_size,
             inner_steps: plan.inner_steps,
@@ -124,7 +121,8 @@ impl<'a> Monitor<'a> {
         if let Some(best) = best {
             (point.x, point.value, self.gap) = (best.x, best.value, None);
         }
-        let (gap, work, seconds) = (self.gap, meter.work(), meter.seconds());
+        let (gap, work, seconds) =
+            (self.gap.map(|gap| gap.relative), meter.work(), meter.seconds());
         if let Some(last) = self.trace.last_mut() {
             last.gap = gap;
         }
@@ -132,11 +130,11 @@ impl<'a> Monitor<'a> {
             status,
             objective: point.value,
             gap,
-            gap_kind: gap.map(|_| crate::GapKind::Proved),
+            gap_kind: self.gap.map(|gap| gap.kind),
             work,
             seconds,
             trace: self.trace,
         };
-        Solution { x: point.x, report }
+        Solution { x: point.x, report, finding: self.gap }
     }
 }

@@ -52,6 +52,17 @@ impl fmt::Display for GapKind {
     }
 }
 
+/// The best that a run has found out about its gap.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Finding {
+    pub relative: f64,
+    pub kind: GapKind,
+    /// Whether it also shows that no column depends on the others.
+    pub has_full_rank: bool,
+    /// Whether it proves the tolerance for the features as they were given, however they are stored.
+    pub holds_as_given: bool,
+}
+
 /// The work done so far, in units of the whole sum.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -118,6 +129,7 @@ pub struct Solution {
     pub x: Vec<f64>,
     /// How the run ended.
     pub report: Report,
+    pub(crate) finding: Option<Finding>,
 }
 
 impl Report {

@@ -28,7 +28,7 @@ impl Resident<'_> {
         let reference = ReferenceStore {
             data,
             conditioning: self.conditioning.clone(),
-            storage: self.device.storage,
+            storage: self.device.storage.at_first(),
         };
         let both = [self.home.store.kernels(shape).losses, reference.kernels(shape).losses];
 

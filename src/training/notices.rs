@@ -1,12 +1,40 @@
 //! What a person should be told about the result of a fit.
 
 use crate::certificate::separation;
-use crate::objective::Objective;
-use crate::{Dataset, Report, Result, Solution, Status};
+use crate::objective::{Objective, Site};
+use crate::{Dataset, Report, Result, Solution, Status, Storage};
+
+/// Tells of a turn from a GPU to the CPU, or that a storage which was named may have changed the result.
+pub(super) fn of_precision(objective: &Objective<'_>, solution: &Solution) -> Result<Vec<String>> {
+    let Site { data, conditioning, storage, group, .. } = objective.site;
+    let mut notices = Vec::new();
+    if objective.is_refined() && objective.gpu_counts().is_some() {
+        notices
+            .push("the GPU's f32 could not finish the fit, so it ended on the CPU in f64".into());
+    }
+    let may_matter = objective.is_to_rounded_features()
+        && objective.shape.is_convex()
+        && matches!(solution.report.status, Status::Converged | Status::PrecisionLimit)
+        && solution.finding.is_none_or(|found| !found.holds_as_given);
+    if may_matter {
+        // Features that cannot be read again may well have been rounded.
+        let mut is_rounded =
+            [f64::from(!conditioning.is_exact_in(data.features(), storage).unwrap_or(false))];
+        group.max(&mut is_rounded)?;
+        let name = if storage == Storage::F16 { "f16" } else { "f32" };
+        notices.extend((is_rounded[0] > 0.0).then(|| {
+            format!(
+                "the fit is to the features rounded to {name}, which could move F by more than the \
+                 tolerance; the storage auto fits them as they were given"
+            )
+        }));
+    }
+    Ok(notices)
+}
 
 pub(super) fn of_solution(
     objective: &Objective<'_>,
-    Solution { x, report }: &Solution,
+    Solution { x, report, .. }: &Solution,
 ) -> Result<Option<String>> {
     if found_nothing(objective, x, report) {
         return Ok(Some(

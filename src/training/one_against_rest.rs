@@ -2,10 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use super::{Observer, Progress, Training};
+use super::{Observer, Progress, Training, add_new};
 use crate::core::group::Group;
 use crate::resident::Place;
-use crate::{Fit, Iteration, Model, Options, Result, Status, Work};
+use crate::{Fit, GapKind, Iteration, Model, Options, Result, Status, Work};
 
 impl Training<'_> {
     /// Each class has all the passes and an even share of the seconds. Work is the mean over the
@@ -47,6 +47,7 @@ impl Training<'_> {
         let report = &mut whole.report;
         (report.status, report.gap, report.work) = (Status::Converged, Some(0.0), Work::default());
         report.trace.clear();
+        report.gap_kind = Some(GapKind::Proved);
         for class in 0..classes {
             let (own, others) =
                 (class * stride..(class + 1) * stride, values.iter().sum::<f64>() - values[class]);
@@ -81,12 +82,15 @@ impl Training<'_> {
             report.trace.extend(part.report.trace.iter().skip(usize::from(class > 0)).map(lift));
             (report.seconds, report.work) = (seconds + part.report.seconds, add(part.report.work));
             report.gap = report.gap.zip(part.report.gap).map(|(a, b)| a.max(b));
+            let worse = |(ours, theirs)| if ours == GapKind::Proved { theirs } else { ours };
+            report.gap_kind = report.gap_kind.zip(part.report.gap_kind).map(worse);
             report.status = if part.report.status == Status::Converged {
                 report.status
             } else {
                 part.report.status
             };
             whole.round_trips += part.round_trips;
+            add_new(&mut whole.notices, part.notices);
         }
         report.trace.iter_mut().enumerate().for_each(|(number, at)| at.number = number);
         report.objective = values.iter().sum();

@@ -35,9 +35,11 @@ impl Training<'_> {
         path: &[Strengths],
         mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
     ) -> Result<Vec<Fit>> {
-        Ok(self
-            .at_best_place(path.len(), |place| self.path_at(path, place, &Alone, &mut observer))?
-            .0)
+        let (mut fits, failure) = self
+            .at_best_place(path.len(), |place| self.path_at(path, place, &Alone, &mut observer))?;
+        let failure = failure.map(|cause| format!("the path ran on the CPU because {cause}"));
+        fits.iter_mut().for_each(|fit| fit.notices.extend(failure.clone()));
+        Ok(fits)
     }
 
     /// The least λ₁ that makes all the penalised weights zero.
@@ -60,7 +62,7 @@ impl Training<'_> {
         let null = Self { start: None, starts_warm: false, l1: 1e100, options, ..self.clone() };
         let objective = null.objective(&self.resident.home, group)?;
         let start = null.start_point(&objective)?;
-        let x = null.solve(&objective, start, &mut |_| ControlFlow::Continue(()))?.1.x;
+        let x = null.run(&objective, start, &mut |_| ControlFlow::Continue(()))?.x;
         let mut gradient = x.clone();
         objective.gradient(&x, &Sample::all(objective.terms()), &mut gradient)?;
         let penalised =
@@ -77,7 +79,8 @@ impl Training<'_> {
         observer: Observer<'_>,
     ) -> Result<Vec<Fit>> {
         path.iter().flat_map(|step| [step.lambda, step.l1]).try_for_each(check_strength)?;
-        let at = |step: &Strengths| self.clone().lambda(step.lambda).l1(step.l1).summary(false);
+        let plain = Self { summary: false, is_on_path: true, ..self.clone() };
+        let at = |step: &Strengths| plain.clone().lambda(step.lambda).l1(step.l1);
         let l1 = path.iter().map(|step| step.l1).fold(0.0, f64::max);
         ensure!(l1 == 0.0 || self.shape()?.is_convex(), "an L1 penalty needs a convex problem");
         // One objective serves all steps, and remembers the pass that each ended with.
@@ -91,9 +94,10 @@ impl Training<'_> {
             let fit = match &mut shared {
                 Some((x, objective)) => {
                     objective.set_strengths([step.lambda, step.l1]);
-                    let (model, solution) = training.solve(objective, x.clone(), observer)?;
+                    let mut solution = training.run(objective, x.clone(), observer)?;
+                    let fit = training.conclude((objective, place), &mut solution, observer)?;
                     *x = solution.x;
-                    Fit::new(model, solution.report, objective, place)
+                    fit
                 }
                 None => {
                     let start = fits.last().map(|last| &last.model);

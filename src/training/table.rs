@@ -1,88 +1,79 @@
-//! The end of a fit in double precision, and its table of coefficients.
+//! A fit to the limit of rounding, and its table of coefficients.
 
+use super::notices::{feature_names, listed};
 use super::{Observer, Training};
-use crate::core::group::Group;
+use crate::certificate::separation::Support;
 use crate::core::tuning::LARGEST_MATRIX;
-use crate::inference::{Aliased, polish, uncertainties};
+use crate::inference::uncertainties;
 use crate::objective::Objective;
-use crate::training::notices::{feature_names, listed};
-use crate::{Coefficient, Fit, Report, Result, Status, Storage};
+use crate::resident::Place;
+use crate::{Coefficient, Fit, Result, Solution, Status, Storage};
 
 impl Training<'_> {
-    /// Carries a fit that reached `x` on to the limit of rounding, if a summary or f64 storage asks
-    /// for that, and gives it its table.
+    /// Makes a fit of a solution. If a summary or f64 storage asks for that, it is first carried on to
+    /// the limit of rounding.
     pub(super) fn finish(
         &self,
-        fit: &mut Fit,
-        (objective, x): (&Objective<'_>, Vec<f64>),
-        group: &dyn Group,
+        (objective, place): (&Objective<'_>, &Place<'_>),
+        mut solution: Solution,
         observer: Observer<'_>,
-    ) -> Result<()> {
-        let (shape, in_f64) = (&objective.shape, self.resident.device.storage == Storage::F64);
-        let obstacle = match fit.report.status {
-            _ if !shape.is_convex() => Some("the problem is not convex".into()),
-            _ if !objective.penalty.is_none()
-                && (!in_f64 || shape.dimension() > LARGEST_MATRIX) =>
-            {
-                Some(PENALISED.into())
+    ) -> Result<Fit> {
+        let in_f64 = self.resident.device.storage == Storage::F64;
+        let obstacle = obstacle(objective, solution.report.status, in_f64);
+        if obstacle.is_some() || !self.summary {
+            if obstacle.is_none() && in_f64 {
+                self.polish(objective, &mut solution, observer)?;
             }
-            _ if shape.dimension() > LARGEST_MATRIX => {
-                Some(format!("they are given for up to {LARGEST_MATRIX} parameters"))
-            }
-            Status::Converged | Status::PrecisionLimit => None,
-            _ => Some("the fit did not converge".to_string()),
-        };
-        match obstacle {
-            Some(obstacle) => self.tabulate_without_errors(fit, &obstacle),
-            None if in_f64 => self.polish(fit, objective, x)?,
-            None if self.summary => {
-                let place = self.resident.in_f64();
-                let training = Self { starts_warm: true, ..self.clone() };
-                let objective = training.objective(&place, group)?;
-                let (_, again) = self.solve(&objective, x, observer)?;
-                fit.report.count_too(&again.report);
-                let Report { status, objective: value, gap, .. } = again.report;
-                (fit.report.status, fit.report.objective, fit.report.gap) = (status, value, gap);
-                self.polish(fit, &objective, again.x)?;
-            }
-            None => {}
+            let mut fit = self.conclude((objective, place), &mut solution, observer)?;
+            obstacle.iter().for_each(|obstacle| self.tabulate_without_errors(&mut fit, obstacle));
+            return Ok(fit);
         }
-        Ok(())
+        if in_f64 {
+            return self.summarise((objective, place), solution, observer);
+        }
+        let group = objective.site.group;
+        let resident = group.agree(self.resident.in_f64())?;
+        let training = Training { resident: &resident, starts_warm: true, ..self.clone() };
+        let precise = training.objective(&resident.home, group)?;
+        let x = precise.point_of(objective.to_model(&solution.x));
+        let solution = training.run_again(&precise, (&solution, x), observer)?;
+        let fit = training.summarise((&precise, place), solution, observer)?;
+        Ok(fit.with_counts(objective.gpu_counts()))
     }
 
-    fn polish(&self, fit: &mut Fit, objective: &Objective<'_>, mut x: Vec<f64>) -> Result<()> {
-        let aliased = if self.summary { Aliased::Zero } else { Aliased::LeastNorm };
-        let (polished, report) = (polish(objective, &mut x, aliased)?, &mut fit.report);
-        report.work.passes += polished.passes;
-        // Columns that are all but dependent count as aliased, though the fit may have had a use for them.
-        let rise =
-            (polished.value - report.objective) / report.objective.max(objective.least_scale());
-        let gap = report.gap.map(|gap| gap + rise.max(0.0));
-        if rise > 1e-12 && gap.is_none_or(|gap| gap > self.options.tolerance) {
-            if !self.summary {
-                return Ok(());
+    fn summarise(
+        &self,
+        (objective, place): (&Objective<'_>, &Place<'_>),
+        mut solution: Solution,
+        observer: Observer<'_>,
+    ) -> Result<Fit> {
+        let support = self.polish(objective, &mut solution, observer)?;
+        let mut fit = self.describe((objective, place), &solution)?;
+        match (support, objective.shape.loss().facts().likelihood) {
+            (Some(support), Some(_)) => {
+                self.tabulate(&mut fit, objective, &solution.x, &support)?
             }
-            report.status = Status::PrecisionLimit;
+            (None, Some(_)) => self.tabulate_without_errors(&mut fit, PENALISED),
+            (_, None) => self.tabulate_without_errors(&mut fit, "this loss is no likelihood"),
         }
-        (report.objective, report.gap) = (polished.value, gap);
-        fit.model = self.model(objective, &x);
-        let support = match (polished.support, objective.shape.loss().facts().likelihood) {
-            _ if !self.summary => return Ok(()),
-            (Some(support), Some(_)) => support,
-            (_, likelihood) => {
-                let obstacle = likelihood.map_or("this loss is no likelihood", |_| PENALISED);
-                self.tabulate_without_errors(fit, obstacle);
-                return Ok(());
-            }
-        };
-        let found = uncertainties(objective, &x, &support)?;
+        Ok(fit)
+    }
+
+    fn tabulate(
+        &self,
+        fit: &mut Fit,
+        objective: &Objective<'_>,
+        x: &[f64],
+        support: &Support,
+    ) -> Result<()> {
+        let found = uncertainties(objective, x, support)?;
         // The first class that occurs is the baseline of the others.
         let (stride, units) = (objective.shape.stride(), objective.shape.units());
         let is_shown =
-            |unit: usize| units == 1 || support.all.kept.iter().any(|at| at / stride == unit);
+            |unit: usize| units == 1 || support.kept.iter().any(|at| at / stride == unit);
         let mut aliased = Vec::new();
         for (at, mut row) in self.table(fit).into_iter().filter(|(at, _)| is_shown(at / stride)) {
-            let is_aliased = !support.all.kept.contains(&at);
+            let is_aliased = !support.kept.contains(&at);
             aliased.extend(is_aliased.then(|| row.name.clone()));
             row.estimate = row.estimate.filter(|_| !is_aliased && !support.adrift.contains(&at));
             fit.coefficients.push(Coefficient { uncertainty: found[at], ..row });
@@ -122,6 +113,18 @@ impl Training<'_> {
         };
         let units = 0..if shape.problem.is_network() { 0 } else { shape.units() };
         units.flat_map(|unit| order.clone().map(move |column| (unit, column))).map(row).collect()
+    }
+}
+
+/// Why a fit cannot be carried on to the limit of rounding, if it cannot.
+fn obstacle(objective: &Objective<'_>, status: Status, in_f64: bool) -> Option<String> {
+    let is_large = objective.shape.dimension() > LARGEST_MATRIX;
+    match status {
+        _ if !objective.shape.is_convex() => Some("the problem is not convex".into()),
+        _ if !objective.penalty.is_none() && (!in_f64 || is_large) => Some(PENALISED.into()),
+        _ if is_large => Some(format!("they are given for up to {LARGEST_MATRIX} parameters")),
+        Status::Converged | Status::PrecisionLimit => None,
+        _ => Some("the fit did not converge".into()),
     }
 }
 

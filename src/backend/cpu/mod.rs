@@ -11,6 +11,7 @@ mod matrix_kernels;
 mod moments;
 mod propagation;
 mod remembered;
+mod reserve;
 mod rows;
 mod sparse_products;
 mod store;
@@ -22,6 +23,7 @@ mod vector_kernels;
 mod vector_products;
 
 use matrix_kernels::MatrixKernels;
+pub(crate) use reserve::Reserve;
 pub(crate) use store::CpuStore;
 use vector_kernels::VectorKernels;
 
@@ -66,8 +68,8 @@ impl Store for CpuStore<'_> {
         self.kernels_in(Portable::<f32>::new(), shape)
     }
 
-    fn precise_kernels(&self, shape: &Shape) -> Option<Kernels<'_>> {
-        Some(self.kernels_in(Portable::<f64>::new(), shape))
+    fn precise_kernels(&self, shape: &Shape) -> Kernels<'_> {
+        self.kernels_in(Portable::<f64>::new(), shape)
     }
 
     /// Sweeps run on one thread. On dense rows, Newton's method on all threads is faster.

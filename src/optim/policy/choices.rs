@@ -83,6 +83,9 @@ pub(crate) trait Policy {
 
     /// Drops what was learnt in less precise arithmetic.
     fn forget(&mut self) {}
+
+    /// Takes exact Hessians from now on.
+    fn escalate(&mut self) {}
 }
 
 /// How Algorithm 3 evaluates trial points and moves the radius.

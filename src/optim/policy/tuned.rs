@@ -12,11 +12,13 @@ use crate::core::Random;
 use crate::core::sum::Point;
 use crate::core::tuning::{self, SAMPLE_GROWTH, STEPS_PER_SAMPLE};
 use crate::core::vector::dot;
+use crate::objective::Objective;
 use crate::optim::meter::Meter;
 use crate::optim::subproblem::Quadratic;
 use crate::optim::subproblem::Step;
 
 pub(super) struct Tuned<'o> {
+    convex: Option<&'o Objective<'o>>,
     terms: usize,
     dimension: usize,
     sample: Sample,
@@ -60,6 +62,7 @@ impl<'o> Tuned<'o> {
         let size = if head_start.is_some() { 1 } else { size };
         let sample = Sample::stratified(terms, size, &mut random);
         Self {
+            convex: meter.convex(),
             terms,
             dimension,
             sample,
@@ -152,5 +155,11 @@ impl Policy for Tuned<'_> {
 
     fn forget(&mut self) {
         self.modeller.forget();
+    }
+
+    fn escalate(&mut self) {
+        if let Some(objective) = self.convex {
+            self.modeller = models::exact(objective, Random::from_rng(&mut self.random));
+        }
     }
 }

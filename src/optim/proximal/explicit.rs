@@ -12,11 +12,11 @@ pub(super) struct Explicit {
     /// The share of its diagonal that is added to a face's matrix, which may be singular.
     ridge: f64,
     /// The last one that was factored.
-    pub face: Option<Face>,
+    face: Option<Face>,
 }
 
 /// As a metric, it leaves zero outside the face.
-pub(super) struct Face {
+struct Face {
     parameters: Vec<usize>,
     factor: Cholesky,
 }

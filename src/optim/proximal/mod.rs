@@ -58,8 +58,10 @@ pub(super) fn iterations(
             if judge.accepts(meter, &point, &evidence, &mut monitor.gap) {
                 break Status::Converged;
             }
-            unresolved |=
-                matches!(evidence, Evidence::Gap { rounding, .. } if rounding > target / 2.0);
+            unresolved |= match evidence {
+                Evidence::Gap(gap) => gap.allowance(meter.is_to_given_numbers()) > target / 2.0,
+                Evidence::Unresolved => true,
+            };
         }
         if (unresolved || steps.is_held_back()) && objective.refine()? {
             point = meter.evaluate(point.x, meter.all(), true)?;

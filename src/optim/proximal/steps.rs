@@ -2,7 +2,7 @@
 
 use rand::SeedableRng;
 
-use super::explicit::{Explicit, Face};
+use super::explicit::Explicit;
 use super::implicit::Implicit;
 use super::subproblem::{Solver, Subproblem};
 use super::working_set::WorkingSet;
@@ -11,7 +11,7 @@ use crate::core::Random;
 use crate::core::sum::Point;
 use crate::core::tuning::{self, AFFORDABLE, CAUTION, HESSIAN_ROWS, PROXIMAL_FORCING};
 use crate::core::vector::plus_scaled;
-use crate::curvature::{Costs, Metric, full};
+use crate::curvature::{Costs, full};
 use crate::objective::{Block, Objective, Rows};
 use crate::optim::meter::Meter;
 use crate::{Result, Sample};
@@ -199,21 +199,22 @@ impl<'o> Steps<'o> {
         let size = ((share * terms as f64).max(least) as usize).min(terms);
         let seen = if objective.summary.sparse { terms } else { size };
         let sample = Sample::stratified(terms, seen, &mut self.random);
-        let trial = |rows: &Rows| Ok(self.solve_closely(meter, point, block, rows)?.0);
+        let trial = |rows: &Rows| self.solve_closely(meter, point, block, rows);
         let witnesses = Witnesses::choose(objective, &point.x, (&sample, size), trial)?;
-        let (step, face) = self.solve_closely(meter, point, block, &witnesses.rows)?;
-        let face = face.as_ref().map(|face| (&block.columns[..], face as &dyn Metric));
-        certificate::with_proximal_step(objective, point, &witnesses, step, face)
+        let step = self.solve_closely(meter, point, block, &witnesses.rows)?;
+        let columns = self.suits_matrix(block).then_some(&block.columns[..]);
+        let tolerated = 0.9 * meter.options.tolerance * point.value;
+        certificate::with_proximal_step(objective, point, &witnesses, &step, (columns, tolerated))
     }
 
-    /// The step that some rows give, and the factor of its face if there is one.
+    /// The step that some rows give.
     fn solve_closely(
         &self,
         meter: &Meter<'_>,
         point: &Point,
         block: &Block,
         rows: &Rows,
-    ) -> Result<(Vec<f64>, Option<Face>)> {
+    ) -> Result<Vec<f64>> {
         let objective = self.objective;
         let tolerated = meter.options.tolerance * point.value / 8.0;
         let solve = |solver: &mut dyn Solver| {
@@ -234,11 +235,10 @@ impl<'o> Steps<'o> {
                 (rows, self.damping(block, 0.0)),
                 tuning::PROXIMAL_PRODUCTS.1,
             )?;
-            return Ok((solve(solver)?, None));
+            return solve(solver);
         }
         let mut matrix = full::of_losses(objective, rows, &block.columns, |_, _| ())?;
         full::add_penalty(objective, &block.columns, &mut matrix);
-        let mut solver = Explicit::new(matrix, full::rounding(objective));
-        Ok((solve(&mut solver)?, solver.face))
+        solve(&mut Explicit::new(matrix, full::rounding(objective)))
     }
 }

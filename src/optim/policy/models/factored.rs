@@ -11,7 +11,7 @@ use crate::core::tuning::{
     AFFORDABLE, AMORTISED, CONSTANT_HESSIAN, HESSIAN_ROWS, RARE, SLOW, UNMOVED,
 };
 use crate::core::vector::{dot, plus_scaled, scaled};
-use crate::curvature::{Cholesky, Costs, Metric, Secants, full};
+use crate::curvature::{Costs, Hessian, Metric, Secants, full};
 use crate::loss::Convexity;
 use crate::objective::Objective;
 use crate::optim::meter::Meter;
@@ -38,7 +38,7 @@ pub(super) struct Factored<'o> {
 }
 
 struct Held {
-    metric: Secants<Cholesky>,
+    metric: Secants<Box<dyn Metric>>,
     /// The sizes of the gradient's sample and of the Hessian's, when this was formed.
     sizes: (usize, usize),
     /// Where it was formed, if from all the terms.
@@ -69,6 +69,11 @@ impl<'o> Factored<'o> {
                 _ => 1.0 / (objective.constant.loss / objective.nominal_curvature()).max(1.0),
             },
         }
+    }
+
+    /// The same, with every Hessian from all the rows.
+    pub fn exact(self) -> Self {
+        Self { effort: self.objective.summary.rows as f64, ..self }
     }
 
     /// Whether the losses are quadratic, and few enough for one exact Hessian to be the quickest way.
@@ -154,7 +159,10 @@ impl Modeller for Factored<'_> {
         let one_row = curvature / sample.len() as f64;
         let damping = one_row - curvature / terms as f64
             + one_row.min(self.caution.min(0.1) * decrement * self.steepness);
-        let factor = full::factor(self.objective, &at.x, &sample, (budget, damping))?;
+        let factor: Box<dyn Metric> = match self.objective.is_single() {
+            true => Box::new(full::factor(self.objective, &at.x, &sample, (budget, damping))?),
+            false => Box::new(Hessian::for_steps(self.objective, at, &sample, (budget, damping))?),
+        };
         let step = scaled(-1.0, &factor.solved(&at.gradient));
         let sizes = (at.sample.len(), sample.len());
         self.held = Some(Held {

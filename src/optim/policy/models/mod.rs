@@ -11,7 +11,13 @@ pub(super) use modeller::Modeller;
 use crate::CurvatureKind;
 use crate::core::Random;
 use crate::curvature::{Costs, choice};
+use crate::objective::Objective;
 use crate::optim::meter::Meter;
+
+/// The last resort for a convex problem.
+pub(super) fn exact<'a>(objective: &'a Objective<'a>, random: Random) -> Box<dyn Modeller + 'a> {
+    Box::new(factored::Factored::new(objective, Costs::new(objective), random).exact())
+}
 
 pub(super) fn select<'a>(meter: &Meter<'a>, random: Random) -> Box<dyn Modeller + 'a> {
     let kind = meter.options.curvature.or(CurvatureKind::Hessian).unwrap_or(CurvatureKind::Hessian);

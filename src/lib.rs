@@ -55,6 +55,7 @@ pub use self::core::sample::Sample;
 pub use self::core::sum::{Curvature, CurvatureKind, FiniteSum};
 
 pub use backend::{GpuCounts, Storage};
+pub use certificate::GapKind;
 #[doc(hidden)]
 pub use data::frames;
 #[cfg(feature = "io")]
@@ -65,8 +66,8 @@ pub use inference::{Coefficient, Uncertainty};
 pub use loss::{CustomLoss, Problem};
 pub use model::{Layer, Metrics, Model};
 pub use optim::{
-    CurvatureChoice, DerivativeErrors, GapKind, Iteration, Method, Options, Report, Solution,
-    Status, Work, check_derivatives, minimize, minimize_observed,
+    CurvatureChoice, DerivativeErrors, Iteration, Method, Options, Report, Solution, Status, Work,
+    check_derivatives, minimize, minimize_observed,
 };
 pub use predictor::Activation;
 pub use resident::Resident;

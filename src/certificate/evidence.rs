@@ -1,6 +1,25 @@
 //! What is known of the gap at a point.
 
-use crate::GapKind;
+use std::fmt;
+
+/// What a gap rests on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum GapKind {
+    /// A duality gap, which bounds the distance to the minimum.
+    Proved,
+    /// A guess from the curvature that the method has seen. The true gap may be larger.
+    Estimated,
+}
+
+impl fmt::Display for GapKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Proved => "proved",
+            Self::Estimated => "estimated",
+        })
+    }
+}
 
 pub(crate) enum Evidence {
     Gap(Gap),

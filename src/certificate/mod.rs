@@ -17,6 +17,7 @@ mod reach;
 mod rounding;
 pub(crate) mod separation;
 
+pub use self::evidence::GapKind;
 pub(crate) use self::evidence::{Evidence, Gap};
 pub(crate) use self::proximal::with_proximal_step;
 pub(crate) use self::reach::{Witnesses, strain};
@@ -120,7 +121,7 @@ pub(crate) fn with_step(
     let tried = if objective.penalty.lambda > 0.0 { tuning::DISCOUNTS.len() } else { 1 };
     for &discount in &tuning::DISCOUNTS[..tried] {
         let Some(inverse) = hessian.factor(discount, &hessian.all())? else { continue };
-        if inverse.sloping(&gradient, point.value).next().is_some() {
+        if witnesses.miss_a_slope(&inverse, &gradient, point.value) {
             return Ok(Evidence::NONE);
         }
         let step = newton(&inverse);

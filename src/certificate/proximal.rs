@@ -97,7 +97,7 @@ impl Proof<'_> {
             add_scaled(&mut step, -1.0, &block.spread(&inverse.solved(&excess(&slopes))));
             slopes = residual(objective, rows, [&point.gradient, &step])?;
             let left = excess(&slopes);
-            if inverse.sloping(&left, point.value).next().is_some() {
+            if witnesses.miss_a_slope(&inverse, &left, point.value) {
                 return Ok(Evidence::NONE);
             }
             for (&at, pin) in block.positions.iter().zip(&pins) {

@@ -1,5 +1,6 @@
 //! How far a step moves the scores of the rows.
 
+use crate::curvature::Resolved;
 use crate::curvature::thinning::{self, Others};
 use crate::loss::Convexity;
 use crate::objective::{Objective, Rows};
@@ -46,6 +47,8 @@ pub(crate) struct Witnesses {
     pub rows: Rows,
     /// How far their scores may move.
     reach: f64,
+    /// Whether no row was left out.
+    are_all: bool,
 }
 
 impl Witnesses {
@@ -60,8 +63,9 @@ impl Witnesses {
         let kind = CurvatureKind::Hessian;
         let mut rows = thinning::choose(objective, x, sample, kind, (budget, Others::Dropped))?;
         rows.share *= sample.len() as f64 / objective.summary.rows as f64;
+        let are_all = sample.len().min(budget) >= objective.summary.rows;
         if let Convexity::Smooth { reach } = objective.shape.loss().facts().convexity {
-            return Ok(Self { rows, reach });
+            return Ok(Self { rows, reach, are_all });
         }
         // The step grows a little once the rows near a kink are left out.
         let least = 10.0
@@ -70,7 +74,13 @@ impl Witnesses {
                 .filter(|&size| size > 0.0)
                 .unwrap_or(1.0);
         let reach = (6.0 * farthest(objective, &rows, &trial(&rows)?)?).max(least).min(1e30);
-        Ok(Self { rows: objective.least_curvatures(x, &rows, reach)?, reach })
+        Ok(Self { rows: objective.least_curvatures(x, &rows, reach)?, reach, are_all })
+    }
+
+    /// Whether a `gradient` slopes along a direction in which the `inverse` of their matrix is flat. Only
+    /// all the rows can show that columns are dependent to within their own rounding.
+    pub(super) fn miss_a_slope(&self, inverse: &Resolved, gradient: &[f64], value: f64) -> bool {
+        inverse.sloping(gradient, value, self.are_all).next().is_some()
     }
 
     /// Whether a step keeps them within reach. Half of that is left for the difference between the

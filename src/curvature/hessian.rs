@@ -103,9 +103,7 @@ impl<'o> Hessian<'o> {
             this.matrix[at * (order + 1)] += damping;
             this.fill.diagonal[at] += damping;
         }
-        let mut inverse = this.resolve(&this.all())?;
-        inverse.follow_slopes(&at.gradient, at.value, full::rounding(objective));
-        Ok(inverse)
+        Ok(this.resolve(&this.all())?.for_steps(&at.gradient, at.value, full::rounding(objective)))
     }
 
     /// The inverse on some ascending `parameters` of the block, with the losses' part times a
@@ -153,7 +151,7 @@ impl<'o> Hessian<'o> {
         let (matrix, share) = (self.penalised(discount), sound * full::rounding(objective));
         let blur = scaled(discount.sqrt(), &self.blur());
         let matrix = MatRef::from_column_major_slice(&matrix, order, order);
-        Resolved::new(matrix, parameters, (blur, share), product)
+        Resolved::new(matrix, parameters, (blur, objective.finest_resolution(), share), product)
     }
 
     /// For each parameter, the root of the curvature that the rounding of its column can make. A column

@@ -30,6 +30,8 @@ pub(crate) struct Resolved {
     /// For each parameter, the root of its diagonal element, and how much of that may be rounding.
     roots: Vec<f64>,
     blur: Vec<f64>,
+    /// The share of any root that the arithmetic's rounding may be.
+    finest: f64,
 }
 
 /// A direction that changes no score.
@@ -49,7 +51,7 @@ impl Resolved {
             true => matrix,
             false => parameters.iter().flat_map(part).map(|at| matrix[at]).collect(),
         };
-        let (weak, flat, roots, blur) = Default::default();
+        let (weak, flat, roots, blur, finest) = Default::default();
         Some(Self {
             sound: parameters.into(),
             factor: Cholesky::new(matrix)?,
@@ -57,6 +59,7 @@ impl Resolved {
             flat,
             roots,
             blur,
+            finest,
         })
     }
 
@@ -65,7 +68,7 @@ impl Resolved {
     pub fn new(
         matrix: MatRef<'_, f64>,
         parameters: &[usize],
-        (blur, share): (Vec<f64>, f64),
+        (blur, finest, share): (Vec<f64>, f64, f64),
         product: &mut dyn FnMut(&[f64]) -> Result<Vec<f64>>,
     ) -> Result<Self> {
         let (order, count) = (matrix.nrows(), parameters.len());
@@ -76,7 +79,8 @@ impl Resolved {
         let (factor, turns) =
             Cholesky::pivoted(part.as_ref(), &Vec::from_iter(parameters.iter().map(size)), share);
         let sound = Vec::from_iter(turns.iter().map(|&at| parameters[at]));
-        let mut this = Self { sound, factor, weak: Vec::new(), flat: Vec::new(), roots, blur };
+        let mut this =
+            Self { sound, factor, weak: Vec::new(), flat: Vec::new(), roots, blur, finest };
 
         let leads = Vec::from_iter(left_out(count, &turns).map(|at| parameters[at]));
         let unit = |lead: usize| Vec::from_iter((0..order).map(|j| f64::from(j == lead)));
@@ -164,26 +168,46 @@ impl Resolved {
         direction.iter().zip(&self.blur).map(|(element, blur)| element.abs() * blur).sum()
     }
 
+    /// The same for the rounding of the arithmetic alone.
+    fn finest_floor(&self, direction: &[f64]) -> f64 {
+        self.finest
+            * direction.iter().zip(&self.roots).map(|(part, root)| part.abs() * root).sum::<f64>()
+    }
+
     /// The flat directions along which a `gradient` is more than rounding, given F. Those are no
-    /// dependence among the columns: the rows that have curvature only fail to show them.
-    pub fn sloping(&self, gradient: &[f64], value: f64) -> impl Iterator<Item = &[f64]> {
+    /// dependence among the columns: the rows that have curvature only fail to show them. The rounding
+    /// is that of the arithmetic, and if `blurred` that of the columns too.
+    pub fn sloping(
+        &self,
+        gradient: &[f64],
+        value: f64,
+        blurred: bool,
+    ) -> impl Iterator<Item = &[f64]> {
         // By Cauchy and Schwarz, a slope is at most the root of the curvature times that of Σ ℓ′²/ℓ″,
         // which is about 2F.
         let most = 4.0 * (2.0 * value.abs()).sqrt();
+        let floor = if blurred { Self::floor } else { Self::finest_floor };
         let directions = self.flat.iter().map(|flat| &flat.direction[..]);
-        directions
-            .filter(move |&direction| dot(direction, gradient).abs() > most * self.floor(direction))
+        directions.filter(move |&direction| {
+            dot(direction, gradient).abs() > most * floor(self, direction)
+        })
     }
 
-    /// Lets a step follow the [`Self::sloping`] directions, as if they had this `share` of their
-    /// parameters' curvature.
-    pub fn follow_slopes(&mut self, gradient: &[f64], value: f64, share: f64) {
+    /// Makes it a metric for steps. They hold back where the curvature is so weak that they would follow
+    /// the gradient's rounding errors. And they do follow the [`Self::sloping`] directions, as if those
+    /// had this `share` of their parameters' curvature.
+    pub fn for_steps(mut self, gradient: &[f64], value: f64, share: f64) -> Self {
+        /// Rounding then promises under 1e-10 of F.
+        const CAUTION: f64 = 1e4;
+        let held_back =
+            |weak: &Vec<f64>| scaled(1.0 / (CAUTION * self.finest_floor(weak)).hypot(1.0), weak);
         let of_unit_curvature = |direction: &[f64]| {
             let parts = direction.iter().zip(&self.roots).map(|(part, root)| (part * root).powi(2));
             scaled(1.0 / (share * parts.sum::<f64>()).sqrt().max(1e-100), direction)
         };
-        let followed = Vec::from_iter(self.sloping(gradient, value).map(of_unit_curvature));
-        self.weak.extend(followed);
+        let followed = self.sloping(gradient, value, true).map(of_unit_curvature);
+        self.weak = self.weak.iter().map(held_back).chain(followed).collect();
+        self
     }
 
     /// The flat directions, without the elements that are only rounding errors. On a column of tiny

@@ -2,7 +2,6 @@
 
 mod buffer;
 mod dataset;
-pub(crate) mod doubles;
 #[doc(hidden)]
 pub mod frames;
 pub(crate) mod labels;
@@ -27,7 +26,7 @@ pub use dataset::{ClassWeights, Dataset};
 pub use labels::Labels;
 pub(crate) use labels::find_class;
 pub use matrix::Matrix;
-pub(crate) use matrix::{Layout, Row};
+pub(crate) use matrix::{Layout, Row, doubles};
 pub(crate) use ranges::ColumnRange;
 pub(crate) use schema::Schema;
 pub use synthetic::Synthetic;

@@ -69,8 +69,8 @@ pub(crate) struct Objective<'a> {
     pub summary: Summary,
     pub constant: Constant,
     pub to_device: Coordinates,
-    /// Whether the start is the result of an earlier fit.
-    pub starts_warm: bool,
+    /// Whether the start is the result of an earlier run.
+    pub starts_warm: Cell<bool>,
     /// Empty unless this is a network.
     pub scales: Scales,
     /// For early stopping.
@@ -148,7 +148,7 @@ impl<'a> Objective<'a> {
             normaliser: summary.rows as f64 / summary.total_weight(),
             summary,
             to_device,
-            starts_warm,
+            starts_warm: starts_warm.into(),
             scales: Scales::default(),
             held_out: None,
             to_model,
@@ -226,7 +226,7 @@ impl<'a> Objective<'a> {
 
     /// Moves along a path of λ and λ₁. If any λ₁ is above 0, the first must be.
     pub fn set_strengths(&mut self, [lambda, l1]: [f64; 2]) {
-        self.starts_warm |= self.last_pass.is_some();
+        *self.starts_warm.get_mut() |= self.last_pass.is_some();
         self.last_pass.get_or_insert_default();
         (self.penalty.lambda, self.penalty.l1) = (lambda, l1);
     }

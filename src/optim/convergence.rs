@@ -6,8 +6,8 @@ use rand::SeedableRng;
 
 use super::estimates;
 use super::meter::Meter;
-use super::report::{Finding, GapKind, Status};
-use crate::certificate::{self, Evidence, Gap, Witnesses, separation};
+use super::report::{Finding, Status};
+use crate::certificate::{self, Evidence, Gap, GapKind, Witnesses, separation};
 use crate::core::sum::Point;
 use crate::core::vector::dot;
 use crate::core::{Random, tuning};

@@ -23,7 +23,7 @@ use std::ops::ControlFlow;
 pub use check::{DerivativeErrors, check_derivatives};
 pub use options::{CurvatureChoice, Method, Options};
 pub(crate) use policy::network_start;
-pub use report::{GapKind, Iteration, Report, Solution, Status, Work};
+pub use report::{Iteration, Report, Solution, Status, Work};
 
 use crate::core::ensure;
 use crate::objective::Objective;

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::certificate::GapKind;
+
 /// Why a run stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -29,25 +31,6 @@ impl fmt::Display for Status {
             Self::MaxSeconds => "max_seconds",
             Self::Interrupted => "interrupted",
             Self::EarlyStop => "early_stop",
-        })
-    }
-}
-
-/// What a gap rests on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum GapKind {
-    /// A duality gap, which bounds the distance to the minimum.
-    Proved,
-    /// A guess from the curvature that the method has seen. The true gap may be larger.
-    Estimated,
-}
-
-impl fmt::Display for GapKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Proved => "proved",
-            Self::Estimated => "estimated",
         })
     }
 }

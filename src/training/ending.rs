@@ -26,7 +26,9 @@ impl Training<'_> {
         (before, x): (&Solution, Vec<f64>),
         observer: Observer<'_>,
     ) -> Result<Solution> {
+        let was_warm = objective.starts_warm.replace(true);
         let mut after = self.run(objective, x, observer)?;
+        objective.starts_warm.set(was_warm);
         after.report.count_too(&before.report);
         after.report.trace.clone_from(&before.report.trace);
         Ok(after)

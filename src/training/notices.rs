@@ -81,8 +81,9 @@ fn found_nothing(objective: &Objective<'_>, x: &[f64], report: &Report) -> bool 
         return is_no_better(report.objective - penalty, objective.scales.constant_loss);
     }
     // That is where a regression starts.
-    let from_constant =
-        objective.shape.classes == 0 && objective.to_device.intercept && !objective.starts_warm;
+    let from_constant = objective.shape.classes == 0
+        && objective.to_device.intercept
+        && !objective.starts_warm.get();
     let constant =
         objective.loss_of_shares().or(report.trace[0].objective.filter(|_| from_constant));
     converged && constant.is_some_and(|constant| is_no_better(report.objective, constant))

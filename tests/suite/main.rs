@@ -4,6 +4,7 @@ mod cards;
 mod certificate;
 mod command;
 mod fitting;
+mod given;
 mod liblinear;
 mod model;
 #[cfg(feature = "mpi")]

@@ -79,6 +79,25 @@ fn regression_l1_summaries_and_wide_rows_give_the_result_of_one_process() {
     }
 }
 
+/// The target follows the seconds between two time stamps, which rounding to f32 would erase.
+#[test]
+fn ranks_turn_to_the_numbers_as_given_together() {
+    let line = |at: usize| {
+        let (start, seconds) = (1_700_000_000 + at * 7919 % 1000 * 30_011, at * at % 23);
+        format!("{start},{},{}\n", start + seconds, seconds + at % 2)
+    };
+    let folder =
+        Folder::with(&[("all", &format!("a,b,y\n{}", String::from_iter((0..2000).map(line))))]);
+    let alone = folder.json("astr train all --problem linear")["objective"].as_f64().unwrap();
+    assert!((0.12..0.125).contains(&alone), "{alone}");
+    for device in ["cpu", "gpu"] {
+        let result = result(&folder, 3, &format!("all --problem linear --device {device}"));
+        assert_eq!(result["status"], "converged");
+        crate::support::assert_gap(result["objective"].as_f64().unwrap(), alone);
+        assert_eq!(result["warnings"].to_string().contains("ended on the CPU"), device == "gpu");
+    }
+}
+
 #[test]
 fn ranks_hold_out_rows_and_cross_validate_together() {
     let (folder, flags) = (folder(2), "--test-fraction 0.3 --cv 3 --lambdas 1,1e-4");

@@ -106,19 +106,47 @@ fn a_polynomial_of_degree_five_is_right_to_seven_digits() {
 }
 
 #[test]
-fn a_column_that_is_all_but_aliased_is_used_or_else_the_fit_says_so() {
+fn a_column_that_is_all_but_aliased_is_used() {
     let ripple = |at: i32| f64::from(at * at % 7);
     let features = (0..40).flat_map(|at| [f64::from(at), f64::from(at) + 2e-5 * ripple(at)]);
     let targets = (0..40).map(|at| ripple(at) + f64::from(at % 2)).collect();
     let data =
         Dataset::regression(Matrix::dense_f64(features.collect(), 2).unwrap(), targets).unwrap();
     let resident = Device::cpu().with_storage(astr::Storage::F64).upload(&data).unwrap();
-    let [plain, table] =
-        [false, true].map(|summary| resident.training().summary(summary).fit().unwrap());
-    assert!(plain.report.objective < 0.126, "{plain:?}");
-    assert!(
-        table.coefficients[2].estimate.is_none() && table.report.status != astr::Status::Converged
-    );
+    for summary in [false, true] {
+        let fit = resident.training().summary(summary).fit().unwrap();
+        assert!(
+            fit.report.objective < 0.126 && fit.report.status == astr::Status::Converged,
+            "{fit:?}"
+        );
+        assert!(fit.coefficients.iter().all(|row| row.uncertainty.is_some()), "{fit:?}");
+    }
+}
+
+/// Both rare columns are 1 only in rows of one class, but the rows of the second settle much later.
+#[test]
+fn every_column_that_separates_is_named() {
+    let row = |at: usize| {
+        let label = at == 7 || at % 9 != 4 && at * at % 5 < 2 || at == 50;
+        format!(
+            "{},{},{},{}\n",
+            at % 11,
+            u8::from(at % 9 == 4),
+            1e-3 * f64::from(at == 7),
+            u8::from(label)
+        )
+    };
+    let folder = Folder::with(&[(
+        "a.csv",
+        &format!("a,b,c,label\n{}", String::from_iter((0..64).map(row))),
+    )]);
+    for flags in ["", "--summary"] {
+        let result = folder.json(&format!("astr train a.csv --lambda 0 {flags}"));
+        assert!(
+            result["warnings"][0].as_str().unwrap().contains(r#"of "b", "c" separate"#),
+            "{result}"
+        );
+    }
 }
 
 /// The log of an odds ratio has the variance 1/a + 1/b + 1/c + 1/d.

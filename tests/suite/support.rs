@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 macro_rules! on_each_device {
     ($($test:ident),+ $(,)?) => {
         $crate::support::on_each_device!(@module cpu, astr::Device::cpu(), $($test),+);
-        $crate::support::on_each_device!(@module gpu, $crate::support::gpu(), $($test),+);
+        $crate::support::on_each_device!(@module gpu, $crate::support::gpu_alone(), $($test),+);
         $crate::support::on_each_device!(@module reference, astr::Device::reference(), $($test),+);
     };
     (@module $name:ident, $device:expr, $($test:ident),+) => {
@@ -24,6 +24,11 @@ pub(crate) use on_each_device;
 pub fn gpu() -> Device {
     static GPU: std::sync::LazyLock<Device> = std::sync::LazyLock::new(|| Device::gpu().unwrap());
     GPU.clone()
+}
+
+/// A GPU whose fits never end on the CPU, which could hide a fault of its own.
+pub fn gpu_alone() -> Device {
+    gpu().with_storage(astr::Storage::F32)
 }
 
 pub const HUBER_WGSL: &str = include_str!("../../examples/huber.wgsl");

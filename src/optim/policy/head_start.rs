@@ -17,7 +17,7 @@ pub(super) enum HeadStart<'o> {
 impl<'o> HeadStart<'o> {
     pub fn choose(objective: &'o Objective<'o>, seed: u64) -> Option<Self> {
         let costs = Costs::new(objective);
-        if objective.starts_warm || choice::suits_full_hessian(objective, &costs) {
+        if objective.starts_warm.get() || choice::suits_full_hessian(objective, &costs) {
             None
         } else if choice::suits_row_space(objective, &costs) {
             Some(Self::RowSpace(objective))

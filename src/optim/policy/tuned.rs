@@ -49,7 +49,7 @@ impl<'o> Tuned<'o> {
             size /= SAMPLE_GROWTH;
         }
         // A model that has been fitted before is nearer the optimum than that of any sample.
-        let size = if meter.objective.is_some_and(|objective| objective.starts_warm)
+        let size = if meter.objective.is_some_and(|objective| objective.starts_warm.get())
             || 3 * least > terms
         {
             terms

@@ -54,7 +54,7 @@ impl<'o> Steps<'o> {
             last_predicted,
             effort: 1.0,
             is_fresh: false,
-            caution: if objective.starts_warm || !objective.summary.sparse {
+            caution: if objective.starts_warm.get() || !objective.summary.sparse {
                 0.0
             } else {
                 CAUTION.0

@@ -59,7 +59,7 @@ impl<'o> Factored<'o> {
             objective,
             per_row: costs.hessian_row(objective.shape.features),
             factorisation: costs.hessian_factor(objective.shape.features),
-            sees_all: objective.starts_warm && (0..objective.shape.features).any(rare),
+            sees_all: objective.starts_warm.get() && (0..objective.shape.features).any(rare),
             random,
             held: None,
             effort: 1.0,

@@ -6,9 +6,10 @@
 use std::panic::RefUnwindSafe;
 use std::sync::{Arc, OnceLock};
 
-use super::origins::{Origins, Span};
-use super::{Buffer, Layout};
+use super::Layout;
 use crate::core::ensure;
+use crate::data::Buffer;
+use crate::data::origins::{Origins, Span};
 use crate::{Matrix, Result};
 
 /// The double behind each stored value of a matrix, less the origin of its column.

@@ -1,12 +1,14 @@
 //! The feature matrix, dense or in compressed sparse rows.
 
+pub(crate) mod doubles;
+
 use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::doubles::Doubles;
+use self::doubles::Doubles;
 use super::origins::Origins;
 use super::{Buffer, ColumnRange, limits, ranges};
 use crate::Result;
@@ -19,7 +21,7 @@ pub struct Matrix<'a> {
     rows: usize,
     columns: usize,
     layout: Layout<'a>,
-    pub(super) doubles: Doubles<'a>,
+    doubles: Doubles<'a>,
     ranges: Arc<[ColumnRange]>,
     /// A feature is its stored value plus its origin. The ranges are those of the stored values.
     origins: Origins,

@@ -1,31 +1,62 @@
 //! Seeded problems that are built to be hard.
 
-use astr::{CustomLoss, Dataset, Labels, Matrix, Problem, Training};
+use std::fmt;
+
+use astr::Problem;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::support::{HUBER_WGSL, Rows, huber};
+use crate::support::Rows;
 
 pub struct Case {
+    pub seed: u64,
     /// `Softmax` stands for logistic regression too, and `Custom` for Huber's loss.
     pub problem: Problem,
     /// Tweedie's power, or Huber's width.
     pub parameter: f64,
-    pub rows: Rows,
+    pub rows: Vec<Vec<f64>>,
+    /// Whether the features and the weights are given in single precision, which then holds them.
+    pub is_single: bool,
+    /// What kinds of columns there are.
+    pub kinds: Vec<&'static str>,
+    pub labels: Vec<u32>,
     pub classes: usize,
     /// Empty for classes.
     pub targets: Vec<f64>,
     pub offsets: Option<Vec<f64>>,
-    pub weights: Vec<f32>,
+    pub weights: Vec<f64>,
     pub lambda: f64,
     pub l1: f64,
     pub exempt: Vec<usize>,
     pub intercept: bool,
+    pub standardize: bool,
 }
 
 impl Case {
-    /// Logistic or softmax regression with λ alone.
-    pub fn new(seed: u64) -> Self {
+    /// Logistic or softmax regression with rows of equal weight, an intercept and no penalty.
+    pub fn plain(seed: u64, rows: Vec<Vec<f64>>, labels: Vec<u32>, classes: usize) -> Self {
+        Self {
+            seed,
+            problem: Problem::Softmax,
+            parameter: 0.0,
+            weights: vec![1.0; rows.len()],
+            rows,
+            is_single: false,
+            kinds: Vec::new(),
+            labels,
+            classes,
+            targets: Vec::new(),
+            offsets: None,
+            lambda: 0.0,
+            l1: 0.0,
+            exempt: Vec::new(),
+            intercept: true,
+            standardize: false,
+        }
+    }
+
+    /// Logistic or softmax regression with λ alone, on features in single precision.
+    pub fn ridge(seed: u64) -> Self {
         let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
         let classes = [2, 2, 3, 5][random.random_range(0..4)];
         // Between them, these shapes lead to every model of the curvature: in turn the n × n form,
@@ -83,37 +114,43 @@ impl Case {
             rows.0.sort_by_key(|(_, label)| *label);
         }
         let spread = if random.random_bool(0.3) { 30f32 } else { 1.0 };
-        let weights = (0..count).map(|_| spread.powf(random.random_range(-1.0..1.0))).collect();
+        let weights =
+            (0..count).map(|_| spread.powf(random.random_range(-1.0..1.0)).into()).collect();
         let lambda =
             10f64.powf(random.random_range(if seed % 16 == 5 { -5.0 } else { -10.0 }..0.0));
-        let (problem, intercept) = (Problem::Softmax, random.random_bool(0.6));
-        let (targets, offsets, exempt) = Default::default();
+        let widened =
+            |(row, label): (Vec<f32>, u32)| (row.into_iter().map(f64::from).collect(), label);
+        let (rows, labels) = rows.0.into_iter().map(widened).unzip();
         Self {
-            problem,
-            parameter: 0.0,
-            rows,
-            classes,
-            targets,
-            offsets,
+            is_single: true,
             weights,
             lambda,
-            l1: 0.0,
-            exempt,
-            intercept,
+            intercept: random.random_bool(0.6),
+            ..Self::plain(seed, rows, labels, classes)
         }
     }
 
     /// The same rows with any convex loss and any penalty, or none.
     pub fn of_any_kind(seed: u64) -> Self {
+        let mut case = Self::ridge(seed);
+        // The reference needs a matrix of all the parameters.
+        let kept = 500 / if case.any_problem() == Problem::Softmax { case.classes } else { 1 };
+        case.rows.iter_mut().for_each(|row| row.truncate(kept));
+        let causes = case.rows.clone();
+        case.with_any_loss(&causes)
+    }
+
+    fn any_problem(&self) -> Problem {
         use Problem::*;
-        let random = &mut Xoshiro256PlusPlus::seed_from_u64(!seed);
-        let mut case = Self::new(seed);
-        case.problem =
-            [Softmax, SquaredHinge, Linear, Poisson, Gamma, Tweedie, Custom][seed as usize % 7];
-        // The plain solver needs a matrix of all the parameters.
-        let kept = 500 / if case.problem == Softmax { case.classes } else { 1 };
-        case.rows = case.rows.map(|_, row, _| row.truncate(kept));
-        let (count, features) = (case.rows.0.len(), case.rows.0[0].0.len());
+        [Softmax, SquaredHinge, Linear, Poisson, Gamma, Tweedie, Custom][self.seed as usize % 7]
+    }
+
+    /// Draws a loss and a penalty. The target of a regression follows each row's `causes`.
+    pub fn with_any_loss(self, causes: &[Vec<f64>]) -> Self {
+        use Problem::*;
+        let random = &mut Xoshiro256PlusPlus::seed_from_u64(!self.seed);
+        let (count, features) = (self.rows.len(), self.features());
+        let mut case = Self { problem: self.any_problem(), ..self };
         let mut power = |low: f64, high: f64| 10f64.powf(random.random_range(low..high));
         let (unit, noise, signal, l1) =
             (power(-3.0, 5.0), power(-3.0, 0.3), power(-1.0, 0.5), power(-5.0, -0.5));
@@ -123,7 +160,8 @@ impl Case {
             unit * noise * power(-1.0, 1.0)
         };
         if case.problem == SquaredHinge {
-            (case.classes, case.rows) = (2, case.rows.map(|_, _, label| *label %= 2));
+            case.classes = 2;
+            case.labels.iter_mut().for_each(|label| *label %= 2);
         }
         let is_regression = ![Softmax, SquaredHinge].contains(&case.problem);
         let spread = if matches!(case.problem, Linear | Custom) { unit } else { 1.0 };
@@ -131,10 +169,10 @@ impl Case {
             case.offsets =
                 Some((0..count).map(|_| spread * random.random_range(-2.0..2.0)).collect());
         }
-        let truth = Vec::from_iter((0..features).map(|_| random.random_range(-1.0..1.0)));
-        for (at, (row, _)) in case.rows.0.iter().enumerate().filter(|_| is_regression) {
+        let truth = Vec::from_iter((0..causes[0].len()).map(|_| random.random_range(-1.0..1.0)));
+        for (at, row) in causes.iter().enumerate().filter(|_| is_regression) {
             let score: f64 =
-                row.iter().zip(&truth).map(|(&z, w)| f64::from(z.clamp(-1.0, 1.0)) * w).sum();
+                row.iter().zip(&truth).map(|(z, w): (&f64, &f64)| z.clamp(-1.0, 1.0) * w).sum();
             let error = noise * random.random_range(-1f64..1.0) / random.random_range(0.1..1.0);
             let level = (signal * score).clamp(-5.0, 5.0) + error.clamp(-5.0, 5.0);
             case.targets.push(match case.problem {
@@ -156,30 +194,50 @@ impl Case {
         case
     }
 
-    pub fn describe<'a>(&self, training: Training<'a>) -> Training<'a> {
-        let training = match self.problem {
-            Problem::Softmax => training,
-            Problem::Custom => {
-                training.loss(CustomLoss::new(huber, HUBER_WGSL).with_parameter(self.parameter))
-            }
-            problem => training.problem(problem).power(self.parameter),
-        };
-        training
-            .lambda(self.lambda)
-            .l1(self.l1)
-            .unpenalized(self.exempt.clone())
-            .intercept(self.intercept)
+    pub fn features(&self) -> usize {
+        self.rows[0].len()
     }
 
-    pub fn data(&self, sparse: bool) -> Dataset<'static> {
-        let plain = if sparse { self.rows.sparse() } else { self.rows.dense() };
-        let (features, labels): (Matrix<'_>, Labels) =
-            (plain.features().clone(), plain.labels().clone());
-        let data = match self.targets.is_empty() {
-            true => Dataset::new(features, labels),
-            false => Dataset::regression(features, self.targets.clone()),
-        };
-        let data = self.offsets.clone().into_iter().try_fold(data.unwrap(), Dataset::with_offsets);
-        data.unwrap().with_weights(self.weights.clone()).unwrap()
+    pub fn offset(&self, row: usize) -> f64 {
+        self.offsets.as_ref().map_or(0.0, |offsets| offsets[row])
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        self.seed.is_multiple_of(3) || self.seed % 16 == 5
+    }
+
+    pub fn tolerance(&self) -> f64 {
+        [1e-2, 1e-4, 1e-6, 1e-6, 1e-9][self.seed as usize % 5]
+    }
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.problem {
+            Problem::Softmax => write!(f, "{} classes", self.classes)?,
+            Problem::Custom => write!(f, "huber {:.1e}", self.parameter)?,
+            Problem::Tweedie => write!(f, "tweedie {:.2}", self.parameter)?,
+            problem => write!(f, "{problem}")?,
+        }
+        write!(f, ", {} x {}", self.rows.len(), self.features())?;
+        write!(
+            f,
+            ", lambda {:.1e}, l1 {:.1e}, tol {:.0e}",
+            self.lambda,
+            self.l1,
+            self.tolerance()
+        )?;
+        if !self.exempt.is_empty() {
+            write!(f, ", exempt {:?}", self.exempt)?;
+        }
+        let marks = [
+            (self.is_single, "f32"),
+            (self.is_sparse(), "sparse"),
+            (!self.intercept, "no intercept"),
+            (self.standardize, "standardized"),
+            (self.offsets.is_some(), "offsets"),
+        ];
+        let marks = marks.into_iter().filter(|(applies, _)| *applies).map(|(_, mark)| mark);
+        marks.chain(self.kinds.iter().copied()).try_for_each(|mark| write!(f, ", {mark}"))
     }
 }

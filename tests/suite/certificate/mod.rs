@@ -1,78 +1,89 @@
-//! The reported gap is never below the true one, on seeded problems that are built to be hard.
+//! What a fit reports is true of the numbers that it was given and of the weights that it returns, on
+//! seeded problems that are built to be hard. And every problem that has a minimum converges.
 //!
-//! `CERTIFICATE_CASES` sets the number of problems.
+//! `CERTIFICATE_CASES=N` sets the number of problems in each test. `CERTIFICATE_SEED=S` runs that
+//! problem alone, and prints its fit. Pass `--nocapture` to see the counts of a test that passes.
 
 mod case;
-mod plain;
+mod command;
+mod library;
+mod reference;
+mod tables;
+mod trial;
+mod verdict;
 
-use astr::{Device, Status};
+use astr::{Device, Storage};
 use case::Case;
-use plain::true_gap;
+use trial::{Short, Trial};
 
-use crate::support::options;
+use crate::support::gpu;
 
-/// Checks so many problems, and that a `share` of them converge, lest the check be an empty one.
-fn check(device: &Device, make: fn(u64) -> Case, cases: u64, share: f64) {
-    let (mut converged, mut closest, mut wrong) = (0.0, 0f64, Vec::new());
-    // The seed after the others has sorted rows that are nearly all alike, whose errors add up.
-    for seed in (0..cases).chain([1164]) {
-        let case = make(seed);
-        let (data, tolerance) = (
-            case.data(seed % 3 == 0 || seed % 16 == 5),
-            [1e-2, 1e-4, 1e-6, 1e-6, 1e-9][seed as usize % 5],
-        );
-        let options = options(|options| (options.tolerance, options.seed) = (tolerance, seed));
-        let resident = device.upload(&data).unwrap();
-        let training = case.describe(resident.training());
-        let fit =
-            training.options(options).fit().unwrap_or_else(|error| panic!("seed {seed}: {error}"));
-        converged += f64::from(fit.report.status == Status::Converged);
-        assert!(fit.report.status != Status::Converged || fit.report.gap.unwrap() <= tolerance);
-        if fit.report.status != Status::Converged {
-            println!(
-                "seed {seed}, {}: {} after {:.0} passes",
-                case.problem, fit.report.status, fit.report.work.passes
-            );
-        }
-        let has_minimum = fit.notices.iter().all(|notice| !notice.contains("no minimum"));
-        let Some(reported) = fit.report.gap.filter(|_| has_minimum) else { continue };
-        // The two values of F are themselves rounded.
-        let truth =
-            true_gap(&case, &fit.model.layers()[0], device.info().backend == astr::Backend::Gpu)
-                - 1e-11;
-        closest = closest.max(truth / reported);
-        wrong.extend(
-            (truth > reported).then(|| format!("seed {seed}: {truth:.1e} is over {reported:.1e}")),
-        );
-    }
-    println!(
-        "{converged} of {cases} + 1 converged; the true gap was at most {closest:.3} of the reported one"
-    );
-    assert!(wrong.is_empty(), "{wrong:#?}");
-    assert!(converged >= share * cases as f64);
+/// For each kind of case, the seeds that have a minimum and yet may end short, each with its cause.
+const SHORT_RIDGE: Short = Short::Listed(&[]);
+const SHORT_OF_ANY_KIND: Short = Short::Listed(&[]);
+const SHORT_TABLES: Short = Short::Listed(&[]);
+const SHORT_FILES: Short = Short::Listed(&[]);
+
+/// The gap of an exact fit is relative to this share of the best constant's loss.
+const EXACT_FIT: f64 = 1e-12;
+const EXACT_FIT_IN_SINGLE_PRECISION: f64 = 1e-6;
+
+fn check(device: &Device, make: fn(u64) -> Case, cases: u64, may_end_short: Short) {
+    let fit = &|case: &Case| library::fit(device, case);
+    Trial { make, fit, cases, exact_fit: EXACT_FIT, may_end_short }.run();
 }
 
-fn cases(usual: u64) -> u64 {
-    std::env::var("CERTIFICATE_CASES").map_or(usual, |cases| cases.parse().unwrap())
+/// A GPU that is told to keep to `f32` cannot leave its faults to the CPU. That precision is too little
+/// for some of these problems, so only a `share` of them has to converge.
+fn check_gpu_alone(make: fn(u64) -> Case, cases: u64, share: f64) {
+    let device = gpu().with_storage(Storage::F32);
+    let fit = &|case: &Case| library::fit(&device, case);
+    let may_end_short = Short::IfConverged(share);
+    Trial { make, fit, cases, exact_fit: EXACT_FIT_IN_SINGLE_PRECISION, may_end_short }.run();
 }
 
 #[test]
-fn the_reported_gap_is_never_below_the_true_one_on_the_cpu() {
-    check(&Device::cpu(), Case::new, cases(400), 0.95);
+fn it_holds_for_ridge_classifiers_on_the_cpu() {
+    check(&Device::cpu(), Case::ridge, 400, SHORT_RIDGE);
 }
 
 #[test]
 fn it_holds_for_every_loss_and_penalty_on_the_cpu() {
-    check(&Device::cpu(), Case::of_any_kind, cases(200), 0.9);
+    check(&Device::cpu(), Case::of_any_kind, 400, SHORT_OF_ANY_KIND);
 }
 
-/// A GPU has only single precision, which is too little for more of these problems.
 #[test]
-fn the_reported_gap_is_never_below_the_true_one_on_the_gpu() {
-    check(&crate::support::gpu(), Case::new, 48, 0.6);
+fn it_holds_for_tables_on_the_cpu() {
+    check(&Device::cpu(), Case::table, 800, SHORT_TABLES);
+}
+
+#[test]
+fn it_holds_for_files_through_the_command() {
+    let (make, fit) = (command::case, &command::fit);
+    Trial { make, fit, cases: 140, exact_fit: EXACT_FIT, may_end_short: SHORT_FILES }.run();
+}
+
+#[test]
+fn it_holds_for_ridge_classifiers_on_the_gpu() {
+    check(&gpu(), Case::ridge, 48, SHORT_RIDGE);
 }
 
 #[test]
 fn it_holds_for_every_loss_and_penalty_on_the_gpu() {
-    check(&crate::support::gpu(), Case::of_any_kind, 28, 0.5);
+    check(&gpu(), Case::of_any_kind, 28, SHORT_OF_ANY_KIND);
+}
+
+#[test]
+fn it_holds_for_tables_on_the_gpu() {
+    check(&gpu(), Case::table, 56, SHORT_TABLES);
+}
+
+#[test]
+fn it_holds_for_ridge_classifiers_on_the_gpu_alone() {
+    check_gpu_alone(Case::ridge, 48, 0.6);
+}
+
+#[test]
+fn it_holds_for_every_loss_and_penalty_on_the_gpu_alone() {
+    check_gpu_alone(Case::of_any_kind, 28, 0.5);
 }

@@ -1,11 +1,15 @@
 """The interface of the released versions. Programs rely on it, so these tests only gain lines."""
 
+import inspect
+import lzma
 import pickle
 from pathlib import Path
 
 import astr
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.base import clone
 
 SHARED = {"class_weight": None, "warm_start": False, "random_state": None, "device": "auto"}
 
@@ -39,3 +43,55 @@ def test_estimators_keep_their_arguments_and_attributes():
             assert type(getattr(new, name)) is type(value), name
         assert old.trace_.keys() <= new.trace_.keys()
     assert astr.devices()[0]._fields[:3] == ("id", "name", "software")
+
+
+def stored_later():
+    """Return what commit 333ea77 pickled: inputs, signatures, and fits with their predictions."""
+    path = Path(__file__).with_name("estimators-333ea77.pickle.xz")
+    return pickle.loads(lzma.decompress(path.read_bytes()))
+
+
+def later_fits():
+    stored = stored_later()
+    for model, kind, y, offset, outputs in stored["cases"]:
+        X = stored["inputs"][kind]
+        yield model, kind, X if kind == "array" else pd.DataFrame(X), y, offset, outputs
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_pickled_estimator_predicts_as_it_did():
+    for model, kind, X, _, offset, outputs in later_fits():
+        # That version rounded an encoded frame to float32 before it predicted.
+        error = 1e-6 if kind == "table" else 1e-12
+        for method, expected in outputs.items():
+            found = getattr(model, method)(X, offset=offset)
+            if expected.dtype.kind == "f":
+                np.testing.assert_allclose(found, expected, error, error, strict=True)
+            else:
+                np.testing.assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+def test_every_estimator_fits_again_with_the_same_attributes():
+    for old, _, X, y, offset, _ in later_fits():
+        new = clone(old).fit(X, y, offset=offset)
+        for name, value in vars(old).items():
+            if not name.startswith("_"):
+                assert type(getattr(new, name)) is type(value), name
+                assert getattr(getattr(new, name), "shape", ()) == getattr(value, "shape", ()), name
+        assert list(new.get_feature_names_out()) == list(old.get_feature_names_out())
+        assert old.trace_.keys() <= new.trace_.keys()
+        if old.status_ == "converged":
+            assert new.objective_ == pytest.approx(old.objective_, 1e-5)
+        assert old.fit(X, y, offset=offset).objective_ == new.objective_
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_arguments_keep_their_names_order_and_defaults():
+    for name, methods in stored_later()["signatures"].items():
+        for method, old in methods.items():
+            parameters = inspect.signature(getattr(getattr(astr, name), method)).parameters
+            new = [(one.name, one.kind, one.default) for one in parameters.values()]
+            assert [one for one in new if one in old] == old, (name, method)
+            positional = [one for one in old if one[1] < inspect.Parameter.KEYWORD_ONLY]
+            assert new[: len(positional)] == positional, (name, method)

@@ -1,14 +1,14 @@
 """What all estimators share: scikit-learn's conventions around the native fit."""
 
 import os
-import warnings
+import re
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
 
-from . import _native
 from ._features import FeatureMixin, aligned
 from ._job import (
     Data,
@@ -20,18 +20,21 @@ from ._job import (
     Settings,
     Strengths,
     Weights,
-    arrays,
     number,
     per_row,
     require,
+    solve,
     whole_number,
 )
 from ._rounding import Rounded
+from ._warnings import warn
 
 # Up to this many multiplications in a Hessian, float64 adds about a millisecond to a fit.
 SMALL = 5e6
 # What tol=0 stands for: about the least gap that float64 can show.
 TIGHTEST = 1e-14
+# How a native notice ends if the objective has no minimum.
+NO_MINIMUM = "; use a lambda above 0"
 
 
 class Estimator(FeatureMixin):
@@ -51,6 +54,7 @@ class Estimator(FeatureMixin):
     # What to do about a fit that cannot converge, without a penalty and with one.
     _remedies: ClassVar[tuple[str, str]] = ("use an alpha above 0", "loosen tol or raise alpha")
     _wants_table = False
+    _had_offset = False
 
     def _is_penalised(self) -> bool:
         raise NotImplementedError
@@ -67,7 +71,16 @@ class Estimator(FeatureMixin):
     def _scores(self, X: Any) -> Floats:
         """Return a column for each output."""
         ((weights, biases),) = self._get_layers()
-        return self._features(X).scores(weights) + biases
+        return self._first_scores(X, weights, biases)
+
+    def _predict_scores(self, X: Any, offset: Any) -> tuple[Floats, Floats | None]:
+        """Return a column for each output, and the offset of each row."""
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        if offset is None and self._had_offset:
+            warn("the model was fitted with an offset, but is given none; pass offset, if only 0")
+        scores = self._scores(X)
+        return scores, per_row("offset", offset, len(scores))
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the `locals()` of `__init__`."""
@@ -106,19 +119,8 @@ class Estimator(FeatureMixin):
         on_cpu = not str(self.device).startswith("gpu")
         wants_double = self._wants_table or is_small
         storage = "f64" if self.storage == "auto" and on_cpu and wants_double else self.storage
-        doubles = features.doubles() if storage == "f64" or self._wants_table else None
-        values, structure = arrays(features.X)
-        data = Data(
-            values,
-            structure,
-            None if doubles is None else arrays(doubles)[0],
-            rows,
-            columns,
-            features.origins,
-            *targets,
-            weights[1],
-            per_row("offset", offset, rows, np.float64),
-        )
+        data = Data(features.native(), rows, *targets, weights[1], per_row("offset", offset, rows))
+        self._had_offset = data.offsets is not None and bool(data.offsets.any())
         layers = None
         if start is not None:
             (first, biases), *later = start[0]
@@ -133,16 +135,19 @@ class Estimator(FeatureMixin):
             threads=threads(self.n_jobs),
             storage=storage,
             summary=self._wants_table,
-            tolerance=min(number("tol", self.tol), self._loosest_gap) or TIGHTEST,
+            tolerance=self._tolerance(),
             max_iterations=whole_number("max_iter", iterations, 0),
             seed=0 if seed is None else int(check_random_state(seed).randint(2**31 - 1)),
             start=layers,
         )
         return features, data, settings
 
+    def _tolerance(self) -> float:
+        return min(number("tol", self.tol), self._loosest_gap) or TIGHTEST
+
     def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
         """Return one fit, or one for each output of a model whose outputs are fitted apart."""
-        return _native.fit(data, settings, [self._strengths(data.total_weight())])
+        return solve(data, settings, [self._strengths(data.total_weight())])
 
     def _remember(self, given: tuple[Any, Any, Any, Any], results: list[Result]) -> None:
         """See the arguments of `fit`, and its results."""
@@ -155,29 +160,59 @@ class Estimator(FeatureMixin):
                 for parts in each_layer
             ]
         )
-        worst = max(results, key=lambda one: (one["status"] != "converged", one["iterations"]))
+        worst = worst_of(results)
         self.trace_: dict[str, Floats] = worst["trace"]
         self.status_: str = worst["status"]
         self.objective_: float = sum(result["objective"] for result in results)
+        gaps, kinds = ([result[key] for result in results] for key in ("gap", "gap_kind"))
+        self.gap_: float | None = None if None in kinds else max(gaps)
+        kind = "estimated" if "estimated" in kinds else "proved"
+        self.gap_kind_: str | None = None if None in kinds else kind
         self.n_passes_: float = sum(result["passes"] for result in results) / len(results)
         self.solve_seconds_: float = sum(result["solve_seconds"] for result in results)
         self.device_: str = worst["device"]
         if self.verbose:
             tell_trace(self.trace_)
-        notices = dict.fromkeys(notice for result in results for notice in result["notices"])
-        causes = [notice.removesuffix("; use a lambda above 0") for notice in notices]
-        # With tol=0, the limit of rounding is what was asked for.
-        is_as_asked = self.status_ == "precision_limit" and self.tol == 0 and not causes
-        # Only `epochs` sets a limit on passes.
-        if self.status_ in ("converged", "early_stop", "max_passes") or is_as_asked:
-            for cause in causes:
-                warnings.warn(cause, RuntimeWarning, stacklevel=3)
+        self._warn_of("the fit", results)
+
+    def _warn_of(self, subject: str, results: list[Result]) -> None:
+        """Pass on the notices of some fits, and say what to do if one did not converge."""
+        # Of notices that differ only in their figures, one is enough.
+        each = (notice for result in results for notice in result["notices"])
+        notices = {re.sub(r"\d[\d.e+-]*", "", notice): notice for notice in each}.values()
+        causes = [in_our_words(notice) for notice in notices]
+        # Only `epochs` sets a limit on passes. With tol=0, the limit of rounding is what was asked.
+        as_asked = ["converged", "early_stop", "max_passes"]
+        if self.tol == 0 and not any(notice.endswith(NO_MINIMUM) for notice in notices):
+            as_asked.append("precision_limit")
+        if short := [result for result in results if result["status"] not in as_asked]:
+            worst = worst_of(short)
+            parts = [f"{subject} did not converge ({worst['status']})", *causes]
+            warn("; ".join([*parts, self._remedy(worst)]), ConvergenceWarning)
         else:
-            remedy = self._remedies[self._is_penalised()]
-            remedy = 'use device="cpu", which has float64' if self.device_ == "gpu" else remedy
-            remedy = "raise max_iter" if self.status_ == "max_iter" else remedy
-            parts = [f"the fit did not converge ({self.status_})", *causes, remedy]
-            warnings.warn("; ".join(parts), ConvergenceWarning, stacklevel=3)
+            for cause in causes:
+                warn(cause, RuntimeWarning)
+
+    def _remedy(self, result: Result) -> str:
+        if any(notice.endswith(NO_MINIMUM) for notice in result["notices"]):
+            return self._remedies[0]
+        remedies = ["raise max_iter"] if result["status"] == "max_iter" else []
+        if self.storage in ("f16", "f32"):
+            remedies.append('use storage="auto", which can turn to float64')
+        if remedies:
+            return ", or ".join(remedies)
+        if result["device"] == "gpu":
+            return 'use device="cpu", which has float64'
+        return self._remedies[self._is_penalised()]
+
+
+def worst_of(results: list[Result]) -> Result:
+    return max(results, key=lambda one: (one["status"] != "converged", one["iterations"]))
+
+
+def in_our_words(notice: str) -> str:
+    """Return a native notice with the names that its remedies have in Python."""
+    return notice.removesuffix(NO_MINIMUM).replace("the storage auto", 'storage="auto"')
 
 
 def threads(n_jobs: Any) -> int:

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted
 
 from ._base import Estimator
 from ._job import Floats, Labels, Problem, Strengths, Weights, inverse_of_c, mixed, per_row
+from ._scores import probabilities
 
 
 def encode(y: NDArray[Any]) -> tuple[NDArray[Any], Labels]:
@@ -48,7 +49,7 @@ class Classifier(ClassifierMixin, Estimator):
         return mixed(strength, self._l1_ratio())
 
     def _class_factors(self, classes: NDArray[Any], labels: Labels, own: Weights) -> Floats:
-        weights = np.ones(len(labels)) if own is None else own.astype(np.float64)
+        weights = np.ones(len(labels)) if own is None else own
         with np.errstate(divide="ignore"):
             factors = compute_class_weight(
                 self.class_weight, classes=classes, y=classes[labels], sample_weight=weights
@@ -60,10 +61,10 @@ class Classifier(ClassifierMixin, Estimator):
         if self.class_weight is None:
             return own
         factors = self._class_factors(classes, labels, own)[labels]
-        return (factors if own is None else own * factors).astype(np.float32)
+        return factors if own is None else own * factors
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
-        """Fit the model. X is rounded to float32; in C order and float32, it is not copied.
+        """Fit the model to the numbers as given. In C order and float32, X is not copied.
 
         A pandas or polars frame may have text, categories, dates and gaps. With two classes,
         `offset` is added to the score of each row.
@@ -72,7 +73,7 @@ class Classifier(ClassifierMixin, Estimator):
         X, y = self._check_training_data(X, y)
         classes, labels = encode(y)
         problem = self._problem(len(classes))
-        own = per_row("sample_weight", sample_weight, len(y), np.float32)
+        own = per_row("sample_weight", sample_weight, len(y))
         weights = own, self._weights(classes, labels, own)
         job = self._prepare(X, (labels, len(classes)), problem, weights, offset, start)
         self.classes_ = classes
@@ -87,21 +88,24 @@ class Classifier(ClassifierMixin, Estimator):
 
     def decision_function(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the score of the second of two classes, or else the score of each class."""
-        check_is_fitted(self)
-        scores = self._scores(X)
-        if len(self.classes_) == 2:
+        scores, offsets = self._predict_scores(X, offset)
+        if scores.shape[1] <= 2:
             scores = scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
-        if offset is not None:
+        if offsets is not None:
             if scores.ndim > 1:
                 raise ValueError("an offset needs two classes")
-            scores = scores + per_row("offset", offset, len(scores), np.float64)
-        return np.asarray(scores)
+            scores += offsets
+        return scores
 
     def predict(self, X: Any, *, offset: Any = None) -> NDArray[Any]:
         """Return the class with the highest score for each row."""
         scores = self.decision_function(X, offset=offset)
         chosen = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        return np.asarray(self.classes_[chosen])
+        return np.take(self.classes_, chosen)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """Return the share of rows whose class is predicted."""
+        return float(accuracy_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))
 
 
 class ProbabilisticClassifier(Classifier):
@@ -117,4 +121,4 @@ class ProbabilisticClassifier(Classifier):
 
     def predict_proba(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the probability of each class, in the order of `classes_`."""
-        return np.exp(self.predict_log_proba(X, offset=offset))
+        return probabilities(self.decision_function(X, offset=offset))

@@ -31,8 +31,9 @@ class LogisticRegression(SummaryMixin, SparsifyMixin, ProbabilisticClassifier):
     gpu_memory : int, str or None
         The most that each GPU holds, in bytes or as in "6G". The CPU works the other rows.
     storage : "auto", "f32", "f64" or "f16"
-        The precision of the features. "auto" is "f64" for a small problem on the CPU, which is then
-        solved to the limit of rounding, and else "f32".
+        "auto" fits the numbers as given: in float32 as far as that provably suffices, and then in
+        float64 on the CPU. A small problem on the CPU takes "f64", and is solved to the limit of
+        rounding. "f32" and "f16" fit the rounded features.
     tol : float
         Stop once the relative gap (F - F*) / F* is shown to be within this.
     max_iter : int
@@ -45,6 +46,8 @@ class LogisticRegression(SummaryMixin, SparsifyMixin, ProbabilisticClassifier):
     status_ : "converged", "precision_limit" or "max_iter"
     objective_ : float
         The weighted mean loss plus the penalty over C n, for a total weight of n.
+    gap_, gap_kind_ : float and str, or None
+        The most that (F - F*) / F* is, and whether that is "proved" or "estimated".
     trace_ : dict of arrays
         The start and each iteration; `pandas.DataFrame` takes it.
     n_passes_, solve_seconds_, device_

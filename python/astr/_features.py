@@ -1,22 +1,24 @@
 """From what an estimator is given to the features that it fits to, and scores."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array, check_consistent_length, column_or_1d
+from sklearn.utils import assert_all_finite, check_array, check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _frames, _native
+from ._job import Floats, Weights
 from ._rounding import TYPES, Rounded, round_features
+from ._scores import FLOATS, linear_scores
+from ._warnings import warn
 
 
 def tell(notices: list[str]) -> None:
     for notice in notices:
-        warnings.warn(notice, UserWarning, stacklevel=4)
+        warn(notice)
 
 
 class FeatureMixin(BaseEstimator):
@@ -48,12 +50,13 @@ class FeatureMixin(BaseEstimator):
         return X, y
 
     def _learn_features(
-        self, X: Any, weights: NDArray[np.float32] | None, penalised: bool, intercept: bool
+        self, X: Any, weights: Weights, penalised: bool, intercept: bool
     ) -> Rounded:
         self._encoding = self._means = None
         if _frames.library(X) is None:
             return round_features(X)
         if _frames.is_plain(X):
+            singles = _frames.singles(X)
             X = check_array(X, accept_sparse="csr", dtype=TYPES, ensure_all_finite=False)
             weights = np.ones(X.shape[0], np.float32) if weights is None else weights
             # Infinite values and weights that are all zero are refused by the fit.
@@ -64,13 +67,40 @@ class FeatureMixin(BaseEstimator):
                     )
                     @ X
                 )
-            return round_features(X)
+            return round_features(X)._replace(singles=singles)
         self._encoding, features, notices = _frames.learn(X, weights, penalised, intercept)
         tell(notices)
         return features
 
-    def _features(self, X: Any) -> Rounded:
-        """Return the features of new rows. The columns of a frame are matched by name."""
+    def _first_scores(self, X: Any, weights: Floats, biases: Floats) -> Floats:
+        """Return a layer's scores for new rows. They show any NaN in X, which saves a pass."""
+        features = self._features(X)
+        scores, is_finite = linear_scores(features, weights, biases)
+        if is_finite:
+            return scores
+        is_frame = _frames.library(X) is not None and not sparse.issparse(features)
+        if is_frame and self._means is not None and (gaps := np.isnan(features)).any():
+            warn(f"{gaps.sum()} missing number(s) took the training mean")
+            features = np.where(gaps, self._means, features)
+            scores, _ = linear_scores(features, weights, biases)
+        assert_all_finite(features, estimator_name=type(self).__name__, input_name="X")
+        return scores
+
+    def _is_ready(self, X: Any) -> bool:
+        """Whether X would pass scikit-learn's checks, which take far longer than scoring a row."""
+        return (
+            (type(X) is np.ndarray or sparse.issparse(X) and X.format == "csr")
+            and X.dtype in FLOATS
+            and X.shape[1:] == (getattr(self, "n_features_in_", None),)
+            and X.shape[0] > 0
+            and self._encoding is None
+            and not hasattr(self, "feature_names_in_")
+        )
+
+    def _features(self, X: Any) -> Any:
+        """Return the features of new rows, finite or not. A frame's columns are matched by name."""
+        if self._is_ready(X):
+            return X
         is_frame = _frames.library(X) is not None
         names = getattr(self, "feature_names_in_", None) if is_frame else None
         if self._encoding is not None:
@@ -83,16 +113,10 @@ class FeatureMixin(BaseEstimator):
             features, notices = _frames.encode(self._encoding, X, columns)
             tell(notices)
             return features
-        if self._means is None or not is_frame:
-            return Rounded(validate_data(self, X, accept_sparse="csr", reset=False), [])
-        if names is not None and set(names) <= set(X.columns):
+        if names is not None and list(names) != list(X.columns) and set(names) <= set(X.columns):
             X = X[list(names)]
-        finite = "allow-nan" if not _frames.is_plain(X) else True
-        X = validate_data(self, X, accept_sparse="csr", reset=False, ensure_all_finite=finite)
-        if finite is not True and (gaps := np.isnan(X)).any():
-            tell([f"{gaps.sum()} missing number(s) took the training mean"])
-            X = np.where(gaps, self._means, X)
-        return Rounded(X, [])
+        formats = ["csr", "csc", "coo"]
+        return validate_data(self, X, accept_sparse=formats, reset=False, ensure_all_finite=False)
 
     def _named_features(self) -> list[str] | None:
         if self._encoding is not None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from . import _native
+from ._job import Weights
 from ._rounding import Rounded
 
 MICROSECONDS_PER_DAY = 86_400e6
@@ -55,6 +56,14 @@ def is_plain(frame: Any) -> bool:
         and not (column.dtype.is_float() and column.is_nan().any())
         for column in frame
     )
+
+
+def singles(frame: Any) -> list[int]:
+    """Return the positions of the columns whose type is float32, or narrower."""
+    if not is_pandas(frame):
+        return [at for at, dtype in enumerate(frame.dtypes) if dtype == library(frame).Float32]
+    types = (getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes)
+    return [at for at, dtype in enumerate(types) if dtype in (np.float32, np.float16)]
 
 
 def numbers(values: Any, per_day: float | None = None) -> Numbers:
@@ -140,23 +149,34 @@ def find(frame: Any, wanted: Sequence[str]) -> list[int]:
 
 
 def rounded(parts: Any) -> Rounded:
-    structure, values, shape, origins = parts
-    if structure is None:
-        return Rounded(values.reshape(shape), origins)
-    offsets, indices = structure
-    return Rounded(sparse.csr_array((values, indices, offsets), shape=shape), origins)
+    structure, values, doubles, shape, origins = parts
+
+    def matrix(values: Any) -> Any:
+        if structure is None:
+            return values.reshape(shape)
+        offsets, indices = structure
+        return sparse.csr_array((values, indices, offsets), shape=shape)
+
+    X = matrix(values)
+    return Rounded(X, origins, X, True) if doubles is None else Rounded(X, origins, matrix(doubles))
 
 
 def learn(
-    frame: Any, weights: NDArray[np.float32] | None, penalised: bool, intercept: bool
+    frame: Any, weights: Weights, penalised: bool, intercept: bool
 ) -> tuple[str, Rounded, list[str]]:
     """Return the encoding of a training frame, its features, and notices."""
-    columns = cells(frame, range(frame.shape[1]))
+    every = list(range(frame.shape[1]))
+    columns = cells(frame, every)
     encoding, parts, notices = _native.learn(names(frame), columns, weights, penalised, intercept)
-    return encoding, rounded(parts), notices
+    inputs, features, firsts = _native.outline(encoding)
+    if inputs != every or len(features) != len(every):
+        moved = "the entries of coef_ do not line up with the columns: see get_feature_names_out()"
+        notices[:1] = ["; ".join([*notices[:1], moved])]
+    narrow = np.array(firsts, int)[np.isin(inputs, singles(frame))].tolist()
+    return encoding, rounded(parts)._replace(singles=narrow), notices
 
 
-def encode(encoding: str, frame: Any, columns: Sequence[int]) -> tuple[Rounded, list[str]]:
+def encode(encoding: str, frame: Any, columns: Sequence[int]) -> tuple[Any, list[str]]:
     """Return the features of new rows, and notices. `columns` are where the inputs stand."""
     parts, notices = _native.encode(encoding, cells(frame, columns))
-    return rounded(parts), notices
+    return rounded(parts).source, notices

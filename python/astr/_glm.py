@@ -40,7 +40,7 @@ class Generalised(SummaryMixin, Regressor):
         return Problem("tweedie", bool(self.fit_intercept), power=float(self.power))
 
     def _is_penalised(self) -> bool:
-        return self.alpha != 0
+        return bool(self.alpha != 0)
 
     def _strengths(self, total_weight: float) -> Strengths:
         return mixed(number("alpha", self.alpha), 0)
@@ -50,13 +50,13 @@ class Generalised(SummaryMixin, Regressor):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.power != 0
+        tags.target_tags.positive_only = bool(self.power != 0)
         return tags
 
     def predict(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the mean of the target for each row."""
         scores = super().predict(X, offset=offset)
-        return np.exp(scores) if self.power else scores
+        return np.exp(scores, out=scores) if self.power else scores
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """Return D^2, the share of the deviance of a constant that the model explains."""

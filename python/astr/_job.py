@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from sklearn.utils import check_array
 
+from . import _native
+
 Floats = NDArray[np.float64]
-Weights = NDArray[np.float32] | None
+Weights = Floats | None
 # For each layer, the weights of each unit and the biases.
 Layers = list[tuple[Floats, Floats]]
 # For each row, the position of its class. Two classes take a byte, to spare memory and time.
@@ -20,14 +21,22 @@ Strengths = tuple[float, float]
 Result = dict[str, Any]
 
 
-class Data(NamedTuple):
+class Features(NamedTuple):
     values: NDArray[np.float32]
     structure: tuple[NDArray[np.uint64], NDArray[np.uint32]] | None
-    # The same values before they were rounded, for a fit in float64.
-    doubles: Floats | None
-    rows: int
     columns: int
     origins: list[tuple[int, float]]
+    # The values as given, if float32 may not hold them, and whether they run by column.
+    doubles: tuple[Floats, bool] | None
+    # Whether the values are whole numbers, which no rounding has touched.
+    is_exact: bool
+    # Among doubles, the features whose own type is float32.
+    singles: Sequence[int]
+
+
+class Data(NamedTuple):
+    features: Features
+    rows: int
     # Real targets have no classes.
     labels: Labels | Floats
     classes: int
@@ -37,9 +46,15 @@ class Data(NamedTuple):
     def total_weight(self, rows: Any = None) -> float:
         if self.weights is None:
             return float(self.rows if rows is None else len(rows))
-        total = (self.weights if rows is None else self.weights[rows]).sum(dtype=np.float64)
+        total = (self.weights if rows is None else self.weights[rows]).sum()
         # The native code says what is wrong with such weights.
         return float(total) if 0 < total < np.inf else 1.0
+
+    def has_weight(self, rows: Any = None) -> NDArray[np.bool_]:
+        """Return whether each class has any weight in these rows."""
+        rows = slice(None) if rows is None else rows
+        weights = None if self.weights is None else self.weights[rows]
+        return np.bincount(self.labels[rows].astype(np.intp), weights, self.classes) > 0
 
 
 class Problem(NamedTuple):
@@ -67,21 +82,27 @@ class Settings(NamedTuple):
     rows: NDArray[np.uint32] | None = None
 
 
-def arrays(X: Any) -> tuple[Any, Any]:
-    """Return the values of a checked matrix and its sparse structure, uncopied if possible."""
-    if not sparse.issparse(X):
-        return np.require(X, requirements=["C", "A"]).reshape(-1), None
-    if not X.has_canonical_format:
-        X = X.copy()
-        X.sum_duplicates()
-    indices = np.ascontiguousarray(X.indices[: X.nnz], dtype=np.int32).view(np.uint32)
-    return np.require(X.data[: X.nnz], requirements=["C", "A"]), (
-        X.indptr.astype(np.uint64),
-        indices,
-    )
+def solve(data: Data, settings: Settings, path: list[Strengths]) -> list[Result]:
+    """Return a fit for each pair of strengths."""
+    results = _native.fit(data, settings, path)
+    if settings.problem.name == "softmax" and settings.problem.intercept:
+        # A shift of all intercepts changes nothing, and scikit-learn's sum to 0. The intercept of a
+        # class without weight stands for minus infinity, so it has no part in the sum.
+        counted = data.has_weight(settings.rows)
+        for result in results:
+            ((weights, biases),) = result["layers"]
+            result["layers"] = [(weights, biases - np.mean(biases, where=counted))]
+    return results
 
 
-def per_row(name: str, values: Any, rows: int, dtype: Any) -> Any:
+def flat(array: NDArray[Any]) -> tuple[NDArray[Any], bool]:
+    """Return the entries of an array, uncopied if possible, and whether they run by column."""
+    by_column = array.flags.fnc
+    entries = array.ravel("F" if by_column else "C")
+    return entries if entries.flags.aligned else entries.copy(), by_column
+
+
+def per_row(name: str, values: Any, rows: int) -> Any:
     """Return a finite number for each row, from those or from one for all; or None."""
     if values is None:
         return None
@@ -90,7 +111,7 @@ def per_row(name: str, values: Any, rows: int, dtype: Any) -> Any:
     values = check_array(values, ensure_2d=False, input_name=name)
     if values.shape != (rows,):
         raise ValueError(f"{name} has shape {values.shape}, not {(rows,)}")
-    return np.require(values, dtype, ["C", "A"])
+    return np.require(values, np.float64, ["C", "A"])
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

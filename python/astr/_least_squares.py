@@ -25,11 +25,6 @@ class LeastSquares(LinearMixin, Regressor):
         self.intercept_ = biases if self._y_has_columns else biases[0]
         self.intercept_ = self.intercept_ if self.fit_intercept else 0.0
 
-    def predict(self, X: Any, *, offset: Any = None) -> Any:
-        """Return the mean of the target for each row."""
-        means = super().predict(X, offset=offset)
-        return means.reshape(-1) if np.ndim(self.coef_) == 1 else means
-
 
 class LinearRegression(SummaryMixin, LeastSquares):
     """Ordinary least squares, as in scikit-learn."""
@@ -132,7 +127,7 @@ class ElasticNet(SummaryMixin, Sparse):
         self._keep(locals())
 
     def _is_penalised(self) -> bool:
-        return self.alpha != 0
+        return bool(self.alpha != 0)
 
     def _strengths(self, total_weight: float) -> Strengths:
         return mixed(number("alpha", self.alpha), self.l1_ratio)

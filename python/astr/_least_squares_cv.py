@@ -7,8 +7,7 @@ import numpy as np
 from sklearn.model_selection import check_cv
 from sklearn.utils import assert_all_finite
 
-from . import _native
-from ._job import Data, Floats, Result, Settings, mixed, number, whole_number
+from ._job import Data, Floats, Result, Settings, mixed, number, solve, whole_number
 from ._least_squares import Sparse
 from ._rounding import Rounded
 from ._search import fit_path, held_out_scores
@@ -32,13 +31,13 @@ class Searched(Sparse):
         if min(ratios) == 0:
             raise ValueError("with l1_ratio=0 no alpha makes all weights zero; give the alphas")
         # They run down from the least that makes all weights zero.
-        shares = (1.0 if data.weights is None else data.weights.astype(float)) / data.total_weight()
+        shares = (1.0 if data.weights is None else data.weights) / data.total_weight()
         y = data.labels - (0.0 if data.offsets is None else data.offsets)
         slopes = shares * (y - self.fit_intercept * np.sum(shares * y))
-        exact = features.doubles() if data.doubles is not None else None
-        gradient = slopes @ (features.X if exact is None else exact)
-        for column, origin in features.origins:
-            gradient[column] += origin * slopes.sum() * (not self.fit_intercept)
+        gradient = slopes @ features.source
+        # With an intercept the slopes sum to 0, but for an error that a far origin would magnify.
+        for column, origin in features.origins if self.fit_intercept else []:
+            gradient[column] -= origin * slopes.sum()
         assert_all_finite(gradient, input_name="X")
         largest = np.maximum(np.abs(gradient).max() / np.asarray(ratios, float), 1e-15)
         least = number("eps", self.eps, least=1e-300) * largest
@@ -46,19 +45,21 @@ class Searched(Sparse):
 
     def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
         ratios = [number("l1_ratio", ratio, most=1) for ratio in np.ravel(self.l1_ratio)]
-        grid, errors = self._grid(features, data, ratios), []
+        grid, errors, fits = self._grid(features, data, ratios), [], []
         for train, test in check_cv(self.cv).split(features.X, data.labels):
             weights = None if data.weights is None else data.weights[test]
             for ratio, alphas in zip(ratios, grid, strict=True):
-                found, _ = fit_path(data, settings, train, [mixed(a, ratio) for a in alphas])
+                found, results = fit_path(data, settings, train, [mixed(a, ratio) for a in alphas])
+                fits += results
                 misses = held_out_scores(features, data, test, found)[..., 0]
                 errors.append(np.average((misses - data.labels[test, None]) ** 2, 0, weights))
+        self._warn_of("a fold", fits)
         path = np.moveaxis(np.reshape(errors, (-1, *grid.shape)), 0, -1)
         at = np.unravel_index(path.mean(axis=-1).argmin(), grid.shape)
         self.alpha_, self.mse_path_ = float(grid[at]), np.squeeze(path)
         self.alphas_ = grid if len(ratios) > 1 and isinstance(self.alphas, Integral) else grid[0]
         self._chosen_ratio = ratios[at[0]]
-        return _native.fit(data, settings, [mixed(self.alpha_, self._chosen_ratio)])
+        return solve(data, settings, [mixed(self.alpha_, self._chosen_ratio)])
 
 
 class ElasticNetCV(Searched):

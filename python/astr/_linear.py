@@ -1,6 +1,5 @@
 """What the linear models share: their coefficients, and the table of them."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._base import Estimator
 from ._job import Layers, Result
+from ._warnings import warn
 
 COLUMNS = ["estimate", "standard_error", "statistic", "p_value", "low", "high"]
 
@@ -35,7 +35,8 @@ class LinearMixin(Estimator):
     fit_intercept: bool
 
     def _get_layers(self) -> Layers:
-        weights = np.atleast_2d(self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_)
+        weights = self.coef_.toarray() if sparse.issparse(self.coef_) else self.coef_
+        weights = np.atleast_2d(np.asarray(weights, np.float64))
         return [(weights, np.zeros(len(weights)) + self.intercept_)]
 
     def _set_layers(self, layers: Layers) -> None:
@@ -83,7 +84,7 @@ class SummaryMixin(LinearMixin):
             raise ValueError("summary() takes a fit to one target")
         if self._is_penalised():
             message = "there are no standard errors: a penalty biases the estimates"
-            warnings.warn(f"{message}; fit without one to get them", UserWarning, stacklevel=2)
+            warn(f"{message}; fit without one to get them")
             parameters, first = np.column_stack([biases, weights]), int(not self.fit_intercept)
             rows = [
                 (unit, column - 1, [parameters[unit, column]] + 5 * [np.nan])

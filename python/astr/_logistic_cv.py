@@ -1,19 +1,22 @@
 """Logistic regression whose penalty is chosen by cross-validation."""
 
+import copy
+import inspect
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
+from sklearn.utils.validation import check_is_fitted
 
-from . import _native
 from ._classifier import ProbabilisticClassifier
 from ._estimators import LogisticRegression, ratio_of_penalty
-from ._job import Data, Floats, Problem, Result, Settings, inverse_of_c, mixed, require
+from ._job import Data, Floats, Problem, Result, Settings, inverse_of_c, mixed, require, solve
 from ._linear import SparsifyMixin
 from ._rounding import Rounded
 from ._search import fit_path, held_out_scores
+from ._warnings import warn
 
 
 class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
@@ -61,12 +64,33 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
     def _count_iterations(self, count: int) -> None:
         """The search has set them."""
 
-    def _scorer(self) -> Any:
-        return get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
+    def _scorer(self, y: Any) -> Any:
+        """Return the scorer, told of the classes where it could not infer them from `y`."""
+        scorer = get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
+        if not hasattr(scorer, "_score_func"):
+            return scorer
+        known = {} if np.isin(self.classes_, y).all() else {"labels": self.classes_}
+        if len(self.classes_) == 2 and 1 not in self.classes_.tolist():
+            known["pos_label"] = self.classes_[1]
+        taken = known.keys() & inspect.signature(scorer._score_func).parameters
+        scorer = copy.copy(scorer)
+        scorer._kwargs = {name: known[name] for name in taken} | scorer._kwargs
+        return scorer
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def _relay(self, units: int) -> LogisticRegression:
+        """Return a model for a scorer, which takes scores in place of X and passes them through."""
+        model = LogisticRegression()
+        model.classes_, model.coef_, model.intercept_ = self.classes_, np.eye(units), 0.0
+        return model
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """Return the score that `scoring` names; by default, the accuracy."""
-        return float(self._scorer()(self, X, y, sample_weight=sample_weight))
+        check_is_fitted(self)
+        model: ProbabilisticClassifier = self
+        if offset is not None:
+            model, X = self._relay(1), self.decision_function(X, offset=offset)[:, None]
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return float(self._scorer(y)(model, X, y, **weights))
 
     def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
         require("penalty", self.penalty, "deprecated", "l1", "l2", "elasticnet")
@@ -82,42 +106,48 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
             if self.cv is None
             else self.cv
         )
-        folds = []
+        folds, fits = [], []
         for train, test in check_cv(cv, y, classifier=True).split(features.X, y):
+            if data.has_weight(train).sum() < 2:
+                # One class has no best model, whatever C is.
+                steps, units = len(self.Cs_), data.classes if data.classes > 2 else 1
+                blank = np.zeros((steps, units, features.X.shape[1] + 1))
+                folds += [(blank, [0] * steps, [np.nan] * steps)] * len(ratios)
+                continue
             strengths = [inverse_of_c(C, data.total_weight(train)) for C in self.Cs_]
             for ratio in ratios:
                 path = [mixed(strength, ratio) for strength in strengths]
-                found, iterations = fit_path(data, settings, train, path)
-                folds.append((found, iterations, self._measure(features, data, test, found)))
+                found, results = fit_path(data, settings, train, path)
+                fits += results
+                counts = [result["iterations"] for result in results]
+                folds.append((found, counts, self._measure(features, data, test, found)))
+        self._warn_of("a fold", fits)
         paths, iterations, scores = (
             np.reshape(part, (-1, len(ratios), *np.shape(part[0])))
             for part in zip(*folds, strict=True)
         )
 
+        voters = scored_folds(scores)
         # Of equal scores, the first ratio's least C wins.
-        by_fold = scores.reshape(len(scores), -1)
+        by_fold = np.where(np.isnan(scores), -np.inf, scores)[voters].reshape(len(voters), -1)
         best = by_fold.sum(axis=0, keepdims=True) if self.refit else by_fold
         at = np.unravel_index(best.argmax(axis=1), scores.shape[1:])
         ratio, C = float(np.mean(np.array(ratios)[at[0]])), float(np.mean(self.Cs_[at[1]]))
         self._publish(C, ratio, ratios, paths, iterations, scores)
-        results = _native.fit(data, settings, [mixed(inverse_of_c(C, data.total_weight()), ratio)])
+        results = solve(data, settings, [mixed(inverse_of_c(C, data.total_weight()), ratio)])
         if not self.refit:
-            mean = paths[np.arange(len(paths)), *at].mean(axis=0)
-            results[0]["layers"] = [(mean[:, :-1], mean[:, -1])]
+            mean = paths[voters, *at].mean(axis=0)
+            # Nothing bounds the gap of such a mean.
+            results[0] |= {"layers": [(mean[:, :-1], mean[:, -1])], "gap_kind": None}
         return results
 
     def _measure(self, features: Rounded, data: Data, rows: Any, path: Floats) -> list[float]:
-        """Return each step's score. A scorer sees a model that passes its scores through."""
-        model, units = LogisticRegression(), path.shape[1]
-        model.classes_, model.coef_, model.intercept_ = (
-            self.classes_,
-            np.eye(units),
-            np.zeros(units),
-        )
+        """Return each step's score."""
         y = self.classes_[data.labels[rows].astype(int)]
         weights = {} if self._own_weights is None else {"sample_weight": self._own_weights[rows]}
         each_step = held_out_scores(features, data, rows, path).swapaxes(0, 1)
-        return [self._scorer()(model, scores, y, **weights) for scores in each_step]
+        model, scorer = self._relay(path.shape[1]), self._scorer(y)
+        return [scorer(model, scores, y, **weights) for scores in each_step]
 
     def _weights(self, classes: Any, labels: Any, own: Any) -> Any:
         self._own_weights = own
@@ -144,3 +174,13 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         self.l1_ratios_ = self.l1_ratios_ if is_given else np.array([None])
         self.coefs_paths_ = {name: paths[..., at, :] for at, name in enumerate(classes)}
         self.n_iter_, self.scores_ = iterations[None], dict.fromkeys(classes, scores)
+
+
+def scored_folds(scores: Floats) -> Any:
+    """Return the folds that choose. Some scores, such as the AUC, need every class in a fold."""
+    folds = np.flatnonzero(np.isfinite(scores).any(axis=(1, 2)))
+    if len(folds) == 0:
+        warn("no fold has a score, so the first C is taken; use fewer folds, or another scoring")
+    elif len(folds) < len(scores):
+        warn(f"only {len(folds)} of {len(scores)} folds have a score, and they choose C")
+    return folds if len(folds) else np.arange(len(scores))

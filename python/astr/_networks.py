@@ -11,10 +11,10 @@ from ._classifier import ProbabilisticClassifier
 from ._job import Floats, Layers, Problem, Result, Strengths, number, require, whole_number
 from ._regressor import Regressor
 
-ACTIVATIONS: dict[str, Callable[[Floats], Floats]] = {
+ACTIVATIONS: dict[str, Callable[..., Floats]] = {
     "sigmoid": special.expit,
     "tanh": np.tanh,
-    "relu": lambda scores: np.maximum(scores, 0),
+    "relu": lambda scores, out: np.maximum(scores, 0, out=out),
 }
 
 
@@ -41,7 +41,7 @@ class Network(Estimator):
     n_iter_no_change = 10
     max_fun = 15000
 
-    _fitted_activation = "sigmoid"
+    _fitted_activation: str | None = None
 
     def _sizes(self) -> tuple[str, Any]:
         """Return the name and the value of the parameter that gives the hidden layers."""
@@ -66,7 +66,8 @@ class Network(Estimator):
         return number("alpha", self.alpha) / (2 * total_weight), 0.0
 
     def _get_layers(self) -> Layers:
-        return [(w.T, b) for w, b in zip(self.coefs_, self.intercepts_, strict=True)]
+        layers = zip(self.coefs_, self.intercepts_, strict=True)
+        return [(np.asarray(w, np.float64).T, np.array(b, np.float64)) for w, b in layers]
 
     def _set_layers(self, layers: Layers) -> None:
         self.coefs_ = [weights.T for weights, _ in layers]
@@ -81,9 +82,11 @@ class Network(Estimator):
 
     def _scores(self, X: Any) -> Floats:
         (weights, biases), *later = self._get_layers()
-        scores = self._features(X).scores(weights) + biases
+        scores = self._first_scores(X, weights, biases)
+        activate = ACTIVATIONS[self._fitted_activation or self._network().activation]
         for weights, biases in later:
-            scores = ACTIVATIONS[self._fitted_activation](scores) @ weights.T + biases
+            scores = activate(scores, out=scores) @ weights.T
+            scores += biases
         return scores
 
 
@@ -163,7 +166,7 @@ class MLPClassifier(Network, ProbabilisticClassifier):
         return self._network()
 
     def _is_penalised(self) -> bool:
-        return super()._is_penalised() if self.alpha is None else self.alpha != 0
+        return super()._is_penalised() if self.alpha is None else bool(self.alpha != 0)
 
     def _strengths(self, total_weight: float) -> Strengths:
         owner = ProbabilisticClassifier if self.alpha is None else Network
@@ -218,4 +221,4 @@ class MLPRegressor(Network, Regressor):
         return self._network()
 
     def _is_penalised(self) -> bool:
-        return self.alpha != 0
+        return bool(self.alpha != 0)

@@ -4,11 +4,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.metrics import r2_score
 
-from . import _native
 from ._base import Estimator
-from ._job import Data, Floats, Problem, Result, Settings, Strengths, per_row
+from ._job import Data, Floats, Problem, Result, Settings, Strengths, per_row, solve
 from ._rounding import Rounded
 
 
@@ -28,7 +27,7 @@ class Regressor(RegressorMixin, Estimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
-        """Fit the model. X is rounded to float32; in C order and float32, it is not copied.
+        """Fit the model to the numbers as given. In C order and float32, X is not copied.
 
         A pandas or polars frame may have text, categories, dates and gaps. `offset` is added to the
         score of each row; for an exposure, give its logarithm.
@@ -36,7 +35,7 @@ class Regressor(RegressorMixin, Estimator):
         start, given = self._warm_start(), (X, y, sample_weight, offset)
         X, y = self._check_training_data(X, y, self._takes_columns)
         targets = np.require(y.T, np.float64, ["C", "A"])
-        weights = per_row("sample_weight", sample_weight, len(y), np.float32)
+        weights = per_row("sample_weight", sample_weight, len(y))
         job = self._prepare(X, (targets, 0), self._problem(), (weights, weights), offset, start)
         results = self._solve(*job)
         self._y_has_columns = targets.ndim > 1
@@ -51,13 +50,17 @@ class Regressor(RegressorMixin, Estimator):
             if start is not None and len(columns) > 1:
                 settings = settings._replace(start=[(w[at:][:1], b[at:][:1]) for w, b in start])
             strengths = self._strengths_of(at, len(columns), data.total_weight())
-            results += _native.fit(data._replace(labels=column), settings, [strengths])
+            results += solve(data._replace(labels=column), settings, [strengths])
         return results
 
     def predict(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the mean of the target for each row."""
-        check_is_fitted(self)
-        scores = self._scores(X)
-        if offset is not None:
-            scores = scores + per_row("offset", offset, len(scores), np.float64)[:, None]
-        return scores if self._y_has_columns else scores[:, 0]
+        scores, offsets = self._predict_scores(X, offset)
+        if offsets is not None:
+            scores += offsets[:, None]
+        has_columns = scores.shape[1] > 1 or np.ndim(getattr(self, "coef_", 0)) > 1
+        return scores if has_columns else scores[:, 0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """Return R^2, the share of the variance of the target that the model explains."""
+        return float(r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))

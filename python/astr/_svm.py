@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import _native
 from ._classifier import Classifier
-from ._job import Data, Labels, Problem, Result, Settings, Weights, arrays, number, require
+from ._job import Data, Labels, Problem, Result, Settings, Weights, number, require, solve
 from ._linear import SparsifyMixin
 from ._rounding import Rounded
 
@@ -61,7 +60,7 @@ class LinearSVC(SparsifyMixin, Classifier):
     def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
         scaling = number("intercept_scaling", self.intercept_scaling, least=1e-30)
         if self.fit_intercept:
-            data = with_constant(features, data, scaling)
+            data = data._replace(features=with_constant(features, scaling).native())
         if data.classes <= 2:
             results = super()._solve(features, data, settings)
         else:
@@ -69,9 +68,9 @@ class LinearSVC(SparsifyMixin, Classifier):
             own = np.ones(data.rows) if data.weights is None else data.weights
             for at, factor in enumerate(self._class_factors(self.classes_, labels, data.weights)):
                 chosen = labels == at
-                weights = np.where(chosen, factor * own, own).astype(np.float32)
+                weights = np.where(chosen, factor * own, own)
                 part = data._replace(labels=chosen.view(np.uint8), classes=2, weights=weights)
-                results += _native.fit(part, settings, [self._strengths(part.total_weight())])
+                results += solve(part, settings, [self._strengths(part.total_weight())])
         for result in results if self.fit_intercept else []:
             ((weights,), _), *_ = result["layers"]
             result["layers"] = [([weights[:-1]], [scaling * weights[-1]])]
@@ -82,15 +81,18 @@ class LinearSVC(SparsifyMixin, Classifier):
         self.intercept_ = self.intercept_ if self.fit_intercept else 0.0
 
 
-def with_constant(features: Rounded, data: Data, value: float) -> Data:
-    def widened(X: Any) -> Any:
-        column = np.full((data.rows, 1), value, X.dtype)
-        if sparse.issparse(X):
-            return sparse.hstack([X, sparse.csr_matrix(column)], format="csr")
-        return np.hstack([X, column])
+def with_constant(features: Rounded, value: float) -> Rounded:
+    rows, columns = features.X.shape
 
-    values, structure = arrays(widened(features.X))
-    doubles = None if data.doubles is None else arrays(widened(features.doubles()))[0]
-    return data._replace(
-        values=values, structure=structure, doubles=doubles, columns=data.columns + 1
-    )
+    def widened(X: Any, dtype: Any) -> Any:
+        column = np.full((rows, 1), value, dtype)
+        if sparse.issparse(X):
+            return sparse.hstack([X, sparse.csr_matrix(column)], format="csr", dtype=dtype)
+        return np.hstack([X, column], dtype=dtype)
+
+    X = widened(features.X, np.float32)
+    if not features.has_doubles() and float(np.float32(value)) == value:
+        return features._replace(X=X, source=X)
+    is_single = not features.has_doubles() and not features.is_exact
+    singles = range(columns) if is_single else features.singles
+    return Rounded(X, features.origins, widened(features.source, np.float64), False, singles)

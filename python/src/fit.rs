@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use astr::frames;
 use astr::{
     Activation, Coefficient, Dataset, Device, Error, Fit, Iteration, Labels, Layer, Matrix, Model,
     Options, Progress, Sample, Status, Storage, Strengths, Training,
@@ -18,17 +19,25 @@ use crate::runtime::run;
 type Layers = Vec<(Vec<Vec<f64>>, Vec<f64>)>;
 
 #[derive(FromPyObject)]
-pub struct Data<'py> {
+struct Features<'py> {
     values: PyReadonlyArray1<'py, f32>,
     /// The row offsets and the column indices of a sparse matrix.
     structure: Option<(PyReadonlyArray1<'py, u64>, PyReadonlyArray1<'py, u32>)>,
-    doubles: Option<PyReadonlyArray1<'py, f64>>,
     columns: usize,
     /// What was taken off some columns before they were rounded.
     origins: Vec<(usize, f64)>,
+    /// The values as given, and whether they run by column.
+    doubles: Option<(PyReadonlyArray1<'py, f64>, bool)>,
+    is_exact: bool,
+    singles: Vec<usize>,
+}
+
+#[derive(FromPyObject)]
+pub struct Data<'py> {
+    features: Features<'py>,
     labels: Targets<'py>,
     classes: usize,
-    weights: Option<PyReadonlyArray1<'py, f32>>,
+    weights: Option<PyReadonlyArray1<'py, f64>>,
     offsets: Option<PyReadonlyArray1<'py, f64>>,
 }
 
@@ -80,28 +89,48 @@ fn copy<T: Copy + Sync, U: From<T> + Send>(items: &[T]) -> Vec<U> {
     items.par_iter().with_min_len(1 << 17).map(|&item| item.into()).collect()
 }
 
-impl Data<'_> {
-    /// A function that makes the data set, and can run without the GIL.
-    fn loader<'a>(&'a self) -> PyResult<impl FnOnce() -> astr::Result<Dataset<'a>> + Send> {
-        let (values, doubles) = (self.values.as_slice()?, slice(&self.doubles)?);
-        let (weights, offsets) = (slice(&self.weights)?, slice(&self.offsets)?);
-        let (columns, classes, origins) = (self.columns, self.classes, self.origins.clone());
+impl Features<'_> {
+    /// A function that makes the matrix, and can run without the GIL.
+    fn loader<'a>(&'a self) -> PyResult<impl FnOnce() -> astr::Result<Matrix<'a>> + Send> {
+        let (values, columns, is_exact) = (self.values.as_slice()?, self.columns, self.is_exact);
+        let (origins, singles) = (self.origins.clone(), self.singles.clone());
         let structure = match &self.structure {
             Some((offsets, indices)) => Some((offsets.as_slice()?, indices.as_slice()?)),
             None => None,
         };
+        let doubles = match &self.doubles {
+            Some((doubles, by_column)) => Some((doubles.as_slice()?, *by_column)),
+            None => None,
+        };
+        Ok(move || {
+            let matrix = match structure {
+                Some((offsets, indices)) => Matrix::sparse(offsets, indices, values, columns)?,
+                None => Matrix::dense(values, columns)?,
+            };
+            let matrix = frames::with_origins(matrix, origins)?;
+            let matrix = match doubles {
+                Some((doubles, false)) => frames::with_doubles(matrix, doubles)?,
+                Some((doubles, true)) => frames::with_doubles_by_column(matrix, doubles)?,
+                None if is_exact => return Ok(frames::with_exact_values(matrix)),
+                None => return Ok(matrix),
+            };
+            Ok(frames::with_single_columns(matrix, singles))
+        })
+    }
+}
+
+impl Data<'_> {
+    /// A function that makes the data set, and can run without the GIL.
+    fn loader<'a>(&'a self) -> PyResult<impl FnOnce() -> astr::Result<Dataset<'a>> + Send> {
+        let (load_features, classes) = (self.features.loader()?, self.classes);
+        let (weights, offsets) = (slice(&self.weights)?, slice(&self.offsets)?);
         let (bytes, words, reals) = match &self.labels {
             Targets::Bytes(bytes) => (Some(bytes.as_slice()?), &[][..], None),
             Targets::Words(words) => (None, words.as_slice()?, None),
             Targets::Reals(reals) => (None, &[][..], Some(reals.as_slice()?)),
         };
         Ok(move || {
-            let features = match structure {
-                Some((offsets, indices)) => Matrix::sparse(offsets, indices, values, columns)?,
-                None => Matrix::dense(values, columns)?,
-            };
-            let features = astr::frames::with_origins(features, origins)?;
-            let features = doubles.into_iter().try_fold(features, astr::frames::with_doubles)?;
+            let features = load_features()?;
             let data = match reals {
                 Some(reals) => Dataset::regression(features, copy(reals))?,
                 None => {
@@ -111,7 +140,7 @@ impl Data<'_> {
                 }
             };
             let data = offsets.map(copy).into_iter().try_fold(data, Dataset::with_offsets)?;
-            weights.map(copy).into_iter().try_fold(data, Dataset::with_weights)
+            weights.map(copy).into_iter().try_fold(data, Dataset::with_weights_f64)
         })
     }
 }
@@ -121,8 +150,9 @@ impl Settings {
         let cap = self.gpu_memory.as_deref().map_or(Ok(u64::MAX), Device::parse_gpu_memory)?;
         let storage = match &self.storage[..] {
             "f16" => Storage::F16,
+            "f32" => Storage::F32,
             "f64" => Storage::F64,
-            _ => Storage::F32,
+            _ => Storage::Auto,
         };
         let device = self.device.parse::<Device>()?.with_threads(self.threads);
         Ok(device.with_gpu_memory(cap).with_storage(storage))
@@ -230,6 +260,7 @@ fn describe(py: Python<'_>, fit: Fit, seconds: f64) -> PyResult<Bound<'_, PyDict
     result.set_item("iterations", report.trace.len() - 1)?;
     result.set_item("objective", report.objective)?;
     result.set_item("gap", report.gap.unwrap_or(f64::NAN))?;
+    result.set_item("gap_kind", report.gap_kind.map(|kind| kind.to_string()))?;
     result.set_item("passes", report.work.passes)?;
     result.set_item("solve_seconds", seconds)?;
     result.set_item("device", fit.device.backend.to_string())?;

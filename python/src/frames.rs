@@ -27,14 +27,18 @@ fn series(columns: Vec<Cells<'_>>) -> PyResult<Vec<Series>> {
     columns.into_iter().map(series).collect()
 }
 
-/// A matrix as its row offsets and column indices if sparse, its values, its shape and its origins.
+/// A matrix as its row offsets and column indices if sparse, its values, those values as given if
+/// rounding changed them, its shape and its origins.
 fn parts<'py>(py: Python<'py>, matrix: &Matrix<'_>) -> PyResult<Bound<'py, PyTuple>> {
     let (structure, values) = astr::bench::arrays(matrix);
     let structure = structure.map(|(offsets, indices)| {
         (PyArray1::from_slice(py, offsets), PyArray1::from_slice(py, indices))
     });
     let shape = (matrix.rows(), matrix.columns());
-    (structure, PyArray1::from_slice(py, values), shape, frames::origins(matrix)).into_pyobject(py)
+    let doubles = frames::doubles(matrix).map_err(exception)?;
+    let doubles = doubles.map(|doubles| PyArray1::from_vec(py, doubles));
+    let values = PyArray1::from_slice(py, values);
+    (structure, values, doubles, shape, frames::origins(matrix)).into_pyobject(py)
 }
 
 /// The encoding of a frame as JSON, its features, and notices.
@@ -66,11 +70,12 @@ pub fn encode<'py>(
     Ok((parts(py, &features)?, notices))
 }
 
-/// The positions of the columns that an encoding reads, and the names of its features.
+/// The positions of the columns that an encoding reads, the names of its features, and the first
+/// feature of each of those columns.
 #[pyfunction]
-pub fn outline(encoding: &str) -> PyResult<(Vec<usize>, Vec<String>)> {
+pub fn outline(encoding: &str) -> PyResult<(Vec<usize>, Vec<String>, Vec<usize>)> {
     let encoding = FrameEncoding::from_json(encoding).map_err(exception)?;
-    Ok((encoding.inputs(), encoding.feature_names()))
+    Ok((encoding.inputs(), encoding.feature_names(), encoding.first_features()))
 }
 
 /// For columns between these ends, what is taken off before they are rounded. For most it is 0.

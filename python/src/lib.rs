@@ -1,8 +1,9 @@
-//! The native half of the `astr` Python package. It converts arguments and results, and nothing else.
+//! The native half of the `astr` Python package. It converts arguments and results, and scores rows.
 
 mod fit;
 mod frames;
 mod runtime;
+mod scores;
 
 use astr::{Dataset, Device, Synthetic};
 use numpy::PyArray1;
@@ -52,6 +53,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(frames::encode, module)?)?;
     module.add_function(wrap_pyfunction!(frames::outline, module)?)?;
     module.add_function(wrap_pyfunction!(frames::origins, module)?)?;
+    module.add_function(wrap_pyfunction!(scores::score_dense, module)?)?;
+    module.add_function(wrap_pyfunction!(scores::score_sparse, module)?)?;
     module.add_function(wrap_pyfunction!(devices, module)?)?;
     module.add_function(wrap_pyfunction!(synthetic, module)?)
 }

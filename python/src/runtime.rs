@@ -19,7 +19,7 @@ pub fn exception(error: Error) -> PyErr {
 }
 
 /// This process's threads. A forked child inherits a pool without any, and needs its own.
-fn pool() -> PyResult<Arc<ThreadPool>> {
+pub fn pool() -> PyResult<Arc<ThreadPool>> {
     static POOL: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
     let mut held = POOL.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some((_, pool)) = held.as_ref().filter(|(process, _)| *process == std::process::id()) {

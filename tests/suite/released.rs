@@ -1,6 +1,8 @@
 //! The interface of the released versions. Programs rely on all of it, so these tests only ever gain
 //! lines.
 
+mod second;
+
 use std::ops::ControlFlow;
 
 use astr::{

@@ -82,7 +82,8 @@ fn l1_is_refused_where_it_cannot_work() {
 #[test]
 fn the_command_chooses_l1_and_spares_a_factor() {
     // Only the first of 30 columns bears on the target.
-    let rows = Rows::random(120, 31, 2).0.into_iter().enumerate().map(|(at, (row, _))| {
+    let drawn = Rows::random(120, 31, 2).0;
+    let rows = drawn.iter().enumerate().map(|(at, (row, _))| {
         let cells = String::from_iter(row[..30].iter().map(|cell| format!("{cell},")));
         format!("{cells}{},{}\n", ["a", "b", "c"][at % 3], 3.0 * row[0] + row[30])
     });
@@ -99,6 +100,25 @@ fn the_command_chooses_l1_and_spares_a_factor() {
     );
     let estimate = |at: usize| result["coefficients"][at]["estimate"].as_f64().unwrap();
     assert!(estimate(1) > 2.0 && (31..34).any(|at| estimate(at) != 0.0));
+
+    // How many columns of noise get in depends on the folds. But they must be just those that the lasso
+    // takes at the best λ₁ of the search: a weight is zero unless its gradient has reached λ₁.
+    let (l1, table) =
+        (result["l1"].as_f64().unwrap(), result["cross_validation"].as_array().unwrap());
+    let deviance = |row: &&serde_json::Value| row["deviance"].as_f64().unwrap();
+    assert_eq!(table.iter().min_by(|a, b| deviance(a).total_cmp(&deviance(b))).unwrap()["l1"], l1);
+    let residual = |at: usize, row: &[f32]| {
+        let score: f64 = (0..30).map(|j| estimate(1 + j) * f64::from(row[j])).sum();
+        f64::from(3.0 * row[0] + row[30]) - (estimate(0) + score + estimate(31 + at % 3))
+    };
+    for j in 0..30 {
+        let terms =
+            drawn.iter().enumerate().map(|(at, (row, _))| residual(at, row) * f64::from(row[j]));
+        let (pull, weight) = (terms.sum::<f64>() / 120.0 / l1, estimate(1 + j));
+        let is_optimal =
+            if weight == 0.0 { pull.abs() < 1.0 } else { (pull - weight.signum()).abs() < 1e-3 };
+        assert!(is_optimal, "x{j}: {weight}, {pull}");
+    }
     assert!(result["coefficients"][1]["standard_error"].is_null());
     assert!(result["warnings"].to_string().contains("no standard errors: a penalty"));
     assert!(

@@ -23,39 +23,55 @@ fn in_other_units(rows: Rows) -> Rows {
     rows.map(|_, row, _| (row[0], row[1]) = (5000.0 + 300.0 * row[0], row[1] / 1000.0))
 }
 
-/// The reference backend's steps are taken by the host, in f64. No layer is a bottleneck, through which
-/// a few steps would magnify rounding errors.
+/// The fits of the reference, the CPU and the GPU. The reference's steps are taken by the host, in f64.
+fn on_all_devices(data: &Dataset<'_>, hidden: &[usize], lambda: f64, epochs: f64) -> [Fit; 3] {
+    [Device::reference(), Device::cpu(), gpu()].map(|device| {
+        let resident = device.upload(data).unwrap();
+        for_epochs(network(&resident, hidden).activation(Activation::Tanh).lambda(lambda), epochs)
+    })
+}
+
+#[track_caller]
+fn assert_same_steps(fits: [Fit; 3]) {
+    let [reference, others @ ..] = fits.map(|fit| fit.report);
+    assert!(reference.objective < reference.trace[0].objective.unwrap(), "{reference:?}");
+    for other in others {
+        assert!(
+            (other.objective / reference.objective - 1.0).abs() < 1e-4,
+            "{other:?} {reference:?}"
+        );
+    }
+}
+
 #[test]
 fn each_device_takes_the_steps_of_the_reference() {
     let thinned = Rows::random(300, 260, 3).map(|at, row, _| {
         row.iter_mut().enumerate().filter(|(j, _)| (at + j) % 40 != 0).for_each(|(_, z)| *z = 0.0);
     });
     let weights = (0..300).map(|at| (at % 3) as f32).collect();
-    let plain = Rows::random(300, 3, 2).dense();
+    let plain = xor(300, 3).dense();
     let targets = (0..300).map(|at| 7e4 + 1e4 * f64::from(plain.labels().indices()[at])).collect();
-    for (data, hidden, lambda, epochs) in [
-        (
-            in_other_units(Rows::random(300, 5, 2)).dense().with_weights(weights).unwrap(),
-            &[9, 20][..],
-            1e-7,
-            2.0,
-        ),
-        (thinned.sparse(), &[7], 1e-3, 5.0),
-        (Dataset::regression(plain.features().clone(), targets).unwrap(), &[6, 5, 4], 0.0, 2.0),
-        (Rows::random(130, 6, 2).dense(), &[1030, 12], 0.0, 2.0),
+    for (data, hidden, lambda) in [
+        (in_other_units(xor(300, 5)).dense().with_weights(weights).unwrap(), &[9, 20][..], 1e-7),
+        (thinned.sparse(), &[7], 1e-3),
+        (Dataset::regression(plain.features().clone(), targets).unwrap(), &[6, 5, 4], 0.0),
     ] {
-        let [reference, others @ ..] = [Device::reference(), Device::cpu(), gpu()].map(|device| {
-            let resident = device.upload(&data).unwrap();
-            for_epochs(
-                network(&resident, hidden).activation(Activation::Tanh).lambda(lambda),
-                epochs,
-            )
-            .report
-        });
-        assert!(reference.objective < reference.trace[0].objective.unwrap(), "{hidden:?}");
-        for other in others {
-            let (ours, theirs) = (other.objective, reference.objective);
-            assert!((ours / theirs - 1.0).abs() < 1e-4, "{hidden:?}: {ours} {theirs}");
+        assert_same_steps(on_all_devices(&data, hidden, lambda, 5.0));
+    }
+    assert_same_steps(on_all_devices(&Rows::random(130, 6, 2).dense(), &[1030, 12], 0.0, 2.0));
+}
+
+/// Steps through two units after a thousand are chaotic: in five epochs the reference itself turns a
+/// change in the last bit of one feature into one of percents in F. So the devices can only agree for
+/// an epoch. After that, each must still gain, and report the loss of the model that it returns.
+#[test]
+fn each_device_descends_through_a_bottleneck() {
+    for data in [xor(130, 2).dense(), Rows::random(130, 6, 2).dense()] {
+        assert_same_steps(on_all_devices(&data, &[1030, 2], 0.0, 1.0));
+        for Fit { model, report, .. } in on_all_devices(&data, &[1030, 2], 0.0, 5.0) {
+            let loss = model.evaluate(&data).unwrap().log_loss;
+            assert!(loss < report.trace[0].objective.unwrap(), "{report:?}");
+            assert!((report.objective / loss - 1.0).abs() < 1e-5, "{loss} {report:?}");
         }
     }
 }
@@ -65,6 +81,20 @@ fn weights_stay_on_the_card_through_few_round_trips() {
     let data = xor(100_000, 3).dense();
     let fit = for_epochs(network(&gpu().upload(&data).unwrap(), &[12, 12]), 1.0);
     assert!(fit.round_trips <= 25 && fit.report.objective < 0.5, "{fit:?}");
+}
+
+/// Four rectifiers a layer are barely enough, and some starts end in a poor local minimum on any device.
+#[test]
+fn a_narrow_network_learns_xor_from_most_starts_and_alike_on_the_gpu() {
+    let data = xor(100_000, 3).dense();
+    let fit = |device: Device, seed: u64| {
+        let options = options(|options| (options.epochs, options.seed) = (Some(1.0), seed));
+        network(&device.upload(&data).unwrap(), &[4, 4]).options(options).fit().unwrap()
+    };
+    let values = Vec::from_iter((0..10).map(|seed| fit(Device::cpu(), seed).report.objective));
+    assert!(values.iter().filter(|&&value| value < 0.1).count() >= 7, "{values:?}");
+    let Fit { round_trips, report, .. } = fit(gpu(), 0);
+    assert!(round_trips <= 25 && (report.objective / values[0] - 1.0).abs() < 1e-4, "{report:?}");
 }
 
 #[test]
@@ -89,7 +119,7 @@ fn xor_is_learnt_in_any_units_by_every_activation_and_by_adam() {
 
 #[test]
 fn the_objective_never_rises_and_the_sample_reaches_all_rows() {
-    let data = xor(3000, 3).dense();
+    let data = in_other_units(xor(3000, 3)).dense();
     let (resident, mut values) = (Device::cpu().upload(&data).unwrap(), Vec::new());
     let training = network(&resident, &[8, 8]).activation(Activation::Tanh).lambda(1e-5);
     let fit = training.fit_observed(|progress| {

@@ -75,7 +75,10 @@ impl Verdict {
             (reference.value(), reference.minimum(floor));
         let scale = lower.max(floor);
         let truth = (value - lower) / scale;
-        if !bracket.is_tight(floor) || truth < -SLACK {
+        // The fit is held to the lower bound, so a wide bracket could never let it pass.
+        let judged = case.tolerance().min(answer.gap.unwrap_or(1.0));
+        let is_proved = bracket.width(floor) <= WIDTH + judged / 100.0;
+        if !is_proved || truth < -SLACK {
             verdict.failure =
                 Some(format!("the reference proved only {bracket:?} for F = {value}"));
             return verdict;

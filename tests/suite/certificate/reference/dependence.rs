@@ -4,6 +4,7 @@
 
 use faer::Mat;
 
+use super::factor::triangle_of;
 use super::objective::Objective;
 
 /// Within this factor of the threshold, either verdict is right.
@@ -32,7 +33,7 @@ impl Dependence {
         });
         let mut directions = Vec::new();
         if !columns.is_empty() {
-            let svd = scaled.thin_svd().unwrap();
+            let svd = triangle_of(scaled).thin_svd().unwrap();
             let direction = |k: usize| (svd.S()[k], svd.V().col(k).iter().copied().collect());
             directions.extend((0..columns.len()).map(direction));
         }

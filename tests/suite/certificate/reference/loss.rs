@@ -1,6 +1,6 @@
 //! The loss of one row, its derivatives and its conjugate.
 //!
-//! A regression's loss is written as a function of t, the score less the one that fits the target.
+//! A hinge or a regression is written as a function of t, the score less the one that just fits the row.
 //! That difference is taken in extended precision, so a close fit loses no digits here.
 
 use super::double::Double;
@@ -9,7 +9,7 @@ use super::double::Double;
 pub enum Loss {
     /// t² / 2 within the width, and linear beyond it. An infinite width gives least squares.
     Huber { width: f64 },
-    /// The square of how far sign · t falls short of 1.
+    /// The square of sign · t, where that is negative.
     Hinge { sign: f64 },
     /// ln(1 + exp(−sign · t))
     Logistic { sign: f64 },
@@ -54,8 +54,8 @@ impl Loss {
                 [slope * (t - slope / 2.0), slope, f64::from(t.abs() < width)]
             }
             Self::Hinge { sign } => {
-                let short = (1.0 - sign * t).max(0.0);
-                [short * short, -2.0 * sign * short, 2.0 * f64::from(short > 0.0)]
+                let short = (-sign * t).max(0.0);
+                [short * short, -2.0 * sign * short, 2.0 * f64::from(sign * t <= 0.0)]
             }
             Self::Logistic { sign } => {
                 let odds = (-t.abs()).exp();
@@ -106,6 +106,11 @@ impl Loss {
         t[top] - t[label] + others.ln_1p()
     }
 
+    /// Whether the loss is straight beyond a kink, so that its curvature there gives no warning of it.
+    pub fn has_kink(self) -> bool {
+        matches!(self, Self::Huber { .. } | Self::Hinge { .. })
+    }
+
     /// Makes the slopes of a softmax add up to 0, at the cost of the likeliest class.
     pub fn balance(self, t: &[f64], slopes: &mut [Double]) {
         if let Self::Softmax { .. } = self {
@@ -121,7 +126,7 @@ impl Loss {
         let only_if = |possible: bool, value: f64| if possible { value } else { f64::INFINITY };
         match self {
             Self::Huber { width } => only_if(slope.abs() <= width, slope * slope / 2.0),
-            Self::Hinge { sign } => only_if(sign * slope <= 0.0, slope * (sign + slope / 4.0)),
+            Self::Hinge { sign } => only_if(sign * slope <= 0.0, slope * slope / 4.0),
             Self::Logistic { sign } => {
                 entropy(0.0, (-sign * slope).into()) + entropy(1.0, (sign * slope).into())
             }

@@ -23,7 +23,7 @@ use penalty::Penalty;
 
 use super::case::Case;
 
-/// The relative width of a bracket that counts as a proof.
+/// The relative width of a bracket that the reference aims at.
 pub const WIDTH: f64 = 1e-12;
 /// With more parameters than this, a wide ridge problem is solved in the span of its rows.
 const MOST_PARAMETERS: usize = 600;
@@ -36,9 +36,9 @@ pub struct Bracket {
 }
 
 impl Bracket {
-    /// Bounds that cross by more than their rounding prove nothing either.
-    pub fn is_tight(self, floor: f64) -> bool {
-        (self.upper - self.lower).abs() <= WIDTH * self.lower.max(floor)
+    /// Relative to F\* or to the `floor`. Bounds that cross count as that far apart.
+    pub fn width(self, floor: f64) -> f64 {
+        (self.upper - self.lower).abs() / self.lower.max(floor)
     }
 }
 
@@ -145,7 +145,7 @@ fn loss_of(case: &Case, row: usize) -> (Loss, f64) {
     match case.problem {
         Problem::Softmax if case.classes == 2 => (Loss::Logistic { sign }, 0.0),
         Problem::Softmax => (Loss::Softmax { label }, 0.0),
-        Problem::SquaredHinge => (Loss::Hinge { sign }, 0.0),
+        Problem::SquaredHinge => (Loss::Hinge { sign }, sign),
         Problem::Linear => (Loss::Huber { width: f64::INFINITY }, y),
         Problem::Custom => (Loss::Huber { width: case.parameter }, y),
         Problem::Poisson => deviance(1.0),
@@ -218,6 +218,9 @@ fn it_brackets_a_known_minimum() {
     };
     let best = objective.value(&widened(&[2.0, 1.5, 0.0, 1.0, 1.0, 3.0]));
     let bracket = newton::minimize(&objective, &widened(&[0.0; 6]), 0.0).bracket(&objective);
-    assert!(bracket.is_tight(0.0) && (bracket.lower / best - 1.0).abs() <= WIDTH, "{bracket:?}");
+    assert!(
+        bracket.width(0.0) <= WIDTH && (bracket.lower / best - 1.0).abs() <= WIDTH,
+        "{bracket:?}"
+    );
     assert_eq!(objective.dual_value(&widened(&[1e-9, -0.5, -2.0, -1.0, -1.0, 1.0])), 0.0);
 }

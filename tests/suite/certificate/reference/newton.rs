@@ -12,6 +12,8 @@ use super::{Bracket, WIDTH};
 
 const MOST_STEPS: usize = 2000;
 const MOST_PROOFS: usize = 40;
+/// The most curvature that a search lends to a row on the straight side of a kink.
+const MOST_CAUTION: f64 = 1e-4;
 
 /// A point that gives an upper bound, and slopes that give a lower one.
 pub struct Witnesses {
@@ -34,10 +36,10 @@ pub fn minimize(objective: &Objective, start: &[Double], floor: f64) -> Witnesse
     for _ in 0..MOST_STEPS {
         let value = objective.value_with(&search.x, &search.scores);
         let aim = WIDTH * value.max(floor) / 10.0;
-        if value <= aim || proofs == MOST_PROOFS {
+        if value <= aim || !value.is_finite() || proofs == MOST_PROOFS {
             break;
         }
-        let model = search.model(0.0);
+        let model = search.model(0.0, search.caution);
         let (mut step, decrement) = model.factor.step(&search.gradient(&model.losses.slopes));
         // At the barrier's own minimum, the gap is μ for each wall.
         let barrier_gap = search.mu * walls as f64;
@@ -46,9 +48,9 @@ pub fn minimize(objective: &Objective, start: &[Double], floor: f64) -> Witnesse
             step = model.factor.step(&search.gradient(&model.losses.slopes)).0;
         } else if barrier_gap <= aim && decrement <= aim {
             // Without a minimum, only slopes of exactly 0 suit the rows that drift away.
-            let model = if proofs % 2 == 0 { model } else { search.model(aim / 10.0) };
+            let model = search.model(if proofs % 2 == 0 { aim / 10.0 } else { 0.0 }, 0.0);
             found = Witnesses { x: search.x.clone(), slopes: search.slopes_after_step(model) };
-            if found.bracket(objective).is_tight(floor) {
+            if found.bracket(objective).width(floor) <= WIDTH {
                 break;
             }
             proofs += 1;
@@ -64,6 +66,8 @@ struct Search<'a> {
     scores: Vec<Double>,
     mu: f64,
     multipliers: Vec<Multipliers>,
+    /// The curvature that is lent to straight rows. It keeps steps from crossing many kinks in vain.
+    caution: f64,
 }
 
 /// The quadratic model at a point.
@@ -82,11 +86,16 @@ impl<'a> Search<'a> {
         let multipliers = (0..x.len())
             .map(|at| Multipliers::new(objective.penalty(at), inside(at), mu))
             .collect();
-        Self { objective, scores: objective.scores(&x), x, mu, multipliers }
+        Self { objective, scores: objective.scores(&x), x, mu, multipliers, caution: MOST_CAUTION }
     }
 
-    fn model(&self, negligible: f64) -> Model {
-        let losses = self.objective.losses(&rounded(&self.scores), negligible);
+    fn model(&self, negligible: f64, caution: f64) -> Model {
+        let mut losses = self.objective.losses(&rounded(&self.scores), negligible);
+        for (root, loss) in losses.roots.iter_mut().zip(&self.objective.losses) {
+            if loss.has_kink() {
+                *root = root.max(caution.sqrt());
+            }
+        }
         let bends = Vec::from_iter(self.multipliers.iter().enumerate().map(|(at, multipliers)| {
             multipliers.curvature(self.objective.penalty(at), self.x[at].rounded(), self.mu)
         }));
@@ -102,9 +111,9 @@ impl<'a> Search<'a> {
     }
 
     /// Moves to about the lowest point along a step.
-    fn advance(&mut self, step: &[f64]) {
+    fn advance(&mut self, step: &[Double]) {
         let objective = self.objective;
-        let changes = objective.products(&widened(step));
+        let changes = objective.products(step);
         let moved = |from: &[Double], by: &[Double], length: f64| {
             Vec::from_iter(from.iter().zip(by).map(|(&from, &by)| from + by * length))
         };
@@ -112,48 +121,58 @@ impl<'a> Search<'a> {
             let losses = objective.losses(&rounded(&moved(&self.scores, &changes, length)), 0.0);
             let of_rows = objective.shared(&losses.slopes).zip(&changes);
             let of_penalties = step.iter().enumerate().map(|(at, &step)| {
-                let x = (self.x[at] + length * step).rounded();
-                step * objective.penalty(at).smooth_slope(x, self.mu)
+                let x = (self.x[at] + step * length).rounded();
+                step.rounded() * objective.penalty(at).smooth_slope(x, self.mu)
             });
             let of_rows: Double = of_rows.map(|(slope, change)| slope * change.rounded()).sum();
             of_penalties.fold(of_rows, |sum, term| sum + term).rounded()
         });
         for (at, multipliers) in self.multipliers.iter_mut().enumerate() {
             let x = self.x[at].rounded();
-            multipliers.follow(objective.penalty(at), x, self.mu, length * step[at]);
+            multipliers.follow(objective.penalty(at), x, self.mu, length * step[at].rounded());
         }
-        self.x = moved(&self.x, &widened(step), length);
+        self.caution = (self.caution * if length > 0.5 { 0.01 } else { 10.0 }).min(MOST_CAUTION);
+        self.x = moved(&self.x, step, length);
         self.scores = moved(&self.scores, &changes, length);
     }
 
     /// The slopes that the model predicts after its step. They balance the penalties, as the dual
     /// function demands, once iterative refinement has solved the equations in extended precision.
     fn slopes_after_step(&self, Model { losses, bends, factor }: Model) -> Vec<Double> {
-        let Losses { mut slopes, roots, .. } = losses;
-        let (objective, units, scores) =
-            (self.objective, self.objective.units, rounded(&self.scores));
-        let (mut of_penalties, mut last) = (vec![Double::default(); bends.len()], f64::INFINITY);
-        for _ in 0..50 {
-            let mut residual = self.gradient(&slopes);
-            residual.iter_mut().zip(&of_penalties).for_each(|(sum, &more)| *sum += more);
+        /// A decrement of this share of the loss is beyond extended precision.
+        const SOLVED: f64 = 1e-62;
+        let Losses { mean, mut slopes, roots } = losses;
+        let (mut residual, mut last) = (self.gradient(&slopes), f64::INFINITY);
+        loop {
             let (step, decrement) = factor.step(&residual);
-            if decrement >= last / 4.0 {
-                break;
+            if !(SOLVED * mean..last / 4.0).contains(&decrement) {
+                return slopes;
             }
             last = decrement;
-            (0..step.len()).for_each(|at| of_penalties[at] += bends[at] * step[at]);
-            let changes = rounded(&objective.products(&widened(&step)));
-            for (i, slopes) in slopes.chunks_mut(units).enumerate() {
-                let own = i * units..(i + 1) * units;
-                for root in roots[own.start * units..own.end * units].chunks(units) {
-                    let along: f64 =
-                        root.iter().zip(&changes[own.clone()]).map(|(a, b)| a * b).sum();
-                    slopes.iter_mut().zip(root).for_each(|(slope, root)| *slope += root * along);
-                }
-                objective.losses[i].balance(&scores[own], slopes);
+            let changes = self.changes_of_slopes(&roots, &step);
+            slopes.iter_mut().zip(&changes).for_each(|(slope, &change)| *slope += change);
+            // Adding to the residual, unlike computing it anew, brings in no fresh rounding errors.
+            for (at, pull) in self.objective.pull(&changes).into_iter().enumerate() {
+                residual[at] += pull + step[at] * bends[at];
             }
         }
-        slopes
+    }
+
+    /// Each row's Hessian times what a step adds to its scores.
+    fn changes_of_slopes(&self, roots: &[f64], step: &[Double]) -> Vec<Double> {
+        let (objective, units) = (self.objective, self.objective.units);
+        let (scores, products) = (rounded(&self.scores), objective.products(step));
+        let mut changes = vec![Double::default(); scores.len()];
+        for (i, changes) in changes.chunks_mut(units).enumerate() {
+            let own = i * units..(i + 1) * units;
+            for root in roots[own.start * units..own.end * units].chunks(units) {
+                let along: Double =
+                    products[own.clone()].iter().zip(root).map(|(&a, &b)| a * b).sum();
+                changes.iter_mut().zip(root).for_each(|(change, &root)| *change += along * root);
+            }
+            objective.losses[i].balance(&scores[own], changes);
+        }
+        changes
     }
 }
 

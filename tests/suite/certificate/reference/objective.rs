@@ -49,10 +49,15 @@ impl Objective {
         }
     }
 
-    /// x zᵢ for each row.
+    /// x zᵢ for each row. A softmax ignores what its scores share, which could swamp their differences
+    /// once they are rounded, so there the first is taken off them all.
     pub fn products(&self, x: &[Double]) -> Vec<Double> {
         let mut products = vec![Double::default(); self.offsets.len()];
         self.each_entry(|z, score, parameter| products[score] += x[parameter] * z);
+        for row in products.chunks_mut(self.units).filter(|row| row.len() > 1) {
+            let first = row[0];
+            row.iter_mut().for_each(|product| *product += -first);
+        }
         products
     }
 

@@ -15,10 +15,14 @@ const MET: f64 = 1e-26;
 
 pub fn has_direction(objective: &Objective) -> bool {
     let (free, units) = (objective.free_columns(), objective.units);
+    // A softmax ignores what all its scores share, so its first unit can stand still.
+    let moving = usize::from(units > 1)..units;
     let (mut margins, mut fixed) = (Vec::new(), Vec::new());
     for (row, &loss) in objective.rows.iter().zip(&objective.losses) {
         let times = |factor: &dyn Fn(usize) -> f64| {
-            Vec::from_iter(free.iter().flat_map(|&j| (0..units).map(move |k| row[j] * factor(k))))
+            Vec::from_iter(
+                free.iter().flat_map(|&j| moving.clone().map(move |k| row[j] * factor(k))),
+            )
         };
         match loss {
             Loss::Logistic { sign } => margins.push(times(&|_| sign)),
@@ -31,7 +35,7 @@ pub fn has_direction(objective: &Objective) -> bool {
             _ => fixed.push(times(&|_| 1.0)),
         }
     }
-    let dimension = free.len() * units;
+    let dimension = free.len() * moving.len();
     if margins.is_empty() || dimension == 0 {
         return false;
     }
@@ -41,9 +45,8 @@ pub fn has_direction(objective: &Objective) -> bool {
     };
     let mean = Vec::from_iter((0..dimension).map(mean));
 
-    // A hinge with an offset of 1 is zero for any margin that is not negative.
     let (at_least, exactly) = (Loss::Hinge { sign: 1.0 }, Loss::Huber { width: f64::INFINITY });
-    let kinds = [(margins, at_least, 1.0), (fixed, exactly, 0.0), (vec![mean], exactly, -1.0)];
+    let kinds = [(margins, at_least, 0.0), (fixed, exactly, 0.0), (vec![mean], exactly, -1.0)];
     let (rows, losses, offsets): (Vec<_>, _, _) = kinds
         .into_iter()
         .flat_map(|(rows, loss, offset)| {

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from astr import _native
 from scipy import sparse, special
 from sklearn.datasets import load_svmlight_file
 from sklearn.feature_extraction.text import TfidfTransformer
@@ -83,6 +82,9 @@ def blobs() -> Set:
 
 
 def synthetic(name: str) -> Set:
+    # Imported late, since everyday.py loads real sets before it chooses a build of astr.
+    from astr import _native
+
     structure, values, columns, labels = _native.synthetic(name)
     if structure is None:
         return values.reshape(-1, columns), labels

@@ -6,29 +6,26 @@ mod network;
 mod notices;
 mod one_against_rest;
 mod path;
+mod penalties;
 mod table;
 
-use std::collections::BTreeSet;
 use std::ops::ControlFlow;
-
-use rand::SeedableRng;
 
 pub(crate) use self::network::Share;
 pub use self::path::Strengths;
+use self::penalties::Penalties;
 use crate::auto::Demand;
-use crate::core::Random;
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::data::find_class;
 use crate::loss::Loss;
 use crate::objective::{Definition, Objective, Site, Summary};
-use crate::optim;
-use crate::penalty::Penalty;
+use crate::optim::{self, Aim};
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
     Activation, Coefficient, CustomLoss, Device, DeviceInfo, FiniteSum, GpuCounts, Iteration,
-    Method, Model, Options, Problem, Report, Resident, Result, Sample, Solution,
+    Model, Options, Problem, Report, Resident, Result, Sample, Solution,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -44,9 +41,7 @@ pub struct Training<'a> {
     custom: Option<CustomLoss>,
     /// The class to fit against the rest, while each is fitted in turn.
     class: Option<usize>,
-    penalty: Option<Strength>,
-    pub(crate) l1: f64,
-    unpenalized: Vec<usize>,
+    pub(crate) penalties: Penalties,
     summary: bool,
     intercept: bool,
     standardize: bool,
@@ -55,14 +50,9 @@ pub struct Training<'a> {
     start: Option<&'a Model>,
     /// Whether `start` is the result of a fit, and not a random point.
     pub(crate) starts_warm: bool,
-    /// A path's strong penalties are meant to leave a constant, so its fits have no notice of that.
+    /// The fits of a path are not polished. Its strong penalties are meant to leave a constant, so there is
+    /// no notice of that either.
     is_on_path: bool,
-}
-
-#[derive(Clone, Copy)]
-enum Strength {
-    Lambda(f64),
-    C(f64),
 }
 
 /// A fitted model, and how it came about.
@@ -136,9 +126,7 @@ impl<'a> Training<'a> {
             power: Loss::DEFAULT_POWER,
             custom: None,
             class: None,
-            penalty: None,
-            l1: 0.0,
-            unpenalized: Vec::new(),
+            penalties: Penalties::default(),
             summary: false,
             intercept: true,
             standardize: false,
@@ -163,28 +151,6 @@ impl<'a> Training<'a> {
     /// Fits a linear model to real targets with a loss of your own.
     pub fn loss(self, loss: CustomLoss) -> Self {
         Self { problem: Problem::Custom, custom: Some(loss), ..self }
-    }
-
-    /// The λ of the penalty λ‖x‖². By default, 1/n for a convex classifier without L1, and else 0,
-    /// where n is the total weight of the rows.
-    pub fn lambda(self, lambda: f64) -> Self {
-        Self { penalty: Some(Strength::Lambda(lambda)), ..self }
-    }
-
-    /// Sets λ = 1/(2Cn) from the C of LIBLINEAR and scikit-learn, which may be infinite.
-    pub fn c(self, c: f64) -> Self {
-        Self { penalty: Some(Strength::C(c)), ..self }
-    }
-
-    /// The λ₁ of the penalty λ₁‖x‖₁, which makes weights exactly zero. It needs a convex problem and
-    /// the default method.
-    pub fn l1(self, l1: f64) -> Self {
-        Self { l1, ..self }
-    }
-
-    /// Exempts some features, counted from 0, from both penalties. It needs what [`Self::l1`] does.
-    pub fn unpenalized(self, features: impl IntoIterator<Item = usize>) -> Self {
-        Self { unpenalized: features.into_iter().collect(), ..self }
     }
 
     /// Whether to give [`Fit::coefficients`]. The fit then ends on the CPU, in double precision and at
@@ -304,24 +270,7 @@ impl<'a> Training<'a> {
         group: &dyn Group,
         observer: Observer<'_>,
     ) -> Result<Fit> {
-        if self.shape()?.is_one_against_rest() {
-            return self.fit_each_class(place, group, observer);
-        }
-        let objective = self.objective(place, group)?;
-        let solution = self.run(&objective, self.start_point(&objective)?, observer)?;
-        self.finish((&objective, place), solution, observer)
-    }
-
-    /// Ends a solution as every fit does.
-    fn conclude(
-        &self,
-        (objective, place): (&Objective<'_>, &Place<'_>),
-        solution: &mut Solution,
-        observer: Observer<'_>,
-    ) -> Result<Fit> {
-        self.shorten(objective, solution, observer)?;
-        self.audit(objective, solution)?;
-        self.describe((objective, place), solution)
+        Ok(self.fit_in_turn(&[None], place, group, observer)?.remove(0))
     }
 
     fn describe(
@@ -331,14 +280,15 @@ impl<'a> Training<'a> {
     ) -> Result<Fit> {
         let mut notices = Vec::from_iter(place.notice.clone());
         notices.extend(notices::of_precision(objective, solution)?);
-        if self.class.is_none() && !self.is_on_path {
-            notices.extend(notices::of_solution(objective, solution)?);
+        if self.class.is_none() {
+            notices.extend(notices::of_solution(objective, solution, self.is_on_path)?);
         }
+        let [lambda, l1] = objective.penalty.strengths();
         let fit = Fit {
             model: self.model(objective, &solution.x),
             report: solution.report.clone(),
-            lambda: objective.penalty.lambda,
-            l1: objective.penalty.l1,
+            lambda,
+            l1,
             coefficients: Vec::new(),
             device: place.info.clone(),
             round_trips: 0,
@@ -362,7 +312,7 @@ impl<'a> Training<'a> {
     fn run(
         &self,
         objective: &Objective<'_>,
-        start: Vec<f64>,
+        start: (Vec<f64>, Aim),
         observer: Observer<'_>,
     ) -> Result<Solution> {
         optim::run(objective, Some(objective), start, &self.options, &mut |iteration, x| {
@@ -396,9 +346,9 @@ impl<'a> Training<'a> {
             "the rows to fit have only one class of nonzero weight; at least 2 are needed"
         );
         let definition = Definition {
-            penalty: self.penalty_for(&shape, weight)?,
+            penalty: self.penalties.for_fit(&shape, weight)?,
+            intercept: self.intercept || shape.penalises_biases(),
             shape,
-            intercept: self.intercept || self.problem.is_network(),
             starts_warm: self.starts_warm,
             standardize: self.standardize,
         };
@@ -414,49 +364,19 @@ impl<'a> Training<'a> {
         Ok(objective)
     }
 
-    fn penalty_for(&self, shape: &Shape, total_weight: f64) -> Result<Penalty> {
-        let lambda = match self.penalty {
-            None if shape.is_convex() && shape.classes > 0 && self.l1 == 0.0 => 1.0 / total_weight,
-            None => 0.0,
-            Some(Strength::Lambda(lambda)) => lambda,
-            Some(Strength::C(c)) => {
-                ensure!(c > 0.0, "C must be above 0, not {c}");
-                0.5 / (c * total_weight)
-            }
-        };
-        [lambda, self.l1].into_iter().try_for_each(check_strength)?;
-        if self.problem.is_network() {
-            ensure!(
-                self.l1 == 0.0 && self.unpenalized.is_empty(),
-                "a network takes no L1 penalty, and exempts no column"
-            );
-            return Ok(Penalty::on_all(lambda, shape.dimension()));
-        }
-        let exempt = BTreeSet::from_iter(self.unpenalized.iter().copied());
-        let features = shape.features;
-        ensure!(
-            exempt.last() < Some(&features),
-            "an unpenalized feature is not among the {features}, counted from 0"
-        );
-        let exempt = exempt.into_iter().map(|feature| feature as u32).collect();
-        Ok(Penalty::on_weights([lambda, self.l1], shape.stride(), exempt))
-    }
-
     pub(crate) fn start_point(&self, objective: &Objective<'_>) -> Result<Vec<f64>> {
         let shape = &objective.shape;
-        let mut x = match self.start {
-            Some(model) => {
+        let mut x = match (self.start, objective.network()) {
+            (Some(model), _) => {
                 let model = model.aligned(&self.resident.data.schema)?;
                 self.check_start(&model)?;
                 let own = &model.parameters()[self.class.unwrap_or(0) * shape.dimension()..];
                 objective.point_of(own[..shape.dimension()].into())
             }
-            None if self.problem.is_network() => match self.options.method {
-                Method::Astr | Method::Adam => optim::network_start(objective, &self.options),
-                _ => shape.random_point(&mut Random::seed_from_u64(self.options.seed)),
-            },
-            None => objective.cold_start(),
+            (None, Some(network)) => optim::network::start(network, &self.options),
+            (None, None) => objective.cold_start(),
         };
+        objective.penalty.confine(&mut x);
         objective.settle_absent(&mut x);
         Ok(x)
     }
@@ -476,21 +396,4 @@ impl<'a> Training<'a> {
         );
         Ok(())
     }
-}
-
-/// Adds those of some notices that are not there yet.
-pub(crate) fn add_new(notices: &mut Vec<String>, more: impl IntoIterator<Item = String>) {
-    for notice in more {
-        if !notices.contains(&notice) {
-            notices.push(notice);
-        }
-    }
-}
-
-fn check_strength(strength: f64) -> Result<()> {
-    ensure!(
-        (0.0..=1e100).contains(&strength),
-        "a penalty's lambda must be from 0 to 1e100, not {strength}"
-    );
-    Ok(())
 }

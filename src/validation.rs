@@ -7,11 +7,12 @@ use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 use crate::core::Random;
+use crate::core::add_new;
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::model::Tally;
 use crate::resident::Place;
-use crate::training::{Observer, add_new};
+use crate::training::Observer;
 use crate::{
     Dataset, Fit, Metrics, Progress, Resident, Result, Sample, Status, Strengths, Training,
 };
@@ -107,7 +108,9 @@ impl Training<'_> {
         lambdas: &[f64],
         mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
     ) -> Result<Vec<Validation>> {
-        let path = Vec::from_iter(lambdas.iter().map(|&lambda| Strengths { lambda, l1: self.l1 }));
+        let path = Vec::from_iter(
+            lambdas.iter().map(|&lambda| Strengths { lambda, l1: self.penalties.l1 }),
+        );
         Ok(self.validate(folds, &path, &Alone, &mut observer)?.0)
     }
 

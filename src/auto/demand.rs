@@ -30,7 +30,7 @@ impl Demand {
     pub fn of_fit(shape: &Shape, rows: usize, entries: Option<f64>, options: &Options) -> Self {
         let (rows, dimension, units) =
             (rows as f64, shape.dimension() as f64, shape.units() as f64);
-        let newton = options.method == Method::Astr && !shape.problem.is_network();
+        let newton = options.method == Method::Astr && shape.is_linear();
         let explicit = newton && shape.dimension() <= tuning::LARGEST_MATRIX;
         let usual = PASSES[usize::from(!explicit) + usize::from(!newton)];
         let passes = options.epochs.unwrap_or(usual).min(options.max_passes);

@@ -20,6 +20,13 @@ pub struct GpuCounts {
 }
 
 impl GpuCounts {
+    /// Those of two fits to one upload.
+    pub(crate) fn followed_by(self, later: Self) -> Self {
+        let Self { upload_waits, upload_bytes, .. } = self;
+        let round_trips = self.round_trips + later.round_trips;
+        Self { upload_waits, upload_bytes, round_trips, ..self.beside(later) }
+    }
+
     /// Those of two cards that work at once, and so share their round trips.
     pub(crate) fn beside(self, other: Self) -> Self {
         Self {

@@ -11,6 +11,7 @@
 //! The bounds differ in their choice of α. Nothing in (1) rests on how the method found x, or on what
 //! its models of the Hessian missed.
 
+mod dependence;
 mod evidence;
 mod proximal;
 mod reach;
@@ -19,16 +20,22 @@ pub(crate) mod separation;
 
 pub use self::evidence::GapKind;
 pub(crate) use self::evidence::{Evidence, Gap};
-pub(crate) use self::proximal::with_proximal_step;
+pub(crate) use self::proximal::with_any_step;
 pub(crate) use self::reach::{Witnesses, strain};
 use self::rounding::Noises;
 pub(crate) use self::rounding::error_of_value;
 use crate::core::sum::Point;
 use crate::core::tuning;
 use crate::core::vector::{add_scaled, dot, scaled};
-use crate::curvature::{Hessian, Metric, full};
+use crate::curvature::hessian::{Lean, all_columns};
+use crate::curvature::{Hessian, Metric};
 use crate::objective::{Block, Objective, Rows};
 use crate::{FiniteSum, Result, Sample};
+
+/// The parameters in a certificate's matrix, if all of them would be too many.
+const CERTIFIED_PART: usize = 512;
+/// The discounts that [`with_step`] tries in turn. The last suits the most that `f32` can lose.
+const DISCOUNTS: [f64; 6] = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5];
 
 /// The bound that costs no pass: α is the slope of the loss at x.
 ///
@@ -40,7 +47,7 @@ pub(crate) fn without_step(objective: &Objective<'_>, point: &Point) -> Evidence
         return Evidence::NONE;
     }
     let allowances = Noises::new(objective, point).allowances(|noise| noise.outside(&[]));
-    Evidence::Gap(Gap::proved(penalty.gap(&point.gradient), allowances))
+    Evidence::Gap(Gap::proved(penalty.smooth_gap(&point.gradient), allowances))
 }
 
 /// F itself, since no loss is negative. This proves a regression that fits exactly.
@@ -51,7 +58,7 @@ pub(crate) fn by_value(objective: &Objective<'_>, point: &Point) -> Evidence {
 /// About what [`with_step`] would find for the intercepts alone. It is no bound, but costs no pass.
 pub(crate) fn forecast(objective: &Objective<'_>, value: f64, gradient: &[f64]) -> f64 {
     let Objective { shape, summary, to_device, penalty, .. } = objective;
-    let mut total = penalty.gap(gradient);
+    let mut total = penalty.smooth_gap(gradient);
     // The curvature of a loss with a decay is about its value.
     let curvature =
         shape.loss().facts().decay.map_or(objective.nominal_curvature() / 4.0, |_| value);
@@ -63,7 +70,7 @@ pub(crate) fn forecast(objective: &Objective<'_>, value: f64, gradient: &[f64]) 
             let shift = bias * (gain * summary.squares.mean(j) + offset);
             change += shift * (shift - 2.0 * gradient);
         }
-        total += change / (4.0 * penalty.lambda) + bias * bias / curvature;
+        total += change / (2.0 * penalty.curvature()) + bias * bias / curvature;
     }
     if total >= 0.0 { total } else { f64::INFINITY }
 }
@@ -103,25 +110,32 @@ pub(crate) fn with_step(
     let gradient = block.gather(&point.gradient);
     let newton = |inverse: &dyn Metric| block.spread(&scaled(-1.0, &inverse.solved(&gradient)));
     let witnesses = Witnesses::choose(objective, &point.x, (sample, budget), |rows| {
-        let hessian = Hessian::new(objective, rows, columns)?;
+        let hessian = Hessian::new(objective, rows, columns, Lean::Down)?;
         // A discount lets the penalty speak for what single precision cannot resolve.
-        for discount in tuning::DISCOUNTS {
+        for discount in DISCOUNTS {
             if let Some(inverse) = hessian.factor(discount, &hessian.all())? {
                 return Ok(scaled(discount, &newton(&inverse)));
             }
         }
         Ok(vec![0.0; point.x.len()])
     })?;
-    let hessian = Hessian::new(objective, &witnesses.rows, columns)?;
+    let hessian = Hessian::new(objective, &witnesses.rows, columns, Lean::Down)?;
     let noises = Noises::by_curvature(objective, point, &hessian);
 
     let mut evidence =
         if sample.len() == objective.terms() { Evidence::Unresolved } else { Evidence::NONE };
     // Without a penalty, a discount changes neither the reach nor what can be resolved.
-    let tried = if objective.penalty.lambda > 0.0 { tuning::DISCOUNTS.len() } else { 1 };
-    for &discount in &tuning::DISCOUNTS[..tried] {
+    let tried = if objective.penalty.has_strength() { DISCOUNTS.len() } else { 1 };
+    for &discount in &DISCOUNTS[..tried] {
         let Some(inverse) = hessian.factor(discount, &hessian.all())? else { continue };
-        if witnesses.miss_a_slope(&inverse, &gradient, point.value) {
+        let of_flat = dependence::allowance(
+            objective,
+            &witnesses,
+            (&hessian, &inverse),
+            &gradient,
+            point.value,
+        )?;
+        if of_flat.is_infinite() {
             return Ok(Evidence::NONE);
         }
         let step = newton(&inverse);
@@ -132,9 +146,11 @@ pub(crate) fn with_step(
         }
         if witnesses.allow(objective, &scaled(discount, &step))? {
             let bound = decrement + rest(objective, &block, &rows, [&point.gradient, &step])?;
-            let allowances =
+            let mut allowances =
                 noises.allowances(|noise| noise.inside(columns, &inverse) + noise.outside(columns));
-            let has_full_rank = inverse.flat.is_empty() && block.is_whole();
+            allowances[0] += of_flat;
+            let has_full_rank =
+                inverse.flat.is_empty() && block.is_whole() && dependence::is_visible(objective);
             return Ok(Evidence::Gap(Gap {
                 has_full_rank,
                 ..Gap::proved(bound.abs(), allowances)
@@ -159,7 +175,7 @@ fn rest(
     }
     let mut residual = residual(objective, rows, [gradient, step])?;
     block.positions.iter().for_each(|&at| residual[at] = 0.0);
-    Ok(objective.penalty.gap(&residual))
+    Ok(objective.penalty.smooth_gap(&residual))
 }
 
 /// g + (H + R″) p
@@ -169,7 +185,7 @@ fn residual(
     [gradient, step]: [&[f64]; 2],
 ) -> Result<Vec<f64>> {
     let mut residual = vec![0.0; step.len()];
-    objective.hessian_of(rows)?.multiply(step, &mut residual)?;
+    objective.by_rows().hessian_of(rows)?.multiply(step, &mut residual)?;
     add_scaled(&mut residual, 1.0, gradient);
     Ok(residual)
 }
@@ -177,13 +193,18 @@ fn residual(
 /// The columns for [`with_step`]: all if their matrix is affordable. Else those with the largest
 /// values, in which ‖g‖² / 4λ overstates the gap most.
 pub(crate) fn block_columns(objective: &Objective<'_>) -> Vec<u32> {
-    let mut columns = full::all_columns(objective);
+    let mut columns = all_columns(objective);
     if objective.dimension() > tuning::LARGEST_MATRIX {
         let size = |j: u32| {
-            objective.summary.mean_squares[j as usize]
-                * objective.to_device.column(j as usize).0.powi(2)
+            let (j, units) = (j as usize, objective.to_device.column(j as usize).0.powi(2));
+            (objective.summary.mean_squares[j] * units).max(f64::MIN_POSITIVE)
+                / objective.penalty.term(j).curvature()
         };
-        let count = (tuning::CERTIFIED_PART / objective.shape.units()).min(columns.len() - 1);
+        // Nothing but the matrix can speak for a column that the penalty skips.
+        let free = Some(objective.penalty.free_columns().len() * objective.shape.units());
+        let order =
+            free.filter(|&free| free < tuning::LARGEST_MATRIX).unwrap_or(0).max(CERTIFIED_PART);
+        let count = (order / objective.shape.units()).min(columns.len() - 1);
         columns.select_nth_unstable_by(count, |&a, &b| size(b).total_cmp(&size(a)));
         columns.truncate(count);
         columns.sort_unstable();
@@ -199,5 +220,5 @@ pub(crate) fn forecast_outside(
 ) -> f64 {
     let mut rest = gradient.to_vec();
     Block::new(&objective.shape, columns).positions.iter().for_each(|&at| rest[at] = 0.0);
-    objective.penalty.gap(&rest)
+    objective.penalty.smooth_gap(&rest)
 }

@@ -1,6 +1,5 @@
 //! How far a step moves the scores of the rows.
 
-use crate::curvature::Resolved;
 use crate::curvature::thinning::{self, Others};
 use crate::loss::Convexity;
 use crate::objective::{Objective, Rows};
@@ -48,7 +47,7 @@ pub(crate) struct Witnesses {
     /// How far their scores may move.
     reach: f64,
     /// Whether no row was left out.
-    are_all: bool,
+    pub(super) are_all: bool,
 }
 
 impl Witnesses {
@@ -69,18 +68,12 @@ impl Witnesses {
         }
         // The step grows a little once the rows near a kink are left out.
         let least = 10.0
-            * objective.epsilon()
+            * objective.precision().epsilon()
             * Some(objective.constant.given_square.sqrt())
                 .filter(|&size| size > 0.0)
                 .unwrap_or(1.0);
         let reach = (6.0 * farthest(objective, &rows, &trial(&rows)?)?).max(least).min(1e30);
-        Ok(Self { rows: objective.least_curvatures(x, &rows, reach)?, reach, are_all })
-    }
-
-    /// Whether a `gradient` slopes along a direction in which the `inverse` of their matrix is flat. Only
-    /// all the rows can show that columns are dependent to within their own rounding.
-    pub(super) fn miss_a_slope(&self, inverse: &Resolved, gradient: &[f64], value: f64) -> bool {
-        inverse.sloping(gradient, value, self.are_all).next().is_some()
+        Ok(Self { rows: objective.by_rows().least_curvatures(x, &rows, reach)?, reach, are_all })
     }
 
     /// Whether a step keeps them within reach. Half of that is left for the difference between the
@@ -92,8 +85,8 @@ impl Witnesses {
 }
 
 /// The most that a step moves the score of a row that has any curvature.
-fn farthest(objective: &Objective<'_>, rows: &Rows, step: &[f64]) -> Result<f64> {
-    let moves = objective.first_layer(step, &rows.weighted.rows)?;
+pub(super) fn farthest(objective: &Objective<'_>, rows: &Rows, step: &[f64]) -> Result<f64> {
+    let moves = objective.by_rows().first_layer(step, &rows.weighted.rows)?;
     let curved = moves.iter().zip(&rows.weighted.coefficients).filter(|(_, a)| **a != 0.0);
     let size = |(change, _): (&f64, _)| if change.is_nan() { f64::INFINITY } else { change.abs() };
     let mut most = [curved.map(size).fold(0.0, f64::max)];

@@ -54,10 +54,11 @@ fn square_of_terms(objective: &Objective<'_>, x: &[f64], squares: &[f64]) -> f64
 pub(crate) fn error_of_value(objective: &Objective<'_>, x: &[f64], value: f64) -> f64 {
     let Objective { summary, constant, .. } = objective;
     let terms = square_of_terms(objective, x, &summary.mean_squares) + constant.given_square;
-    let stored = objective.storage_errors(&summary.mean_squares).map_or(0.0, |errors| {
-        square_of_terms(objective, x, &Vec::from_iter(errors.iter().map(|error| error * error)))
-    });
-    let square = objective.epsilon().powi(2) * terms + stored;
+    let stored =
+        objective.precision().storage_errors(&summary.mean_squares).map_or(0.0, |errors| {
+            square_of_terms(objective, x, &Vec::from_iter(errors.iter().map(|error| error * error)))
+        });
+    let square = objective.precision().epsilon().powi(2) * terms + stored;
     2.0 * (derivatives(objective, value)[1] * square / summary.rows as f64).sqrt()
 }
 
@@ -65,7 +66,7 @@ pub(crate) fn error_of_value(objective: &Objective<'_>, x: &[f64], value: f64) -
 /// which the shifts and the intercept cancel. F cannot be recomputed from it any better than that.
 fn of_model(objective: &Objective<'_>, point: &Point, squares: &[f64]) -> f64 {
     /// So small a share of F matters to no one, whatever the tolerance.
-    const HARMLESS: f64 = 1e-9;
+    const HARMLESS: f64 = 1e-10;
     let Objective { site, summary, .. } = objective;
     let origins = site.data.features().origins();
     let raw = |(j, square): (usize, &f64)| {
@@ -73,13 +74,15 @@ fn of_model(objective: &Objective<'_>, point: &Point, squares: &[f64]) -> f64 {
         square + ((origins.of(j) + f64::from(shift)) * f64::from(scale)).powi(2)
     };
     // Without shifts, the errors of single precision are far larger.
-    if objective.is_single() && objective.to_device.is_identity() && origins.is_empty() {
+    if objective.precision().is_single() && objective.to_device.is_identity() && origins.is_empty()
+    {
         return 0.0;
     }
     let squares = Vec::from_iter(squares.iter().enumerate().map(raw));
     let square = f64::EPSILON.powi(2) * square_of_terms(objective, &point.x, &squares);
     let [curvature, slopes] = derivatives(objective, point.value.abs());
-    let scatter = (slopes * square / summary.rows as f64).sqrt() / 4.0;
+    // This is several standard deviations, since the method keeps the points whose errors lower F.
+    let scatter = (slopes * square / summary.rows as f64).sqrt() * 2.5;
     curvature * square + if scatter > HARMLESS * point.value { scatter } else { 0.0 }
 }
 
@@ -108,11 +111,12 @@ impl<'a> Noises<'a> {
         let Objective { summary, constant, .. } = objective;
         let (value, rows) = (point.value.abs(), summary.rows as f64);
         let ([curvature, slopes], unit) =
-            (derivatives(objective, value), objective.epsilon().powi(2));
+            (derivatives(objective, value), objective.precision().epsilon().powi(2));
         // Kernels add up to m rows in the working precision. If those are sorted, the partial sums
         // grow steadily, and their errors have a variance of about ε² m³ / 64 times a squared term.
         // Such errors average out over the rows. Those of the last steps of a sum do not.
-        let short = rows.min(objective.arithmetic().longest_sum).powi(2) / (64.0 * rows);
+        let short =
+            rows.min(objective.precision().arithmetic().longest_sum).powi(2) / (64.0 * rows);
         let variance = unit * slopes * (short + 1.0 / 16.0);
         // Each term of a score is rounded. So are the slopes, even where the scores are zero.
         let terms = square_of_terms(objective, &point.x, squares) + constant.given_square;
@@ -122,7 +126,7 @@ impl<'a> Noises<'a> {
         let arithmetic = Noise { objective, point, of_scores, variances, may_align: false };
 
         // By Cauchy and Schwarz, over the columns of a row and over the rows of a column.
-        let storage = objective.storage_errors(squares).map(|mut errors| {
+        let storage = objective.precision().storage_errors(squares).map(|mut errors| {
             errors.iter_mut().for_each(|error| *error *= *error);
             let terms = summary.longest_row as f64 * square_of_terms(objective, &point.x, &errors);
             errors.iter_mut().for_each(|square| *square *= slopes);
@@ -157,16 +161,27 @@ impl Noise<'_> {
             + offset * offset * self.variances[self.variances.len() - 1]
     }
 
-    /// The cost of the errors in all the sums under L1, where no curvature is known. An error e can hide
-    /// a gap of eᵀ(x − x\*). While it is far below λ₁, x is far nearer to x\* than to zero.
-    pub fn at_first_order(&self) -> f64 {
-        let (Objective { shape, penalty, .. }, x) = (self.objective, &self.point.x);
-        let weights = (0..x.len()).filter(|&at| x[at] != 0.0 && penalty.acts_on(at));
-        let square: f64 =
-            weights.map(|at| x[at].powi(2) * self.variance(at % shape.stride())).sum();
-        let columns = (0..shape.features).filter(|&j| penalty.acts_on(j));
-        let most = columns.map(|j| self.variance(j)).fold(0.0, f64::max);
-        square.sqrt() + if most > 0.0 { self.point.value * most / penalty.l1.powi(2) } else { 0.0 }
+    /// The cost of the errors in the sums of the penalised columns, where no curvature of the losses is
+    /// known. Under L1, an error e can hide a gap of eᵀ(x − x\*). While it is far below λ₁, x is far
+    /// nearer to x\* than to zero.
+    pub fn on_penalised(&self) -> f64 {
+        let (Objective { shape, penalty, .. }, Point { x, value, .. }) =
+            (self.objective, self.point);
+        let (mut by_lambda, mut most, mut variances) = (0.0, 0f64, vec![0.0; shape.stride()]);
+        for (j, variance) in variances[..shape.features].iter_mut().enumerate() {
+            let term = penalty.term(j);
+            if term.has_strength() {
+                *variance = self.variance(j).max(f64::MIN_POSITIVE);
+                by_lambda += *variance / (2.0 * term.curvature());
+                let share = *variance / term.threshold().powi(2);
+                most = if share > most { share } else { most };
+            }
+        }
+        let of_unit = |unit: &[f64]| {
+            unit.iter().zip(&variances).map(|(x, variance)| variance * x * x).sum::<f64>()
+        };
+        let square: f64 = x.chunks(shape.stride()).map(of_unit).sum();
+        by_lambda.min(square.sqrt() + value * most)
     }
 
     /// The cost of the errors in the sums of all columns but the ascending `columns`.
@@ -177,7 +192,7 @@ impl Noise<'_> {
             Some(_) => 0.0,
             None => self.variance(j).sqrt(),
         };
-        penalty.gap(&Vec::from_iter((0..shape.features).map(deviation).chain([0.0])))
+        penalty.smooth_gap(&Vec::from_iter((0..shape.features).map(deviation).chain([0.0])))
     }
 
     /// The cost of the errors in the sums of `columns` and of the biases, by the `inverse` of their
@@ -203,10 +218,15 @@ impl Noise<'_> {
         let is_erased =
             |j: usize| summary.magnitudes[j] == 0.0 && site.conditioning.column(j).0 != 0.0;
         let each = || columns.iter().map(|&j| j as usize);
-        if !inverse.flat.is_empty() || each().any(|j| is_erased(j) && !penalty.acts_on(j)) {
+        if !inverse.flat.is_empty()
+            || each().any(|j| is_erased(j) && !penalty.term(j).has_strength())
+        {
             return f64::INFINITY;
         }
-        let by_penalty = each().map(|j| self.variance(j) / penalty.curvature(j)).sum::<f64>();
-        (columns.len() as f64 * at_random).min(by_penalty)
+        let by_penalty =
+            each().map(|j| self.variance(j) / penalty.term(j).curvature()).sum::<f64>();
+        // The worst case, by Cauchy and Schwarz: each row's slope reaches only the columns that it has. The
+        // three draws together have four times the expected decrement.
+        (columns.len().min(summary.longest_row) as f64 * at_random / 4.0).min(by_penalty)
     }
 }

@@ -6,8 +6,9 @@
 //! that the other rows do not determine, though all rows together do (Geyer, 2009).
 
 use super::reach;
-use crate::core::tuning::{self, SETTLED};
-use crate::curvature::{Flat, Hessian, full};
+use crate::core::tuning;
+use crate::curvature::hessian::rounding;
+use crate::curvature::{Flat, Hessian};
 use crate::objective::{Block, Objective, Rows};
 use crate::{CurvatureKind, Result, Sample};
 
@@ -23,26 +24,31 @@ pub(crate) struct Support {
     pub adrift: Vec<usize>,
 }
 
+/// A row whose slope is under this share of the nominal curvature is out on the tail of its loss. Steps
+/// cannot take it further than the rounding of their matrix.
+pub(crate) fn settled(objective: &Objective<'_>) -> f64 {
+    if objective.precision().is_stuck_in_single() { rounding(objective) } else { 1e-8 }
+}
+
 /// The columns whose weights can grow for ever from `x`, with the number of features for an intercept.
 pub(crate) fn columns(objective: &Objective<'_>, x: &[f64]) -> Result<Vec<usize>> {
     let Objective { shape, penalty, constant, .. } = objective;
     let mut moved = objective.cold_start();
     moved.iter_mut().zip(x).for_each(|(start, x)| *start -= x);
     // No row can have settled unless its score has moved far.
-    let far = reach::bound(objective, &moved) + constant.given_square.sqrt() > -SETTLED.ln() / 2.0;
+    let far = reach::bound(objective, &moved) + constant.given_square.sqrt()
+        > -settled(objective).ln() / 2.0;
     if !far || !shape.is_convex() || !shape.loss().facts().has_tails() {
         return Ok(Vec::new());
     }
     let Some(unsettled) = unsettled(objective, x)? else { return Ok(Vec::new()) };
-    let free =
-        if penalty.is_none() { full::all_columns(objective) } else { penalty.exempt.clone() };
-    let block = Block::new(shape, &free);
+    let block = Block::new(shape, &penalty.free_columns());
     let adrift = if block.positions.len() <= tuning::LARGEST_MATRIX {
         Support::new(objective, &block, Some(&unsettled))?.adrift
     } else {
         // Too many for a matrix, so only lone columns are found.
         let [ours, all] =
-            [&unsettled, &evenly(objective)?].map(|rows| objective.add_rows(rows, true));
+            [&unsettled, &evenly(objective)?].map(|rows| objective.by_rows().add_rows(rows, true));
         let (ours, all) = (block.gather(&ours?), block.gather(&all?));
         (0..all.len()).filter(|&at| ours[at] == 0.0 && all[at] > 0.0).collect()
     };
@@ -59,10 +65,14 @@ pub(crate) fn unsettled(objective: &Objective<'_>, x: &[f64]) -> Result<Option<R
     if !loss.facts().has_tails() {
         return Ok(None);
     }
-    let (limit, mut any) = (SETTLED * objective.nominal_curvature(), false);
+    let (limit, mut any) = (settled(objective) * objective.nominal_curvature(), false);
     // The kernels rule most fits out far faster than the loop below.
-    let (rows, _) =
-        objective.survey(x, &Sample::all(objective.summary.rows), CurvatureKind::Hessian, None)?;
+    let (rows, _) = objective.by_rows().survey(
+        x,
+        &Sample::all(objective.summary.rows),
+        CurvatureKind::Hessian,
+        None,
+    )?;
     let heaviest =
         data.weights().map_or(1.0, |weights| weights.iter().copied().fold(0.0, f32::max));
     if !objective
@@ -72,7 +82,7 @@ pub(crate) fn unsettled(objective: &Objective<'_>, x: &[f64]) -> Result<Option<R
         return Ok(None);
     }
     let mut curvatures = vec![0.0; objective.shape.units()];
-    let rows = objective.each_row(x, |row, scores| {
+    let rows = objective.by_rows().each_row(x, |row, scores| {
         loss.row(scores, data.target(row), CurvatureKind::Hessian, &mut curvatures);
         for (unit, (slope, curvature)) in scores.iter_mut().zip(&curvatures).enumerate() {
             let settled = slope.abs().max(*curvature) < limit && !objective.is_absent(unit);
@@ -85,7 +95,7 @@ pub(crate) fn unsettled(objective: &Objective<'_>, x: &[f64]) -> Result<Option<R
 
 /// All rows, with a 1 for each score.
 pub(crate) fn evenly(objective: &Objective<'_>) -> Result<Rows> {
-    objective.each_row(&objective.cold_start(), |_, scores| {
+    objective.by_rows().each_row(&objective.cold_start(), |_, scores| {
         (0..scores.len()).for_each(|unit| scores[unit] = f64::from(!objective.is_absent(unit)));
     })
 }
@@ -107,7 +117,8 @@ impl Support {
         };
         let drifts = Hessian::bare(objective, unsettled, &block.columns)?.resolve(&kept)?;
         let drifts = drifts.flat_in_turn(&kept);
-        let (mut is_adrift, least) = (vec![false; order], (1e3 * objective.epsilon()).sqrt());
+        let (mut is_adrift, least) =
+            (vec![false; order], (1e3 * objective.precision().epsilon()).sqrt());
         for Flat { direction, .. } in &drifts {
             // Each parameter's part is measured by how far it moves the scores.
             let part = |at: usize| direction[at].abs() * even.curvature(at).sqrt();

@@ -8,6 +8,7 @@ mod devices;
 mod exit;
 mod interrupt;
 mod job;
+mod limits;
 mod predict;
 #[cfg(feature = "mpi")]
 mod ranks;

@@ -203,6 +203,7 @@ impl Outcome<'_> {
             "objective": report.objective,
             "gap": report.gap,
             "gap_kind": report.gap_kind.map(|kind| kind.to_string()),
+            "route": report.route,
             "problem": model.problem(),
             "method": name_of(&self.options.method),
             "lambda": self.fit.lambda,

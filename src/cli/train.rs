@@ -11,6 +11,7 @@ use super::arguments::{DeviceArgs, ProblemArgs, count, not_negative, positive, s
 use super::console::{self, Spinner};
 use super::interrupt;
 use super::job::Job;
+use super::limits::LimitArgs;
 use super::reading::{DataArgs, doubt_classes};
 use super::report::{self, Outcome};
 use super::search::SearchArgs;
@@ -31,6 +32,7 @@ const EXAMPLES: &str = "Examples:
   astr train orders.parquet --label returned --categorical zip,store --test-fraction 0.2
   astr train claims.csv --label count --problem poisson --exposure-column years --summary
   astr train words.svm --l1 auto
+  astr train sales.csv --label units --lower all=0 --lower price=-inf --upper price=0
   astr train x.npy --labels y.npy --device gpu --storage f16 --json
   astr train mnist --problem mlp --hidden 128,64 --epochs 4";
 
@@ -51,9 +53,8 @@ pub struct Train {
     /// Fit a linear problem without an intercept
     #[arg(long)]
     no_intercept: bool,
-    /// Exempt columns from the penalties; may be repeated
-    #[arg(long, value_name = "COLUMNS", alias = "unpenalised")]
-    unpenalized: Vec<Column>,
+    #[command(flatten)]
+    limits: LimitArgs,
     /// balanced, or weights by label such as yes=5,no=1
     #[arg(long, value_name = "WEIGHTS", value_parser = class_weights, allow_hyphen_values = true)]
     class_weight: Option<ClassWeights>,
@@ -215,9 +216,8 @@ impl Train {
         self.device.announce(&resident.home.info);
         let training = self
             .problem
-            .apply(resident.training())
+            .apply(group.agree(self.limits.apply(resident.training(), &data))?)
             .intercept(!self.no_intercept)
-            .unpenalized(data.features_of(&self.unpenalized)?)
             .summary(self.output.summary)
             .rows(rows.clone());
         let mut training = start.iter().fold(training, Training::start);

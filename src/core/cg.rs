@@ -20,8 +20,8 @@ pub(crate) trait CgVectors {
     /// Returns d + t p, where t is zero unless the last call was to [`Self::multiply`].
     fn finish(&mut self, t: f64) -> Result<Vec<f64>>;
 
-    /// r, or nothing if it is not on the host.
-    fn residual(&self) -> &[f64] {
-        &[]
+    /// The step and the residual, if the host has them.
+    fn on_host(&self) -> [&[f64]; 2] {
+        [&[], &[]]
     }
 }

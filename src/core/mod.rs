@@ -18,3 +18,12 @@ pub(crate) mod workers;
 
 pub(crate) use error::ensure;
 pub(crate) use sample::{Random, scramble};
+
+/// Adds the items that a list does not have yet.
+pub(crate) fn add_new<T: PartialEq>(list: &mut Vec<T>, items: impl IntoIterator<Item = T>) {
+    for item in items {
+        if !list.contains(&item) {
+            list.push(item);
+        }
+    }
+}

@@ -1,8 +1,8 @@
-//! The rules that pick a model, by its estimated cost.
+//! The rules that pick a preconditioner, by its estimated cost.
 //!
-//! The whole Hessian is used where it costs a few passes. Elsewhere CG starts with a diagonal, and
-//! each new preconditioner may cost a multiple of what CG has lost since the last. So an easy problem
-//! never pays for more, a hard one soon has a strong model, and no size of problem is a cliff.
+//! CG starts with a diagonal. Each later preconditioner may cost a multiple of what CG has lost since the
+//! last: the steps that a perfect one would have saved. So an easy problem never pays for more, a hard one
+//! soon has a strong model, and no size of problem is a cliff.
 
 use std::rc::Rc;
 
@@ -15,31 +15,22 @@ use super::per_class::PerClass;
 use super::thinning::{Curvatures, diagonals};
 use crate::Result;
 use crate::core::tuning;
-use crate::core::vector::sum_of;
 use crate::objective::Objective;
 
-/// Whether the whole Hessian is the model to use.
-pub(crate) fn suits_full_hessian(objective: &Objective<'_>, costs: &Costs) -> bool {
-    let (shape, rows) = (&objective.shape, objective.summary.rows as f64);
-    if !shape.is_convex() {
-        return !shape.problem.is_network() && shape.dimension() <= tuning::INDEFINITE_LIMIT;
-    }
-    let used = rows.min(tuning::HESSIAN_ROWS.0 * shape.dimension() as f64);
-    let cost = used * costs.hessian_row(shape.features) + costs.hessian_factor(shape.features);
-    shape.dimension() <= tuning::LARGEST_MATRIX
-        && cost * costs.row() <= tuning::FULL_PASSES * costs.step(rows)
-}
-
-/// Whether to solve a convex problem in the n × n form first.
-pub(crate) fn suits_row_space(objective: &Objective<'_>, costs: &Costs) -> bool {
-    let (units, rows) = (objective.shape.units(), objective.summary.rows);
-    objective.penalty.lambda > 0.0
-        && objective.site.group.count() == 1
-        && !(0..units).any(|unit| objective.is_absent(unit))
-        && rows < objective.shape.features
-        && rows * units <= tuning::LARGEST_MATRIX
-        && costs.row_space(rows as f64) <= tuning::ROW_SPACE_PASSES * costs.step(rows as f64)
-}
+/// A block on heavy columns may cost this many times what was lost, since it serves for several solves.
+const COLUMNS_EARNING: f64 = 1.6;
+/// The same for a model on heavy rows, which serves for one solve and makes each step dearer.
+const ROWS_EARNING: f64 = 0.4;
+/// Which rows are heavy changes with any step whose gain is mispredicted by this share.
+const STALE_ROWS: f64 = 0.05;
+/// Heavy rows are tried first if they hold this share of the curvature.
+const CONCENTRATED: f64 = 0.25;
+/// With this many steps of CG for a digit, a model is doing little better than a diagonal.
+const POOR_PACE: f64 = 15.0;
+/// The bytes that a preconditioner may hold.
+const MODEL_MEMORY: f64 = 3e8;
+/// The least rows for each column of a dense block. From fewer, it is far off in its weak directions.
+const ROWS_PER_COLUMN: f64 = 3.0;
 
 /// A preconditioner for CG, with a block for each class.
 #[derive(Clone, Copy, Debug)]
@@ -123,9 +114,9 @@ impl Held {
                 self.lost >= least || self.moved >= tuning::STALE
             }
             Kind::Columns(..) => {
-                tuning::COLUMNS_EARNING * self.lost * (1.0 + self.moved.min(1.0)) >= self.cost
+                COLUMNS_EARNING * self.lost * (1.0 + self.moved.min(1.0)) >= self.cost
             }
-            Kind::Rows(_) => self.moved >= tuning::STALE_ROWS || self.lost >= 2.0 * self.cost,
+            Kind::Rows(_) => self.moved >= STALE_ROWS || self.lost >= 2.0 * self.cost,
         }
     }
 }
@@ -161,11 +152,9 @@ impl Preconditioners {
             None => (Kind::RoughDiagonal, 0.0),
             Some(held) if !held.is_due(least) => return Ok(self.held.insert(held).metric.clone()),
             Some(held) if held.cost == 0.0 && held.lost < least => (Kind::Diagonal, 0.0),
-            Some(held) => self.choose(
-                objective,
-                curvatures,
-                held.lost.max(held.cost / tuning::COLUMNS_EARNING),
-            ),
+            Some(held) => {
+                self.choose(objective, curvatures, held.lost.max(held.cost / COLUMNS_EARNING))
+            }
         };
         let metric = kind.build(objective, curvatures)?;
         self.held = Some(Held { metric: metric.clone(), kind, cost, lost: 0.0, moved: 0.0 });
@@ -174,27 +163,29 @@ impl Preconditioners {
 
     /// The best model that a loss has earned and that fits in memory, and its cost.
     fn choose(&self, objective: &Objective<'_>, curvatures: &Curvatures, lost: f64) -> (Kind, f64) {
-        let (costs, available, budget) =
-            (&self.costs, curvatures.count, tuning::COLUMNS_EARNING * lost);
+        let (costs, available, budget) = (&self.costs, curvatures.count, COLUMNS_EARNING * lost);
         // A sparse row adds so little to a block that all are taken.
         let rows_for = |columns: f64| match objective.summary.sparse {
             true => available,
-            false => available.min(tuning::ROWS_PER_COLUMN * columns),
+            false => available.min(ROWS_PER_COLUMN * columns),
         };
         let columns = most(objective.shape.features as f64, |columns| {
             costs.heavy_columns(columns, rows_for(columns)) <= budget
-                && costs.heavy_columns_memory(columns) <= tuning::MODEL_MEMORY
+                && costs.heavy_columns_memory(columns) <= MODEL_MEMORY
         });
         let rows = most(if objective.site.group.count() == 1 { available } else { 0.0 }, |rows| {
-            costs.heavy_rows(rows) <= tuning::ROWS_EARNING * lost
-                && costs.heavy_rows_memory(rows) <= tuning::MODEL_MEMORY
+            costs.heavy_rows(rows) <= ROWS_EARNING * lost
+                && costs.heavy_rows_memory(rows) <= MODEL_MEMORY
         });
         // A model that does poorly gives the other a try, and from then on the better one is taken.
         let by_rows = || match self.paces {
             [Some(columns), Some(rows)] => rows < columns,
-            [_, Some(rows)] => rows <= tuning::POOR_PACE,
-            [Some(columns), _] if columns > tuning::POOR_PACE => true,
-            _ => suits_rows(objective, curvatures, rows as usize),
+            [_, Some(rows)] => rows <= POOR_PACE,
+            [Some(columns), _] if columns > POOR_PACE => true,
+            _ => {
+                curvatures.concentration(rows as usize * objective.shape.units().div_ceil(2))
+                    >= CONCENTRATED
+            }
         };
         if rows > 0.0 && by_rows() {
             return (Kind::Rows(rows as usize), costs.heavy_rows(rows));
@@ -217,25 +208,4 @@ fn most(limit: f64, fits: impl Fn(f64) -> bool) -> f64 {
         *(if fits(middle) { &mut low } else { &mut high }) = middle;
     }
     low
-}
-
-/// A first guess at whether so many heavy rows are the better model. They must hold a good share of
-/// the curvature. And the Hessian differs from the penalty's in no more directions than there are rows,
-/// or columns, whose curvature rivals it: if the columns are far fewer, they are the side to model.
-fn suits_rows(objective: &Objective<'_>, curvatures: &Curvatures, count: usize) -> bool {
-    if curvatures.concentration(count * objective.shape.units().div_ceil(2)) < tuning::CONCENTRATED
-    {
-        return false;
-    }
-    let Objective { shape, summary, penalty, to_device, .. } = objective;
-    let square = |j: usize| summary.mean_squares[j] * to_device.column(j).0.powi(2);
-    let (squares, rows) =
-        (Vec::from_iter((0..shape.features).map(square)), diagonals(&curvatures.rows));
-    let (own, units, held) =
-        (&rows.weighted.coefficients, shape.units() as f64, penalty.curvature(0).max(1e-300));
-    let rivals =
-        |sizes: &[f64], scale: f64| sum_of(sizes, |size| scale * size / (scale * size + held));
-    let columns = rivals(&squares, rows.share * sum_of(own, |a| a) / units);
-    rivals(own, rows.share * sum_of(&squares, |square| square)) / units
-        < tuning::ROWS_FAVOUR * columns
 }

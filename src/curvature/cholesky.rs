@@ -86,6 +86,22 @@ impl Cholesky {
         (Self { order: turns.len(), factor }, turns)
     }
 
+    /// Takes a parameter out of the matrix, at the cost of a solve. Its row and column become those of
+    /// the identity, and the later columns take up what it held, by Givens's rotations.
+    pub fn drop_parameter(&mut self, at: usize) {
+        let order = self.order;
+        let mut rest = self.factor[at * order..][..order].to_vec();
+        (0..at).for_each(|j| self.factor[j * order + at] = 0.0);
+        (at..order).for_each(|i| self.factor[at * order + i] = f64::from(i == at));
+        for (j, column) in self.factor.chunks_mut(order).enumerate().skip(at + 1) {
+            let length = column[j].hypot(rest[j]);
+            let (cosine, sine) = (column[j] / length, rest[j] / length);
+            for (own, other) in column[j..].iter_mut().zip(&mut rest[j..]) {
+                (*own, *other) = (cosine * *own + sine * *other, cosine * *other - sine * *own);
+            }
+        }
+    }
+
     /// L. What lies above its diagonal is not part of it.
     pub fn lower(&self) -> MatRef<'_, f64> {
         MatRef::from_column_major_slice(&self.factor, self.order, self.order)

@@ -29,7 +29,8 @@ impl Diagonal {
         [missed, damping]: [f64; 2],
     ) -> Result<Vec<Self>> {
         let stride = objective.shape.stride();
-        let (sums, squares) = (objective.add_rows(rows, false)?, objective.add_rows(rows, true)?);
+        let (sums, squares) =
+            (objective.by_rows().add_rows(rows, false)?, objective.by_rows().add_rows(rows, true)?);
         let (penalties, magnitudes) =
             (penalties(objective, damping), &objective.summary.magnitudes);
         let of_score = |(sums, squares): (&[f64], &[f64])| {
@@ -69,9 +70,12 @@ impl Metric for Diagonal {
 pub(crate) fn of_rows(objective: &Objective<'_>, rows: &Rows) -> Result<Vec<f64>> {
     let (rows, stride, to_device) =
         (diagonals(rows), objective.shape.stride(), &objective.to_device);
-    let squares = objective.add_rows(&rows, true)?;
-    let sums =
-        if to_device.is_identity() { squares.clone() } else { objective.add_rows(&rows, false)? };
+    let squares = objective.by_rows().add_rows(&rows, true)?;
+    let sums = if to_device.is_identity() {
+        squares.clone()
+    } else {
+        objective.by_rows().add_rows(&rows, false)?
+    };
     let element = |at: usize| {
         let (column, bias) = (at % stride, squares[at - at % stride + stride - 1]);
         let (gain, offset) = to_device.column(column);
@@ -79,7 +83,7 @@ pub(crate) fn of_rows(objective: &Objective<'_>, rows: &Rows) -> Result<Vec<f64>
             gain * (gain * squares[at] + 2.0 * offset * sums[at]) + offset * offset * bias;
         let is_held =
             column + 1 == stride && !to_device.intercept || objective.is_absent(at / stride);
-        if is_held { 0.0 } else { of_losses + objective.penalty.curvature(at) }
+        if is_held { 0.0 } else { of_losses + objective.penalty.term(at).curvature() }
     };
     Ok((0..squares.len()).map(element).collect())
 }
@@ -90,8 +94,10 @@ pub(crate) fn metric(
     x: &[f64],
     sample: &Sample,
 ) -> Result<Box<dyn Metric>> {
-    let (rows, terms) =
-        (objective.survey(x, sample, CurvatureKind::GaussNewton, None)?.0, objective.summary.rows);
+    let (rows, terms) = (
+        objective.by_rows().survey(x, sample, CurvatureKind::GaussNewton, None)?.0,
+        objective.summary.rows,
+    );
     let rows = diagonals(&rows);
     let missed =
         if sample.len() < terms { objective.nominal_curvature() / terms as f64 } else { 0.0 };

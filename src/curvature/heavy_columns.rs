@@ -13,6 +13,9 @@ use crate::backend::triangle;
 use crate::core::tuning;
 use crate::objective::Objective;
 
+/// The share of the diagonal that is added to a block, for the directions that its rows missed.
+const BLOCK_DAMPING: f64 = 0.005;
+
 /// The model of one score.
 pub(super) struct HeavyColumns {
     rest: Diagonal,
@@ -46,11 +49,11 @@ impl HeavyColumns {
                     rows
                 };
                 let columns = heaviest(objective, &rest, count);
-                Ok((objective.gram(&rows, &columns)?, columns, rest))
+                Ok((objective.by_rows().gram(&rows, &columns)?, columns, rest))
             };
             let group = (tuning::COEFFICIENTS_AT_ONCE / triangle(count + 1)).max(2);
             let sums = diagonals.by_ref().take(group).map(sum).collect::<Result<_>>()?;
-            let damping = if share < 1.0 { tuning::BLOCK_DAMPING } else { 1e-5 };
+            let damping = if share < 1.0 { BLOCK_DAMPING } else { 1e-5 };
             let factor = |(gram, columns, rest): (Vec<f64>, _, _)| {
                 Self::new(&gram, columns, rest, &penalties, damping)
             };

@@ -12,9 +12,15 @@ use super::per_class::{inverse, penalties};
 use super::row_set::RowSet;
 use super::thinning::{Curvatures, diagonals};
 use crate::Result;
-use crate::core::tuning;
 use crate::core::vector::dot;
 use crate::objective::{Objective, Rows};
+
+/// This share of a heavy row's curvature goes to the diagonal too. It bounds what cancels in
+/// Woodbury's identity by what single precision can bear.
+const HEAVY_ROW_SHARE: f64 = 1e-4;
+/// This share of the light rows' diagonal counts. They are few beside the columns, so most directions
+/// have only the penalty's curvature, and their whole diagonal would hide that.
+const LIGHT_ROW_SHARE: f64 = 0.2;
 
 /// The model of one score.
 pub(super) struct HeavyRows {
@@ -48,7 +54,7 @@ impl HeavyRows {
                 heavy.truncate(count);
                 heavy.sort_unstable();
             }
-            heavy.iter().for_each(|at| light[at * units + score] *= tuning::HEAVY_ROW_SHARE);
+            heavy.iter().for_each(|at| light[at * units + score] *= HEAVY_ROW_SHARE);
             rows.select(heavy.into_iter().map(|at| (at, 1.0)))
         };
         let heavy = Vec::from_iter((0..units).map(choose));
@@ -64,8 +70,9 @@ impl HeavyRows {
 
     fn new(objective: &Objective<'_>, heavy: &Rows, rest: Diagonal, penalties: &[f64]) -> Self {
         let Diagonal { means, inverses, bias } = rest;
+
         let scale = |(&whole, penalty): (&f64, &f64)| {
-            inverse(penalty + tuning::LIGHT_ROW_SHARE * (inverse(whole) - penalty).max(0.0)).sqrt()
+            inverse(penalty + LIGHT_ROW_SHARE * (inverse(whole) - penalty).max(0.0)).sqrt()
         };
         let (scales, bias_scale) =
             (Vec::from_iter(inverses.iter().zip(penalties).map(scale)), inverse(bias).sqrt());

@@ -4,10 +4,12 @@
 //! where they meet the method's coordinates, a missing intercept and the other classes.
 
 use super::metric::Metric;
-use crate::core::tuning;
 use crate::core::vector::add_scaled;
 use crate::core::workers::Workers;
 use crate::objective::{Coordinates, Objective};
+
+/// Work on a vector of this many parameters is worth handing to other threads.
+const SHARED_VECTOR: usize = 1 << 12;
 
 pub(super) struct PerClass<M> {
     /// `None` for an absent class.
@@ -26,7 +28,7 @@ struct Block<M> {
 impl<M: Metric + Send + Sync> PerClass<M> {
     pub fn new(objective: &Objective<'_>, models: Vec<M>) -> Self {
         let coordinates = &objective.to_device;
-        let big = objective.shape.first_layer() >= tuning::SHARED_VECTOR;
+        let big = objective.shape.first_layer() >= SHARED_VECTOR;
         let workers = if big { objective.site.workers } else { Workers { threads: 1 } };
         let block = |model: Option<M>| {
             let mut block = Block { model: model?, response: Vec::new() };
@@ -74,8 +76,9 @@ pub(super) fn inverse(curvature: f64) -> f64 {
 /// For each column, in the device's coordinates: the penalty's curvature, plus `damping` times the
 /// square of the column's largest value.
 pub(super) fn penalties(objective: &Objective<'_>, damping: f64) -> Vec<f64> {
-    let (penalty, sizes) = (objective.penalty.curvature(0), &objective.summary.magnitudes);
+    let sizes = &objective.summary.magnitudes;
     let on_device = |j: usize| {
+        let penalty = objective.penalty.term(j).curvature();
         penalty / objective.to_device.column(j).0.powi(2) + damping * f64::from(sizes[j]).powi(2)
     };
     (0..objective.shape.features).map(on_device).collect()

@@ -17,7 +17,7 @@ const SPAN: usize = 512;
 const COMMON: usize = 10;
 
 /// The rows gain ∘ z + shift, for the features z as the device holds them.
-pub(super) struct RowSet {
+pub(crate) struct RowSet {
     pub len: usize,
     features: usize,
     /// Dense rows whole, and sparse ones without their shift.

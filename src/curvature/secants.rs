@@ -3,15 +3,15 @@
 use std::collections::VecDeque;
 
 use super::metric::Metric;
-use crate::core::tuning;
 use crate::core::vector::{add_scaled, dot};
+
+/// Few Hessians serve for more steps than this.
+const SECANT_PAIRS: usize = 20;
 
 /// A metric with limited-memory BFGS updates. Each pair of gradients on one sample shows the true
 /// curvature along the step between them, which corrects a sampled or stale Hessian for free.
 pub(crate) struct Secants<M> {
     base: M,
-    /// Corrects the size of `base`, which shrinks as the rows are classified more surely.
-    stretch: f64,
     pairs: VecDeque<Pair>,
 }
 
@@ -23,16 +23,14 @@ struct Pair {
 
 impl<M: Metric> Secants<M> {
     pub fn new(base: M) -> Self {
-        Self { base, stretch: 1.0, pairs: VecDeque::new() }
+        Self { base, pairs: VecDeque::new() }
     }
 
     /// Records that `step` changed the gradient by `change`.
     pub fn update(&mut self, step: Vec<f64>, change: Vec<f64>) {
         let curvature = dot(&step, &change);
         if curvature > 0.0 && curvature.is_normal() {
-            let stretch = curvature / dot(&change, &self.base.solved(&change));
-            self.stretch = stretch.clamp(1.0, tuning::MOST_STRETCH);
-            self.pairs.truncate(tuning::SECANT_PAIRS - 1);
+            self.pairs.truncate(SECANT_PAIRS - 1);
             self.pairs.push_front(Pair { step, change, curvature });
         }
     }
@@ -48,7 +46,6 @@ impl<M: Metric> Metric for Secants<M> {
             weights.push(weight);
         }
         self.base.solve(vector);
-        vector.iter_mut().for_each(|element| *element *= self.stretch);
         for (pair, weight) in self.pairs.iter().zip(weights).rev() {
             add_scaled(vector, weight - dot(&pair.change, vector) / pair.curvature, &pair.step);
         }

@@ -1,15 +1,14 @@
 //! Each model against the Hessian that it stands for.
 
 use super::choice::Kind;
-use super::row_space;
 use super::thinning::Curvatures;
 use crate::backend::conformance::{Case, assert_close};
-use crate::core::vector::{dot, norm, plus_scaled};
+use crate::core::vector::dot;
 use crate::objective::tests::with_objective;
 use crate::{CurvatureKind, FiniteSum, Problem, Sample};
 
 /// Dense and sparse, with and without an intercept and standardised columns.
-fn cases(
+pub(crate) fn cases(
     problem: Problem,
     rows: usize,
     features: usize,
@@ -30,7 +29,7 @@ fn every_preconditioner_is_symmetric_and_definite_and_a_whole_one_inverts_the_he
         with_objective(case, flags, |objective, x| {
             let all = Sample::all(objective.terms());
             let (rows, lengths) =
-                objective.survey(&x, &all, CurvatureKind::Hessian, Some(1.0)).unwrap();
+                objective.by_rows().survey(&x, &all, CurvatureKind::Hessian, Some(1.0)).unwrap();
             let curvatures = Curvatures::thinned(objective, rows, Some(lengths), 1e100).unwrap();
             let [a, b] = [f64::sin, f64::cos].map(|wave| {
                 let mut vector = Vec::from_iter((0..x.len()).map(|at| wave(at as f64 * 1.7)));
@@ -55,6 +54,7 @@ fn every_preconditioner_is_symmetric_and_definite_and_a_whole_one_inverts_the_he
                 if at >= partial.len() && case.problem == Problem::Logistic {
                     let mut back = vec![0.0; x.len()];
                     objective
+                        .by_rows()
                         .hessian_of(&curvatures.rows)
                         .unwrap()
                         .multiply(&solved_a, &mut back)
@@ -63,25 +63,6 @@ fn every_preconditioner_is_symmetric_and_definite_and_a_whole_one_inverts_the_he
                     assert_close(&back, &a, 1e-2, &context);
                 }
             }
-        });
-    }
-}
-
-#[test]
-fn the_row_space_holds_the_optimum() {
-    for (case, flags) in [Problem::Logistic, Problem::Softmax]
-        .into_iter()
-        .flat_map(|problem| cases(problem, 60, 700))
-    {
-        with_objective(case, flags, |objective, x| {
-            let all = Sample::all(objective.terms());
-            let [at_start, at_end] =
-                [plus_scaled(&x, -1.0, &x), row_space::optimum(objective, 1e-10)].map(|x| {
-                    let mut gradient = vec![0.0; x.len()];
-                    objective.gradient(&x, &all, &mut gradient).unwrap();
-                    norm(&gradient)
-                });
-            assert!(at_end < 1e-5 * at_start, "{at_end} {at_start} {flags:?} {case:?}");
         });
     }
 }

@@ -2,10 +2,15 @@
 
 use std::rc::Rc;
 
+use crate::core::scramble;
 use crate::core::vector::{dot, sum_of};
-use crate::core::{scramble, tuning};
 use crate::objective::{Objective, Rows};
 use crate::{CurvatureKind, Result, Sample};
+
+/// The rows from which a rate of thinning is estimated, to a few per cent.
+const PILOT_ROWS: usize = 1024;
+/// If more than this share of the rows would be kept, all are: rows in order are read faster.
+const NEARLY_ALL: f64 = 0.7;
 
 /// What becomes of the rows that are left out.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,8 +52,7 @@ fn importances(rows: &Rows, lengths: &[f64]) -> Vec<f64> {
 
 /// The probability per unit of importance that keeps about a `share` of the rows.
 pub(super) fn rate_for(importances: &[f64], share: f64) -> f64 {
-    let pilot =
-        || importances.iter().step_by(importances.len().div_ceil(tuning::PILOT_ROWS).max(1));
+    let pilot = || importances.iter().step_by(importances.len().div_ceil(PILOT_ROWS).max(1));
     let wanted = share * pilot().len() as f64;
     // Probabilities stop at 1, so the rate is found by iteration.
     let improve =
@@ -90,8 +94,12 @@ pub(crate) fn choose(
     kind: CurvatureKind,
     (budget, others): (usize, Others),
 ) -> Result<Rows> {
-    let (rows, lengths) =
-        objective.survey(x, sample, kind, (budget < sample.len()).then_some(f64::INFINITY))?;
+    let (rows, lengths) = objective.by_rows().survey(
+        x,
+        sample,
+        kind,
+        (budget < sample.len()).then_some(f64::INFINITY),
+    )?;
     if budget >= sample.len() {
         return Ok(rows);
     }
@@ -132,11 +140,10 @@ impl Curvatures {
             });
         };
         let importances = importances(&rows, &lengths);
-        // A few rows can hold most of the importance, so the mean is taken again with those cut down.
         let mean =
             |cap: f64| sum_of(&importances, |i| if i < cap { i } else { cap }) / rows.len() as f64;
-        let rate = (thoroughness / mean(tuning::IMPORTANCE_CAP * mean(f64::INFINITY))).min(1e300);
-        let (rows, lengths) = if rate * mean(1.0 / rate) > tuning::NEARLY_ALL {
+        let rate = (thoroughness / mean(f64::INFINITY)).min(1e300);
+        let (rows, lengths) = if rate * mean(1.0 / rate) > NEARLY_ALL {
             (rows, lengths)
         } else {
             let chosen = Vec::from_iter(drawn(&importances, rate, Others::Represented));

@@ -200,6 +200,27 @@ impl<'a> Dataset<'a> {
         Ok(self)
     }
 
+    /// The targets, weights and offsets of some rows, with other features.
+    pub(crate) fn with_features_of<'b>(&self, rows: &Sample, features: Matrix<'b>) -> Dataset<'b> {
+        fn of<T: Copy>(rows: &Sample, all: &[T]) -> Vec<T> {
+            rows.iter().map(|row| all[row]).collect()
+        }
+        let targets = match &self.targets {
+            Targets::Classes(labels) => {
+                Targets::Classes(labels.with_indices(of(rows, labels.indices())))
+            }
+            Targets::Reals(reals) => Targets::Reals(of(rows, reals).into()),
+        };
+        Dataset {
+            features,
+            targets,
+            weights: self.weights().map(|weights| of(rows, weights)),
+            exact_weights: self.exact_weights.as_ref().map(|weights| of(rows, weights).into()),
+            offsets: self.offsets().map(|offsets| of(rows, offsets).into()),
+            schema: Schema::default(),
+        }
+    }
+
     /// Refuses rows that this data set lacks.
     pub(crate) fn check_rows(&self, rows: &Sample) -> Result<()> {
         let last = |rows: &[u32]| rows.last().map_or(0, |&row| row as usize + 1);

@@ -15,6 +15,11 @@ pub struct Labels {
 }
 
 impl Labels {
+    /// Other rows of the same classes.
+    pub(crate) fn with_indices(&self, indices: Vec<u32>) -> Self {
+        Self { indices, classes: self.classes.clone() }
+    }
+
     pub(super) const NONE: Self = Self { indices: Vec::new(), classes: Vec::new() };
 
     /// Labels given as positions in `classes`, whose order is kept.

@@ -6,7 +6,8 @@ use faer::{Col, Mat};
 use crate::Result;
 use crate::certificate::separation::{evenly, is_fitted};
 use crate::core::vector::add_scaled;
-use crate::curvature::{Hessian, full};
+use crate::curvature::Hessian;
+use crate::curvature::hessian::all_columns;
 use crate::objective::Objective;
 
 /// The directions that change no score, and some weight.
@@ -21,14 +22,14 @@ pub(crate) struct NullSpace {
 impl NullSpace {
     /// `None` if no column depends on the others.
     pub fn of(objective: &Objective<'_>) -> Result<Option<Self>> {
-        let (shape, columns) = (&objective.shape, full::all_columns(objective));
+        let (shape, columns) = (&objective.shape, all_columns(objective));
         let hessian = Hessian::bare(objective, &evenly(objective)?, &columns)?;
         let mut fitted = hessian.all();
         fitted.retain(|&at| is_fitted(objective, at));
         let is_bias = |at: &usize| at % shape.stride() == shape.features;
         // Moving all the biases at once changes no probability, and no weight either.
         if let Some(first) =
-            fitted.iter().position(is_bias).filter(|_| objective.ignores_mean_score())
+            fitted.iter().position(is_bias).filter(|_| objective.shape.ignores_mean_score())
         {
             fitted.remove(first);
         }

@@ -1,17 +1,16 @@
-//! Estimates to the limit of rounding, and their standard errors. All is done in double precision,
+//! The choice among equally good weights, and standard errors. All is done in double precision,
 //! with explicit matrices.
 
 mod distribution;
 mod least_norm;
-mod polish;
 
 pub(crate) use least_norm::NullSpace;
-pub(crate) use polish::{polish, support};
 
 use self::distribution::Distribution;
 use crate::certificate::separation::Support;
 use crate::core::vector::dot;
-use crate::curvature::{Hessian, Metric, full};
+use crate::curvature::hessian::all_columns;
+use crate::curvature::{Hessian, Metric};
 use crate::loss::Dispersion;
 use crate::objective::Objective;
 use crate::{CurvatureKind, Result};
@@ -56,7 +55,7 @@ pub(crate) fn uncertainties(
 ) -> Result<Vec<Option<Uncertainty>>> {
     let (data, shape, loss) = (objective.site.data, &objective.shape, objective.shape.loss());
     let (mut pearson, mut count, mut curvatures) = (0.0, 0.0, vec![0.0; shape.units()]);
-    let rows = objective.each_row(x, |row, scores| {
+    let rows = objective.by_rows().each_row(x, |row, scores| {
         let (weight, target) = (data.weight(row), data.target(row));
         count += f64::from(weight > 0.0);
         if shape.classes > 0 {
@@ -70,7 +69,7 @@ pub(crate) fn uncertainties(
             if weight > 0.0 && expected > 0.0 { weight * slope * slope / expected } else { 0.0 };
         scores[0] = expected;
     })?;
-    let information = Hessian::bare(objective, &rows, &full::all_columns(objective))?;
+    let information = Hessian::bare(objective, &rows, &all_columns(objective))?;
     let inverse = information.resolve_closely(&support.determined)?;
 
     let freedom = objective.total(count)? - support.kept.len() as f64;

@@ -109,7 +109,7 @@ impl Model {
 
     /// The activation of the hidden layers, if this is a network.
     pub fn activation(&self) -> Option<Activation> {
-        self.problem().is_network().then_some(self.shape.activation)
+        (!self.shape.is_linear()).then_some(self.shape.activation)
     }
 
     /// Reads a model file, ours or LIBLINEAR's.
@@ -264,7 +264,7 @@ impl Model {
         );
         let first = &self.parameters[..shape.first_layer()];
         let (mut scores, indices) = (vec![0.0; rows.len() * self.outputs()], rows.indices());
-        if shape.problem.is_network() {
+        if !shape.is_linear() {
             self.network_scores(features, rows, &mut scores);
             return Ok(scores);
         }

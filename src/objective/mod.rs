@@ -1,18 +1,18 @@
 //! The objective of a built-in problem: a backend's losses, weighted, summed over the ranks and
 //! penalised, in the coordinates that the method works in. It is the same code for every backend.
+//!
+//! A method needs only its [`FiniteSum`]. Three views give more to those who need it: `by_rows` to the
+//! models of the Hessian, `precision` to the certificate, and `network` to the walk.
 
 mod block;
 mod constant;
 mod coordinates;
 mod held_out;
-mod host_descent;
 mod network;
 mod on_card;
 mod precision;
 mod rows;
-mod scales;
 mod squares;
-mod start;
 mod summary;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -23,20 +23,28 @@ pub(crate) use block::Block;
 use constant::Constant;
 pub(crate) use coordinates::Coordinates;
 pub(crate) use held_out::HeldOut;
+pub(crate) use network::Network;
+use network::Scales;
 use precision::Deferred;
 pub(crate) use rows::Rows;
-use scales::Scales;
 pub(crate) use summary::Summary;
 
-use crate::backend::{Arithmetic, Conditioning, Enough, Kernels, Store, Sweeps};
+use crate::backend::{Arithmetic, Conditioning, Kernels, Store};
 use crate::core::group::Group;
 use crate::core::shard::Shard;
-use crate::core::tuning;
 use crate::core::workers::Workers;
 use crate::loss::Takes;
 use crate::penalty::Penalty;
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample, Storage};
+
+/// The intercept of a class that has no weight. Its probability is then below 1e-34.
+const ABSENT_SCORE: f64 = -80.0;
+/// In unpenalised regression, a gap is relative to F\* or this share of the best constant's F, whichever
+/// is more.
+const EXACT_FIT: f64 = 1e-12;
+/// The same for a device that has only single precision.
+const EXACT_IN_SINGLE: f64 = 1e-6;
 
 /// This process's training rows, and where they are worked on.
 #[derive(Clone, Copy)]
@@ -69,10 +77,10 @@ pub(crate) struct Objective<'a> {
     pub summary: Summary,
     pub constant: Constant,
     pub to_device: Coordinates,
-    /// Whether the start is the result of an earlier run.
-    pub starts_warm: Cell<bool>,
-    /// Empty unless this is a network.
-    pub scales: Scales,
+    /// Whether the start is the result of an earlier fit.
+    pub starts_warm: bool,
+    /// `Some` for a network.
+    scales: Option<Scales>,
     /// For early stopping.
     pub held_out: Option<HeldOut<'a>>,
     pub to_model: Coordinates,
@@ -113,20 +121,18 @@ impl<'a> Objective<'a> {
         let moments = standardize.then(|| summary.moments(&site, &rows)).transpose()?;
         // The method sees feature j as (z − centre) / spread. An unpenalised intercept absorbs any
         // centre, so there the device's shift is kept.
-        let is_linear = !shape.problem.is_network();
         let column = |j: usize| {
             let (shift, scale) = site.conditioning.column(j);
             let origin = site.data.features().origins().of(j);
             let (shift, scale) = (origin + f64::from(shift), f64::from(scale));
             let (centre, spread) = match moments.as_ref().map(|moments| moments[j]) {
                 Some((mean, deviation)) => (mean, if deviation > 0.0 { deviation } else { 1.0 }),
-                None => (if is_linear { shift } else { 0.0 }, 1.0),
+                None => (if shape.penalises_biases() { 0.0 } else { shift }, 1.0),
             };
             (if intercept { centre } else { 0.0 }, spread, shift, scale)
         };
-        // Under L1, it is not the mean of a column's weights that is zero at the optimum.
-        let centred =
-            is_linear && shape.loss().facts().takes == Takes::Classes && penalty.l1 == 0.0;
+        // Under a rough penalty, it is not the mean of a column's weights that is zero at the optimum.
+        let centred = shape.ignores_mean_score() && penalty.is_smooth();
         let identity = Coordinates::identity(shape.features, shape.units(), intercept, centred);
         let (mut to_model, mut to_device) = (identity.clone(), identity);
         let has_origins = !site.data.features().origins().is_empty();
@@ -144,12 +150,12 @@ impl<'a> Objective<'a> {
             site,
             constant: Constant::new(&site, &rows, shape.loss(), summary.total_weight())?,
             shard: Shard::new(site.group, rows)?,
-            penalty,
+            penalty: penalty.with_scales(|j| column(j).1),
             normaliser: summary.rows as f64 / summary.total_weight(),
             summary,
             to_device,
-            starts_warm: starts_warm.into(),
-            scales: Scales::default(),
+            starts_warm,
+            scales: None,
             held_out: None,
             to_model,
             fast: site.store.kernels(&shape),
@@ -163,17 +169,16 @@ impl<'a> Objective<'a> {
             scratch: RefCell::default(),
             last_pass: None,
         };
-        if !is_linear {
-            objective.scales = objective.measure_scales()?;
-        }
-        objective.agree_on_arithmetic()?;
-        objective.suit_precision_to_targets().map(|()| objective)
+        objective.scales = Scales::of(&objective)?;
+        objective.precision().agree()?;
+        objective.precision().suit_targets().map(|()| objective)
     }
 
     /// The parameters of the model at `x`, in the units of the input features.
     pub fn to_model(&self, x: &[f64]) -> Vec<f64> {
         let mut parameters = x.to_vec();
         self.to_model.push(&mut parameters);
+        self.penalty.snap(&mut parameters);
         parameters
     }
 
@@ -187,14 +192,9 @@ impl<'a> Objective<'a> {
     /// Whether a unit scores a class that has no weight among the rows, and a free intercept. F then
     /// falls for ever as that intercept does, so there is nothing to fit.
     pub fn is_absent(&self, unit: usize) -> bool {
-        self.ignores_mean_score()
+        self.shape.ignores_mean_score()
             && self.to_device.intercept
             && self.summary.class_weights[unit] == 0.0
-    }
-
-    /// Whether adding one vector to all the units leaves the losses as they are.
-    pub fn ignores_mean_score(&self) -> bool {
-        !self.shape.problem.is_network() && self.shape.loss().facts().takes == Takes::Classes
     }
 
     /// Where a linear problem starts: at zero, or for real targets at the best constant.
@@ -208,11 +208,16 @@ impl<'a> Objective<'a> {
     /// errors are left of F.
     pub fn least_scale(&self) -> f64 {
         let Constant { loss, curvature, given_square, .. } = self.constant;
-        let share = tuning::EXACT_FIT[usize::from(self.is_single() && !self.can_refine())];
+        let share = if self.precision().is_stuck_in_single() { EXACT_IN_SINGLE } else { EXACT_FIT };
         // A hinge can fit exactly too. Its constant's loss is at most 1.
         let loss =
             if self.shape.loss().facts().takes == Takes::OneAgainstRest { 1.0 } else { loss };
-        share * (1e-8 * curvature * given_square + if self.penalty.is_none() { loss } else { 0.0 })
+        share
+            * (1e-8 * curvature * given_square).max(if self.penalty.has_strength() {
+                0.0
+            } else {
+                loss
+            })
     }
 
     /// Moves the units of absent classes to where they no longer matter.
@@ -220,27 +225,21 @@ impl<'a> Objective<'a> {
         let units = x.chunks_mut(self.shape.stride()).take(self.shape.units()).enumerate();
         for (_, unit) in units.filter(|&(unit, _)| self.is_absent(unit)) {
             unit.fill(0.0);
-            unit[self.shape.features] = tuning::ABSENT_SCORE;
+            unit[self.shape.features] = ABSENT_SCORE;
         }
     }
 
     /// Moves along a path of λ and λ₁. If any λ₁ is above 0, the first must be.
-    pub fn set_strengths(&mut self, [lambda, l1]: [f64; 2]) {
-        *self.starts_warm.get_mut() |= self.last_pass.is_some();
+    pub fn set_strengths(&mut self, strengths: [f64; 2]) {
+        self.starts_warm |= self.last_pass.is_some();
         self.last_pass.get_or_insert_default();
-        (self.penalty.lambda, self.penalty.l1) = (lambda, l1);
+        self.penalty.set_strengths(strengths);
     }
 
     /// F(x), if it is known without a pass: under a constant, a row's loss depends on its class alone.
     pub fn known_value(&self, x: &[f64]) -> Option<f64> {
-        if self.shape.problem.is_network() {
-            return Some(
-                self.loss_of_scores(&self.scores_if_constant(x)?)? + self.penalty.value(x),
-            );
-        }
-        x.iter()
-            .all(|&x| x == 0.0)
-            .then(|| self.loss_of_scores(&vec![0.0; self.shape.outputs()]))?
+        let scores = self.on_device(x, |x| self.shape.last().scores_if_constant(x))?;
+        Some(self.loss_of_scores(&scores)? + self.penalty.value(x))
     }
 
     /// The mean loss of a model that ignores the features, and predicts the classes' shares.
@@ -270,23 +269,6 @@ impl<'a> Objective<'a> {
         })
     }
 
-    /// Whether [`Self::sweep`] is on offer. It needs all rows at hand, and one penalty on all weights.
-    pub fn can_sweep(&self) -> bool {
-        let plain = self.to_device.is_identity()
-            && !(0..self.shape.units()).any(|unit| self.is_absent(unit));
-        // A sweep's steps have no guard against an exponential.
-        let tame = self.shape.loss().facts().curvature_bound.is_some();
-        plain && tame && self.site.store.can_sweep() && self.site.group.count() == 1
-    }
-
-    /// A point near the optimum, by [`Store::sweep`].
-    pub fn sweep(&self, plan: Sweeps, enough: Enough<'_>) -> Result<Vec<f64>> {
-        let rows = self.shard.part_of(&Sample::all(self.terms()));
-        let mut x = self.site.store.sweep(&self.shape, &rows, plan, enough)?;
-        self.to_device.project(&mut x);
-        Ok(x)
-    }
-
     /// A typical curvature of a row's loss at the start, from which the method's damping is scaled.
     pub fn nominal_curvature(&self) -> f64 {
         self.shape.loss().facts().curvature_bound.unwrap_or(self.constant.curvature)
@@ -294,6 +276,11 @@ impl<'a> Objective<'a> {
 
     pub fn gpu_counts(&self) -> Option<crate::GpuCounts> {
         self.fast.losses.gpu_counts()
+    }
+
+    /// The sum of a number over the processes.
+    pub fn total(&self, number: f64) -> Result<f64> {
+        self.shard.sum(&[], 1.0, &mut [], |_| Ok(number))
     }
 
     /// Counts rows, of all processes together, among those that were visited.
@@ -304,6 +291,11 @@ impl<'a> Objective<'a> {
     /// Rows visited so far to form matrices and bounds.
     pub fn visited(&self) -> f64 {
         self.visited.get()
+    }
+
+    fn kernels(&self) -> &Kernels<'_> {
+        let precise = self.precise.as_ref().filter(|_| self.refined.get());
+        precise.map_or(&self.fast, |precise| precise.kernels())
     }
 
     /// Calls `task` with `x` in the device's coordinates.

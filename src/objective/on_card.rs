@@ -45,12 +45,13 @@ impl Objective<'_> {
         sample: &Sample,
         kind: CurvatureKind,
     ) -> Result<Option<Box<dyn CgVectors + '_>>> {
-        let plain = self.to_device.is_identity() && self.penalty.curvature(0) < MOST_CURVATURE;
+        let plain = self.to_device.is_identity()
+            && (0..self.shape.features).all(|j| self.penalty.term(j).curvature() < MOST_CURVATURE);
         let Some(losses) = self.own_losses().filter(|_| plain) else { return Ok(None) };
         let (features, intercept) = (self.shape.features, self.to_device.intercept);
         let diagonal = |at: usize| match !intercept && at % (features + 1) == features {
             true => Penalised::HELD,
-            false => self.penalty.curvature(at),
+            false => self.penalty.term(at).curvature(),
         };
         let matrix = &|| Penalised {
             factor: self.normaliser,

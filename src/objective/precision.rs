@@ -31,7 +31,25 @@ pub(super) fn defer<'a>(store: &'a dyn Store, shape: Shape) -> Box<dyn Deferred 
     Box::new(LazyCell::new(move || store.precise_kernels(&shape)))
 }
 
+/// What an objective knows of its own rounding.
+#[derive(Clone, Copy)]
+pub(crate) struct Precision<'a>(&'a Objective<'a>);
+
+impl<'a> std::ops::Deref for Precision<'a> {
+    type Target = Objective<'a>;
+
+    fn deref(&self) -> &Objective<'a> {
+        self.0
+    }
+}
+
 impl Objective<'_> {
+    pub fn precision(&self) -> Precision<'_> {
+        Precision(self)
+    }
+}
+
+impl Precision<'_> {
     /// The machine epsilon of the arithmetic in use.
     pub fn epsilon(&self) -> f64 {
         self.arithmetic().epsilon
@@ -55,6 +73,10 @@ impl Objective<'_> {
         self.is_single() && self.has_reserve.get()
     }
 
+    pub fn is_stuck_in_single(&self) -> bool {
+        self.is_single() && !self.can_refine()
+    }
+
     /// Turns to double precision on the CPU if it can, and says whether it did. Unless a storage was
     /// named, the features are from then on those that were given.
     pub fn refine(&self) -> Result<bool> {
@@ -66,7 +88,7 @@ impl Objective<'_> {
         }
         self.last_pass.as_ref().map(RefCell::take);
         self.refined.set(true);
-        self.agree_on_arithmetic().map(|()| true)
+        self.agree().map(|()| true)
     }
 
     pub fn fetch_doubles(&self) -> Result<()> {
@@ -95,11 +117,16 @@ impl Objective<'_> {
     }
 
     /// The share of its size to which a column is known. Columns that are dependent to within that count
-    /// as exactly dependent.
+    /// as exactly dependent. A penalty or a bound gives any direction a minimum, so a column that has one
+    /// counts with all its digits.
     pub fn resolution(&self, column: usize) -> f64 {
         let is_single = self.site.data.features().is_single(column)
             || self.summary.may_be_rounded && self.is_to_rounded_features();
-        self.finest_resolution().max(if is_single { SINGLE } else { 0.0 })
+        self.finest_resolution().max(if is_single && self.penalty.term(column).is_free() {
+            SINGLE
+        } else {
+            0.0
+        })
     }
 
     /// About what a sum of products leaves of any column. In double precision it is 15 digits, which is
@@ -109,7 +136,7 @@ impl Objective<'_> {
     }
 
     /// Squares and exponentials of very large or small targets would leave single precision.
-    pub(super) fn suit_precision_to_targets(&self) -> Result<()> {
+    pub(super) fn suit_targets(&self) -> Result<()> {
         let Constant { largest, smallest, .. } = self.constant;
         let tiny = self.shape.classes == 0 && largest > 0.0 && (largest < 1e-9 || smallest < 1e-30);
         ensure!(
@@ -120,7 +147,7 @@ impl Objective<'_> {
         Ok(())
     }
 
-    pub(super) fn agree_on_arithmetic(&self) -> Result<()> {
+    pub(super) fn agree(&self) -> Result<()> {
         let Arithmetic { epsilon, longest_sum } = self.kernels().arithmetic;
         let is_stuck = epsilon > f64::EPSILON && self.precise.is_none();
         let mut worst = [epsilon, longest_sum, is_stuck.into()];
@@ -128,10 +155,5 @@ impl Objective<'_> {
         self.arithmetic.set(Arithmetic { epsilon: worst[0], longest_sum: worst[1] });
         self.has_reserve.set(worst[2] == 0.0);
         Ok(())
-    }
-
-    pub(super) fn kernels(&self) -> &Kernels<'_> {
-        let precise = self.precise.as_ref().filter(|_| self.refined.get());
-        precise.map_or(&self.fast, |precise| precise.kernels())
     }
 }

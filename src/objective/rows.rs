@@ -55,9 +55,26 @@ impl Rows {
     }
 }
 
-/// Every method here is collective, and every sum is in the device's coordinates unless it says
-/// otherwise.
+/// An objective's sums over rows. Every method is collective, and every sum is in the device's
+/// coordinates unless it says otherwise.
+#[derive(Clone, Copy)]
+pub(crate) struct ByRows<'a>(&'a Objective<'a>);
+
+impl<'a> std::ops::Deref for ByRows<'a> {
+    type Target = Objective<'a>;
+
+    fn deref(&self) -> &Objective<'a> {
+        self.0
+    }
+}
+
 impl Objective<'_> {
+    pub fn by_rows(&self) -> ByRows<'_> {
+        ByRows(self)
+    }
+}
+
+impl<'a> ByRows<'a> {
     /// The rows of a sample with their curvatures at `x`, as shares of the sample's mean. If
     /// `measured`, also their squared lengths, with each column scaled by its curvature when that of
     /// the loss has faded to this share of the nominal one. A sample is measured only once.
@@ -110,12 +127,13 @@ impl Objective<'_> {
     /// The inverse of each column's typical square, and a 1. The penalty counts as a part of the square,
     /// since a row has no leverage on a column that the penalty holds.
     fn inverse_squares(&self, faded: f64) -> Vec<f64> {
-        let (summary, penalty) =
-            (&self.summary, self.penalty.curvature(0) / self.nominal_curvature());
+        let (summary, fading) = (&self.summary, faded * self.nominal_curvature());
         let inverse = |(column, &magnitude): (usize, &f32)| {
             let unseen = f64::from(magnitude).powi(2) / (4 * tuning::COLUMN_SAMPLE) as f64;
             let square = Some(summary.squares.mean_square(column)).filter(|&square| square > 0.0);
-            let held = penalty / faded / self.to_device.column(column).0.powi(2);
+            let held = self.penalty.term(column).curvature()
+                / fading
+                / self.to_device.column(column).0.powi(2);
             1.0 / (square.unwrap_or(unseen).max(1e-6 * unseen) + held).max(1e-30)
         };
         summary.magnitudes.iter().enumerate().map(inverse).chain([1.0]).collect()
@@ -143,17 +161,12 @@ impl Objective<'_> {
 
     /// The Hessian, with the penalty's and in the method's coordinates, if the losses had only these
     /// rows and curvatures.
-    pub fn hessian_of(&self, rows: &Rows) -> Result<Box<dyn Curvature + '_>> {
-        let local = || self.kernels().products.hessian(&rows.weighted);
-        Ok(self.finish_matrix(
-            self.shard.sum_of_matrices(f64::from(rows.len() > 0), local)?,
+    pub fn hessian_of(&self, rows: &Rows) -> Result<Box<dyn Curvature + 'a>> {
+        let local = || self.0.kernels().products.hessian(&rows.weighted);
+        Ok(self.0.finish_matrix(
+            self.0.shard.sum_of_matrices(f64::from(rows.len() > 0), local)?,
             rows.share,
         ))
-    }
-
-    /// The sum of a number over the processes.
-    pub fn total(&self, number: f64) -> Result<f64> {
-        self.shard.sum(&[], 1.0, &mut [], |_| Ok(number))
     }
 
     /// What `local` finds of this process's rows, if it has any. A failure reaches all processes.

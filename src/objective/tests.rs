@@ -8,8 +8,9 @@ use crate::backend::conformance::{Case, KINDS, assert_close, seeded};
 use crate::core::Random;
 use crate::core::group::Alone;
 use crate::core::vector::{dot, plus_scaled};
+use crate::curvature::hessian::{Lean, all_columns};
 use crate::curvature::thinning::{self, Others};
-use crate::curvature::{Cholesky, full};
+use crate::curvature::{Cholesky, Hessian};
 use crate::{Matrix, Problem, check_derivatives};
 
 /// Calls `check` with the objective on two thirds of the case's rows, and with a point. The first
@@ -85,18 +86,19 @@ fn explicit_matrices_agree_with_products() {
                     objective.point_of(x.iter().map(|x| x.sin()).collect()),
                 );
                 for kind in KINDS {
-                    let matrix = full::estimate(
+                    let matrix = Hessian::estimate(
                         objective,
                         &x,
                         &all,
-                        (&full::all_columns(objective), kind),
-                        (all.len(), 0.0),
+                        (&all_columns(objective), kind),
+                        (all.len(), Default::default()),
                     )
-                    .unwrap();
-                    let rows = objective.survey(&x, &all, kind, None).unwrap().0;
+                    .unwrap()
+                    .matrix(1.0);
+                    let rows = objective.by_rows().survey(&x, &all, kind, None).unwrap().0;
                     for mut products in [
                         objective.curvature(&x, &all, kind).unwrap(),
-                        objective.hessian_of(&rows).unwrap(),
+                        objective.by_rows().hessian_of(&rows).unwrap(),
                     ] {
                         let mut product = vec![0.0; x.len()];
                         products.multiply(&vector, &mut product).unwrap();
@@ -117,7 +119,7 @@ fn thinned_hessians_are_near_the_whole_one_or_below_it() {
             Case { weighted: true, classes: 3, ..Case::new(problem, 60_000, 8) },
             [true, false],
             |objective, x| {
-                let (all, columns) = (Sample::all(40_000), full::all_columns(objective));
+                let (all, columns) = (Sample::all(40_000), all_columns(objective));
                 let choices = [
                     (10_000, Others::Represented),
                     (10_000, Others::Dropped),
@@ -128,7 +130,8 @@ fn thinned_hessians_are_near_the_whole_one_or_below_it() {
                         thinning::choose(objective, &x, &all, CurvatureKind::GaussNewton, choice)
                             .unwrap();
                     assert!(rows.len().abs_diff(choice.0) < choice.0 / 10);
-                    full::of_losses(objective, &rows, &columns, |_, _| ()).unwrap()
+                    let hessian = Hessian::new(objective, &rows, &columns, Lean::Up).unwrap();
+                    plus_scaled(&hessian.matrix(1.0), -1.0, &hessian.matrix(0.0))
                 });
                 // Three times the sampling error of a mean over 10,000 rows.
                 assert_close(&thinned, &whole, 0.03, &problem.to_string());

@@ -10,7 +10,7 @@ use super::policy::Plan;
 use super::report::{Solution, Status};
 use crate::Result;
 use crate::core::vector::{add_scaled, is_finite};
-use crate::objective::{Coordinates, Objective};
+use crate::objective::{Coordinates, Network};
 
 /// β₁, β₂ and ε, as its authors give them.
 const MEMORY: [f64; 2] = [0.9, 0.999];
@@ -69,7 +69,7 @@ struct State<'a> {
     moments: Vec<[f64; 2]>,
     steps: usize,
     /// A network is stepped as if its inputs and its scores were standardised.
-    network: Option<(&'a Objective<'a>, Coordinates)>,
+    network: Option<(Network<'a>, Coordinates)>,
 }
 
 impl<'a> State<'a> {

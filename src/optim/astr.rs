@@ -1,16 +1,17 @@
 //! Algorithms 1, 2 and 3 of Mohr and Stein (2019). A [`Policy`] makes the choices they leave open.
 
-use super::convergence::{Judge, Verdict};
+use super::judge::{Judge, Verdict};
 use super::meter::Meter;
 use super::monitor::Monitor;
 use super::policy::{Leap, Plan, Policy, Pulse};
-use super::report::Solution;
-use super::report::Status;
+use super::report::{Solution, Stage, Status};
 use super::subproblem::{Quadratic, Step};
 use crate::Result;
 use crate::core::sum::Point;
-use crate::core::tuning;
-use crate::core::vector::{dot, plus_scaled};
+use crate::core::vector::dot;
+
+/// η₁: a step is accepted if it gains this share of the prediction. Any small share serves the proof.
+const ACCEPT: f64 = 0.01;
 
 /// Algorithm 1: accepts or rejects the candidates of the inner iterations, and adapts the sample.
 pub(super) fn outer_iterations(
@@ -32,15 +33,12 @@ pub(super) fn outer_iterations(
             // The gradient that the next step needs also tells whether there is need for a step.
             let value = current.value;
             current = meter.complete(current, meter.all())?.no_higher(value);
-            match judge.assess(meter, &current, policy.forecast(&current), &mut monitor.gap)? {
+            match judge.assess(meter, &current, policy.forecast(&current)?, &mut monitor.gap)? {
                 Verdict::Continue => {}
-                Verdict::Refined { escalated } => {
-                    if escalated {
-                        policy.escalate();
-                    }
+                Verdict::Refined { exact } => {
+                    policy.restart(exact);
                     current = meter.evaluate(current.x, meter.all(), true)?;
                     radius = policy.initial_radius(&current);
-                    policy.forget();
                 }
                 Verdict::Stop(status) => return Ok(monitor.finish(meter, current, status)),
             }
@@ -50,7 +48,7 @@ pub(super) fn outer_iterations(
         let inner = inner_iterations(meter, policy, &current, &mut radius, pulse)?;
         let plan = Plan { inner_steps: inner.steps, ..policy.plan() };
         if full_batch {
-            judge.note(meter, inner.mean_gain, current.value);
+            judge.note(meter, inner.mean_gain, &current);
             current = inner.candidate.no_higher(current.value);
             policy.adapt(1.0);
         } else {
@@ -92,11 +90,17 @@ fn inner_iterations(
     while let Some(sample) = policy.next_sample(steps) {
         point = meter.complete(point, sample)?;
         steps += 1;
-        if point.is_finite() && point.gradient.iter().any(|&g| g != 0.0) {
+        if !meter.is_all(&point.sample) {
+            meter.enter(Stage::Samples);
+        }
+        if point.is_finite() && (point.gradient.iter().any(|&g| g != 0.0) || meter.is_rough()) {
             let model = policy.model(meter, &point, radius)?;
+            if !matches!(model, Quadratic::Newton(_)) {
+                meter.enter(Stage::TruncatedCg);
+            }
             let step = trust_region_step(meter, policy, model, &point, radius)?;
             let step = step.map(|step| policy.extend(meter, &point, step)).transpose()?;
-            policy.learn(&point, step.as_ref());
+            policy.learn(&point, step.as_ref())?;
             if let Some(step) = step {
                 total_gain += step.gain;
                 point = step.point;
@@ -119,24 +123,25 @@ fn trust_region_step(
     radius: &mut f64,
 ) -> Result<Option<Step>> {
     let (rules, initial) = (policy.rules(), *radius);
-    let resolution = meter.resolution(from.value);
+    let resolution = meter.resolution(from);
     let mut rejected = None;
     loop {
         let proposal = model.solve(&from.gradient, *radius)?;
-        let x = plus_scaled(&from.x, 1.0, &proposal.step);
+        let x = meter.moved(&from.x, 1.0, &proposal.step);
         if x == from.x || !proposal.predicted.is_normal() {
             break;
         }
         let with_gradient = rules.fused || proposal.predicted < 10.0 * resolution;
         let point = meter.evaluate(x, from.sample.clone(), with_gradient)?;
-        let gain = from.gain(&point, &proposal.step, 0.0, resolution);
+        let rough = meter.rough_gain(&from.x, &point.x);
+        let gain = from.gain(&point, &proposal.step, rough, resolution);
+        let slope = rough - dot(&from.gradient, &proposal.step);
         let ratio = gain / proposal.predicted;
-        if ratio >= tuning::ACCEPT {
+        if ratio >= ACCEPT {
             *radius = rules.radius_after_success(*radius, &proposal, ratio);
             return Ok(Some(Step { point, proposal, gain, rejected }));
         }
         rejected = Some(proposal.length);
-        let slope = -dot(&from.gradient, &proposal.step);
         *radius = rules.shrink(slope, gain) * proposal.length;
         let lost_in_noise = proposal.predicted < meter.epsilon() * resolution;
         if lost_in_noise || meter.is_exhausted()? {

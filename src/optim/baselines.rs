@@ -2,7 +2,7 @@
 
 use rand::SeedableRng;
 
-use super::convergence::{Judge, Verdict};
+use super::judge::{Judge, Verdict};
 use super::meter::Meter;
 use super::monitor::Monitor;
 use super::policy::Plan;
@@ -119,7 +119,7 @@ pub(super) fn svrg(
         if !next.is_finite() {
             break Status::PrecisionLimit;
         }
-        judge.note(meter, (snapshot.value - next.value).abs(), snapshot.value);
+        judge.note(meter, (snapshot.value - next.value).abs(), &snapshot);
         best = lower(best, next.clone());
         snapshot = next;
     };

@@ -1,14 +1,16 @@
 //! Access to the sum that counts work and time against the limits.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::time::Instant;
 
-use super::options::Options;
-use super::report::Work;
+use super::options::{Aim, Options};
+use super::report::{Stage, Work};
+use crate::certificate::error_of_value;
+use crate::core::add_new;
 use crate::core::cg::CgVectors;
 use crate::core::sum::Point;
-use crate::core::vector::is_finite;
-use crate::objective::Objective;
+use crate::core::vector::{is_finite, plus_scaled};
+use crate::objective::{Network, Objective};
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
 
 pub(crate) struct Meter<'a> {
@@ -16,6 +18,9 @@ pub(crate) struct Meter<'a> {
     /// The same sum if it is a built-in problem, of which the default method can ask much more.
     pub objective: Option<&'a Objective<'a>>,
     pub options: &'a Options,
+    pub aim: Aim,
+    /// The stages so far, each once.
+    pub route: RefCell<Vec<&'static str>>,
     work: Cell<Work>,
     /// The rows that the objective had visited for its matrices before this run.
     visited_before: f64,
@@ -28,9 +33,25 @@ impl<'a> Meter<'a> {
         sum: &'a dyn FiniteSum,
         objective: Option<&'a Objective<'a>>,
         options: &'a Options,
+        aim: Aim,
     ) -> Self {
         let (work, visited_before) = (Cell::default(), objective.map_or(0.0, Objective::visited));
-        Self { sum, objective, options, work, visited_before, started: Cell::new(Instant::now()) }
+        let (route, started) = (RefCell::default(), Cell::new(Instant::now()));
+        Self { sum, objective, options, aim, route, work, visited_before, started }
+    }
+
+    /// Records that a stage of the route runs.
+    pub fn enter(&self, stage: Stage) {
+        add_new(&mut self.route.borrow_mut(), [stage.name()]);
+    }
+
+    /// Whether the start is already near the optimum.
+    pub fn starts_warm(&self) -> bool {
+        match self.aim {
+            Aim::Fit => self.objective.is_some_and(|objective| objective.starts_warm),
+            Aim::Confirm | Aim::Polish => true,
+            Aim::Start { is_warm } => is_warm,
+        }
     }
 
     /// The objective, if it is a convex one.
@@ -39,18 +60,13 @@ impl<'a> Meter<'a> {
     }
 
     /// The objective, if it is a network's.
-    pub fn network(&self) -> Option<&'a Objective<'a>> {
-        self.objective.filter(|objective| objective.shape.problem.is_network())
+    pub fn network(&self) -> Option<Network<'a>> {
+        self.objective?.network()
     }
 
     /// The machine epsilon of the arithmetic in use.
     pub fn epsilon(&self) -> f64 {
-        self.objective.map_or(f64::EPSILON, Objective::epsilon)
-    }
-
-    /// Whether a gap must speak of the features as they were given, and not as they are stored.
-    pub fn is_to_given_numbers(&self) -> bool {
-        !self.objective.is_some_and(Objective::is_to_rounded_features)
+        self.objective.map_or(f64::EPSILON, |objective| objective.precision().epsilon())
     }
 
     pub fn work(&self) -> Work {
@@ -91,9 +107,28 @@ impl<'a> Meter<'a> {
             || limit.is_finite() && self.sum.agree_to_stop(self.seconds() >= limit)?)
     }
 
-    /// The least difference that two values near `value` show reliably.
-    pub fn resolution(&self, value: f64) -> f64 {
-        (4.0 * self.epsilon()).max(1e-13) * value.abs()
+    /// The least difference that two values near a point show reliably.
+    pub fn resolution(&self, at: &Point) -> f64 {
+        let precise = self.convex().filter(|objective| !objective.precision().is_single());
+        let of_scores = precise.map_or(0.0, |objective| error_of_value(objective, &at.x, at.value));
+        (4.0 * self.epsilon()).max(1e-13) * at.value.abs() + of_scores
+    }
+
+    /// `x` plus a multiple of a step, kept within any bounds.
+    pub fn moved(&self, x: &[f64], factor: f64, step: &[f64]) -> Vec<f64> {
+        let mut moved = plus_scaled(x, factor, step);
+        self.objective.inspect(|objective| objective.penalty.confine(&mut moved));
+        moved
+    }
+
+    /// Whether F has a part that the gradients leave out.
+    pub fn is_rough(&self) -> bool {
+        self.objective.is_some_and(|objective| !objective.penalty.is_smooth())
+    }
+
+    /// The gain between two points in the part of F that the gradients leave out.
+    pub fn rough_gain(&self, from: &[f64], to: &[f64]) -> f64 {
+        self.objective.map_or(0.0, |objective| objective.penalty.rough_gain(from, to))
     }
 
     /// Counts a visit to so many terms, each worth so many of the paper's gradient evaluations.

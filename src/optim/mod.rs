@@ -5,24 +5,30 @@ mod astr;
 mod baselines;
 mod batches;
 mod check;
-mod convergence;
 mod early_stopping;
-mod estimates;
+mod judge;
 mod meter;
 mod monitor;
+pub(crate) mod network;
 mod options;
+mod paper;
 mod policy;
-mod proximal;
 mod report;
+mod route;
+mod search;
+mod start;
+mod step;
 mod subproblem;
 #[cfg(test)]
 mod tests;
+mod tuned;
 
 use std::ops::ControlFlow;
 
 pub use check::{DerivativeErrors, check_derivatives};
+pub(crate) use options::Aim;
 pub use options::{CurvatureChoice, Method, Options};
-pub(crate) use policy::network_start;
+pub(crate) use report::Stage;
 pub use report::{Iteration, Report, Solution, Status, Work};
 
 use crate::core::ensure;
@@ -48,34 +54,45 @@ pub fn minimize_observed(
     options: &Options,
     mut observer: impl FnMut(&Iteration, &[f64]) -> ControlFlow<()>,
 ) -> Result<Solution> {
-    run(sum, None, start, options, &mut observer)
+    run(sum, None, (start, Aim::Fit), options, &mut observer)
 }
 
 /// `objective` is `sum` again, if that is a built-in one.
 pub(crate) fn run(
     sum: &dyn FiniteSum,
     objective: Option<&Objective<'_>>,
-    start: Vec<f64>,
+    (start, aim): (Vec<f64>, Aim),
     options: &Options,
     observer: monitor::Observer<'_>,
 ) -> Result<Solution> {
     options.validate()?;
     check::check_start(sum, &start)?;
-    let is_network = objective.is_some_and(|objective| objective.shape.problem.is_network());
-    let options = &options.with_epochs_as_passes(is_network);
+    let is_rough = objective.is_some_and(|objective| !objective.penalty.is_smooth());
+    ensure!(
+        !is_rough
+            || options.method == Method::Astr && objective.is_some_and(|sum| sum.shape.is_convex()),
+        "an L1 penalty, or a bound, needs a convex problem and the method astr"
+    );
+    // The walk counts epochs itself.
+    let walker = objective.and_then(Objective::network).filter(|_| options.has_network_policy());
+    let options = &walker.map_or_else(|| options.with_epochs_as_passes(), |_| options.clone());
     let (meter, monitor) =
-        (meter::Meter::new(sum, objective, options), monitor::Monitor::new(observer));
-    if let Some(objective) = objective.filter(|objective| !objective.penalty.is_plain()) {
-        ensure!(
-            options.method == Method::Astr && objective.shape.is_convex(),
-            "an L1 penalty, or one that skips columns, needs a convex problem and the method astr"
-        );
-        return proximal::iterations(&meter, objective, monitor, start);
-    }
-    match options.method {
-        Method::Sgd => baselines::sgd(&meter, monitor, start),
-        Method::Adam => adam::adam(&meter, monitor, start),
-        Method::Svrg => baselines::svrg(&meter, monitor, start),
-        _ => astr::outer_iterations(&meter, &mut *policy::select(&meter), monitor, start),
-    }
+        (meter::Meter::new(sum, objective, options, aim), monitor::Monitor::new(observer));
+    let first_order =
+        |method: fn(&meter::Meter<'_>, monitor::Monitor<'_>, Vec<f64>) -> _, monitor, start| {
+            meter.enter(Stage::FirstOrder);
+            method(&meter, monitor, start)
+        };
+    let mut policy: Box<dyn policy::Policy> = match (options.method, walker) {
+        (Method::Sgd, _) => return first_order(baselines::sgd, monitor, start),
+        (Method::Adam, _) => return first_order(adam::adam, monitor, start),
+        (Method::Svrg, _) => return first_order(baselines::svrg, monitor, start),
+        (Method::TrustRegion, _) => Box::new(paper::Paper::full_batch(sum.terms(), options)),
+        (_, Some(network)) => Box::new(network::Walking::new(network, options)),
+        (Method::Astr, _) if is_rough || options.curvature != CurvatureChoice::None => {
+            Box::new(tuned::Tuned::new(&meter))
+        }
+        _ => Box::new(paper::Paper::new(sum.terms(), options)),
+    };
+    astr::outer_iterations(&meter, &mut *policy, monitor, start)
 }

@@ -133,6 +133,7 @@ impl<'a> Monitor<'a> {
             gap_kind: self.gap.map(|gap| gap.kind),
             work,
             seconds,
+            route: meter.route.take(),
             trace: self.trace,
         };
         Solution { x: point.x, report, finding: self.gap }

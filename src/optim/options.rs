@@ -53,6 +53,19 @@ pub struct Options {
     pub inner_steps: Option<usize>,
 }
 
+/// What a run is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Aim {
+    /// To come within the tolerance of the minimum.
+    Fit,
+    /// The same from a start that is believed to be there, so a certificate comes before any step.
+    Confirm,
+    /// To go on from a fit until rounding stops it.
+    Polish,
+    /// To give another run its start. The method's own forecast ends it, and nothing is proved.
+    Start { is_warm: bool },
+}
+
 /// The matrix in the model of a trust-region method.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -102,10 +115,12 @@ impl Options {
         self.method == Method::Astr && self.curvature != CurvatureChoice::None
     }
 
-    /// The same with any epochs as a limit on passes, unless a network's policy counts them itself.
-    pub(crate) fn with_epochs_as_passes(&self, is_network: bool) -> Self {
-        let epochs = self.epochs.filter(|_| !(is_network && self.has_network_policy()));
-        Self { max_passes: self.max_passes.min(epochs.unwrap_or(f64::INFINITY)), ..self.clone() }
+    /// The same with any epochs as a limit on passes.
+    pub(crate) fn with_epochs_as_passes(&self) -> Self {
+        Self {
+            max_passes: self.max_passes.min(self.epochs.unwrap_or(f64::INFINITY)),
+            ..self.clone()
+        }
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

@@ -35,6 +35,48 @@ impl fmt::Display for Status {
     }
 }
 
+/// A part of a fit's route. `docs/method.md` says when each runs.
+#[derive(Clone, Copy)]
+pub(crate) enum Stage {
+    Samples,
+    DualSweeps,
+    RowSpace,
+    Continuation,
+    Walk,
+    Factor,
+    Cg,
+    ActiveSet,
+    CoordinateDescent,
+    TruncatedCg,
+    FirstOrder,
+    Double,
+    Exact,
+    Polish,
+    LeastNorm,
+}
+
+impl Stage {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Samples => "samples",
+            Self::DualSweeps => "dual_sweeps",
+            Self::RowSpace => "row_space",
+            Self::Continuation => "continuation",
+            Self::Walk => "walk",
+            Self::Factor => "factor",
+            Self::Cg => "cg",
+            Self::ActiveSet => "active_set",
+            Self::CoordinateDescent => "coordinate_descent",
+            Self::TruncatedCg => "truncated_cg",
+            Self::FirstOrder => "first_order",
+            Self::Double => "f64",
+            Self::Exact => "exact_hessian",
+            Self::Polish => "polish",
+            Self::LeastNorm => "least_norm",
+        }
+    }
+}
+
 /// The best that a run has found out about its gap.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Finding {
@@ -100,6 +142,9 @@ pub struct Report {
     pub work: Work,
     /// Seconds taken, less the time spent in the observer.
     pub seconds: f64,
+    /// The names of the stages that ran, in the order in which each first did, such as `samples` and
+    /// `factor`.
+    pub route: Vec<&'static str>,
     /// The start, and each outer iteration.
     pub trace: Vec<Iteration>,
 }
@@ -115,9 +160,19 @@ pub struct Solution {
     pub(crate) finding: Option<Finding>,
 }
 
+impl Solution {
+    /// Takes the point and the verdict of a later run. The trace and the totals stay.
+    pub(crate) fn go_on_to(&mut self, Self { x, report, finding }: Self) {
+        let Report { status, objective, gap, gap_kind, .. } = report;
+        self.report = Report { status, objective, gap, gap_kind, ..self.report.clone() };
+        (self.x, self.finding) = (x, finding);
+    }
+}
+
 impl Report {
-    /// Adds the time and the work of a run whose result was not kept.
+    /// Adds the time, the work and the stages of a later run.
     pub(crate) fn count_too(&mut self, other: &Self) {
+        crate::core::add_new(&mut self.route, other.route.iter().copied());
         self.seconds += other.seconds;
         self.work = self.work.plus(other.work, 1.0);
     }

@@ -22,6 +22,30 @@ pub(crate) struct Proposal {
     pub residual: f64,
 }
 
+/// A step that minimises a convex model of F, penalty included. The model is also the norm, so the step
+/// for any radius is a share of this one.
+#[derive(Clone)]
+pub(crate) struct Direction {
+    pub step: Vec<f64>,
+    /// What it would gain if the model had no curvature. That is its squared length.
+    pub slope: f64,
+    /// stepᵀ A step, which is the slope again if the penalty is smooth.
+    pub curvature: f64,
+}
+
+impl Direction {
+    /// From Newton's step −A⁻¹g.
+    pub fn of_newton(step: Vec<f64>, gradient: &[f64]) -> Self {
+        let slope = (-dot(gradient, &step)).max(0.0);
+        Self { step, slope, curvature: slope }
+    }
+
+    /// Twice what the model gains by it, which is about the gap that a certificate would show.
+    pub fn decrement(&self) -> f64 {
+        2.0 * self.slope - self.curvature
+    }
+}
+
 /// An accepted trust-region step.
 pub(crate) struct Step {
     pub point: Point,
@@ -33,12 +57,15 @@ pub(crate) struct Step {
 
 /// The quadratic part of a model, with the way to minimise it.
 pub(crate) enum Quadratic<'a> {
-    /// A is the metric itself, so every solution is a multiple of this step, −A⁻¹g.
-    Newton(Vec<f64>),
+    Newton(Direction),
     /// A is known by its products.
     Krylov(Krylov<'a>),
     /// The same without a preconditioner, and with CG's vectors on a GPU.
-    OnCard { vectors: Box<dyn CgVectors + 'a>, max_steps: usize, enough: StopRule<'a> },
+    OnCard {
+        vectors: Box<dyn CgVectors + 'a>,
+        max_steps: usize,
+        enough: StopRule<'a>,
+    },
 }
 
 pub(crate) struct Krylov<'a> {
@@ -53,7 +80,8 @@ type StopRule<'a> = Box<dyn FnMut(&CgState<'_>) -> Result<bool> + 'a>;
 
 /// The state of CG after a step.
 pub(crate) struct CgState<'a> {
-    /// Empty if the vectors are on a GPU.
+    /// These two are empty if the vectors are on a GPU.
+    pub step: &'a [f64],
     pub residual: &'a [f64],
     /// The residual's length over the gradient's, both in the norm of M⁻¹.
     pub reduction: f64,
@@ -63,13 +91,13 @@ pub(crate) struct CgState<'a> {
 impl Quadratic<'_> {
     pub fn solve(&mut self, gradient: &[f64], radius: f64) -> Result<Proposal> {
         match self {
-            Self::Newton(step) => {
-                let length = (-dot(gradient, step)).max(0.0).sqrt();
+            Self::Newton(Direction { step, slope, curvature }) => {
+                let length = slope.sqrt();
                 let share = (radius / length).min(1.0);
                 Ok(Proposal {
                     step: scaled(share, step),
                     length: share * length,
-                    predicted: share * (1.0 - share / 2.0) * length * length,
+                    predicted: share * (*slope - share * *curvature / 2.0),
                     on_boundary: share < 1.0,
                     residual: 0.0,
                 })
@@ -129,7 +157,8 @@ fn steihaug(
         dd += alpha * (2.0 * dp + alpha * pp);
         let previous = std::mem::replace(&mut rr, vectors.advance(alpha));
         let reduction = (rr / initial).sqrt();
-        if enough(&CgState { residual: vectors.residual(), reduction, predicted })? {
+        let [step, residual] = vectors.on_host();
+        if enough(&CgState { step, residual, reduction, predicted })? {
             break;
         }
         let beta = rr / previous;
@@ -191,8 +220,8 @@ impl CgVectors for HostVectors<'_> {
         Ok(std::mem::take(&mut self.step))
     }
 
-    fn residual(&self) -> &[f64] {
-        &self.residual
+    fn on_host(&self) -> [&[f64]; 2] {
+        [&self.step, &self.residual]
     }
 }
 

@@ -85,7 +85,12 @@ fn a_newton_model_is_cg_preconditioned_by_its_own_matrix() {
     let (matrix, g) = quadratic(6, 5.0, 0);
     let factor = Rc::new(Cholesky::new(matrix.clone()).unwrap());
     for radius in [0.01, 100.0] {
-        let direct = Quadratic::Newton(scaled(-1.0, &factor.solved(&g))).solve(&g, radius).unwrap();
+        let direct = Quadratic::Newton(super::subproblem::Direction::of_newton(
+            scaled(-1.0, &factor.solved(&g)),
+            &g,
+        ))
+        .solve(&g, radius)
+        .unwrap();
         let (iterative, products, _) = cg(&matrix, factor.clone(), &g, radius);
         assert!(norm(&plus_scaled(&direct.step, -1.0, &iterative.step)) < 1e-12);
         assert!((direct.predicted - iterative.predicted).abs() < 1e-12);

@@ -47,6 +47,14 @@ impl LayerShape {
     pub fn range(&self) -> Range<usize> {
         self.start..self.start + self.units * self.stride()
     }
+
+    /// Its biases, if all its weights are zero.
+    pub fn scores_if_constant(&self, x: &[f64]) -> Option<Vec<f64>> {
+        let bias = |unit: &[f64]| {
+            unit[..self.inputs].iter().all(|&w| w == 0.0).then_some(unit[self.inputs])
+        };
+        x[self.range()].chunks(self.stride()).map(bias).collect()
+    }
 }
 
 impl Shape {
@@ -120,6 +128,21 @@ impl Shape {
         !self.problem.is_network() && self.loss.facts().convexity != Convexity::None
     }
 
+    /// Whether the scores are linear in the parameters, so that each is the weight of one feature.
+    pub fn is_linear(&self) -> bool {
+        self.layers.len() == 1
+    }
+
+    /// Whether the penalty acts on the biases too. They are then always there.
+    pub fn penalises_biases(&self) -> bool {
+        !self.is_linear()
+    }
+
+    /// Whether adding one vector to all the units leaves the losses as they are.
+    pub fn ignores_mean_score(&self) -> bool {
+        self.is_linear() && self.loss.facts().takes == Takes::Classes
+    }
+
     /// Whether each score is fitted apart, in the shape that [`Self::of_class`] gives.
     pub fn is_one_against_rest(&self) -> bool {
         self.loss.facts().takes == Takes::OneAgainstRest && self.outputs() > 1
@@ -128,6 +151,11 @@ impl Shape {
     pub fn of_class(&self, class: usize) -> Self {
         let layers = vec![LayerShape { units: 1, ..self.layers[0] }];
         Self { loss: self.loss.of_class(class), layers, ..*self }
+    }
+
+    /// The same linear problem on another number of features.
+    pub fn with_features(&self, features: usize) -> Self {
+        Self { features, layers: vec![LayerShape { inputs: features, ..self.layers[0] }], ..*self }
     }
 
     /// The units of the first layer. In a linear problem, each gives a score.

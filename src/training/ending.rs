@@ -3,75 +3,92 @@
 //! A gap speaks of the weights that come back. So whatever moves them is followed by another run of the
 //! method, which as a rule only has to certify them.
 
+use std::ops::ControlFlow;
+
 use super::{Observer, Training};
-use crate::certificate::{self, separation::Support};
+use crate::certificate::separation::{self, Support};
 use crate::core::tuning::LARGEST_MATRIX;
 use crate::core::vector::is_finite;
-use crate::inference::{self, NullSpace};
-use crate::objective::Objective;
-use crate::{CurvatureKind, FiniteSum, Report, Result, Sample, Solution, Status};
+use crate::curvature::hessian::all_columns;
+use crate::inference::NullSpace;
+use crate::objective::{Block, Objective};
+use crate::optim::{self, Aim, Stage};
+use crate::{
+    CurvatureKind, FiniteSum, Options, Report, Result, Sample, Solution, Status, Storage,
+    certificate,
+};
 
-/// The most times that the weights are shortened. Each leaves the method less to mend.
-const SHORTENINGS: usize = 3;
+/// The most times that the weights are moved along the directions that change no score. Rounding in those
+/// leaves the method a little to mend, and less each time.
+const MENDINGS: usize = 3;
 /// About the error of F in single precision, as a share of F, however exact the scores are.
 const SINGLE_VALUE: f64 = 2e-7;
 /// The rows that are scored at a time.
 const BATCH: usize = 1 << 16;
 
 impl Training<'_> {
-    /// Runs the method again, from `x` in place of the solution. The trace stays that of the first run.
-    pub(super) fn run_again(
+    /// Runs the method again from other weights, and makes the result the solution, whatever its status. It
+    /// says whether that run left the weights as they were, or failed.
+    fn confirm(
         &self,
         objective: &Objective<'_>,
-        (before, x): (&Solution, Vec<f64>),
+        solution: &mut Solution,
+        x: Vec<f64>,
         observer: Observer<'_>,
-    ) -> Result<Solution> {
-        let was_warm = objective.starts_warm.replace(true);
-        let mut after = self.run(objective, x, observer)?;
-        objective.starts_warm.set(was_warm);
-        after.report.count_too(&before.report);
-        after.report.trace.clone_from(&before.report.trace);
-        Ok(after)
+    ) -> Result<bool> {
+        if !is_finite(&x) || !objective.value(&x, &Sample::all(objective.terms()))?.is_finite() {
+            return Ok(true);
+        }
+        let after = self.run(objective, (x.clone(), Aim::Confirm), observer)?;
+        solution.report.count_too(&after.report);
+        let is_done = after.x == x || after.report.status != Status::Converged;
+        solution.go_on_to(after);
+        Ok(is_done)
     }
 
-    /// Carries a solution on to the limit of rounding, in double precision. For a table of an
-    /// unpenalised fit, aliased columns get no weight, as in R, and it returns what the rows determine.
-    pub(super) fn polish(
+    /// Carries a solution on to the limit of rounding. F only falls, so its gap still holds.
+    pub(super) fn polish(objective: &Objective<'_>, solution: &mut Solution) -> Result<()> {
+        let start = (solution.x.clone(), Aim::Polish);
+        let unwatched = &mut |_: &_, _: &_| ControlFlow::Continue(());
+        let after = optim::run(objective, Some(objective), start, &Options::default(), unwatched)?;
+        solution.report.count_too(&Report { route: vec![Stage::Polish.name()], ..after.report });
+        (solution.x, solution.report.objective) = (after.x, after.report.objective);
+        Ok(())
+    }
+
+    /// Gives no weight to a column that depends on earlier ones, as R does, and returns what the rows
+    /// determine.
+    pub(super) fn drop_aliased(
         &self,
         objective: &Objective<'_>,
         solution: &mut Solution,
         observer: Observer<'_>,
-    ) -> Result<Option<Support>> {
-        let (mut x, penalty) = (solution.x.clone(), &objective.penalty);
-        let is_regular = !self.summary && solution.finding.is_some_and(|found| found.has_full_rank);
-        let support = (penalty.is_none() && !is_regular).then(|| inference::support(objective, &x));
-        let support = support.transpose()?;
-        let aliased =
-            support.as_ref().filter(|_| self.summary).map_or(&[][..], |found| &found.aliased);
-        aliased.iter().for_each(|flat| flat.remove_from(&mut x));
-        let in_use =
-            || (0..x.len()).filter(|&at| x[at] != 0.0 || penalty.threshold(at) == 0.0).collect();
-        let free: Vec<usize> =
-            support.as_ref().map_or_else(in_use, |found| found.determined.clone());
-        let polished = inference::polish(objective, &mut x, &free)?;
-
-        let Report { status, objective: value, work, .. } = &mut solution.report;
-        work.passes += polished.passes;
-        let rise = (polished.value - *value) / value.max(objective.least_scale());
-        if *status == Status::Converged && rise > 1e-12 {
-            let mut after = self.run_again(objective, (solution, x.clone()), observer)?;
-            // A table is of these very weights, so it is not converged if the method found better.
-            if self.summary && after.x != x {
-                (after.x, after.report.status) = (x, Status::PrecisionLimit);
-                (after.report.objective, after.report.gap, after.report.gap_kind) =
-                    (polished.value, None, None);
+    ) -> Result<Support> {
+        let block = Block::new(&objective.shape, &all_columns(objective));
+        let support = Support::new(
+            objective,
+            &block,
+            separation::unsettled(objective, &solution.x)?.as_ref(),
+        )?;
+        let without = |x: &[f64]| {
+            let mut x = x.to_vec();
+            support.aliased.iter().for_each(|flat| flat.remove_from(&mut x));
+            x
+        };
+        for _ in (0..MENDINGS).filter(|_| !support.aliased.is_empty()) {
+            let x = without(&solution.x);
+            if solution.report.status != Status::Converged
+                || self.confirm(objective, solution, x, observer)?
+            {
+                break;
             }
-            if self.summary || after.report.status == Status::Converged {
-                *solution = after;
-            }
-        } else {
-            // A bound on the gap holds for any weights of lower F.
-            (solution.x, *value) = (x, polished.value);
+        }
+        // The table is of these weights, whether or not they were confirmed.
+        let x = without(&solution.x);
+        if x != solution.x {
+            let Report { status, objective: value, gap, gap_kind, .. } = &mut solution.report;
+            (*status, *gap, *gap_kind) = (Status::PrecisionLimit, None, None);
+            (*value, solution.x) = (objective.value(&x, &Sample::all(objective.terms()))?, x);
         }
         Ok(support)
     }
@@ -88,23 +105,20 @@ impl Training<'_> {
             || solution.report.status != Status::Converged
             || solution.finding.is_some_and(|found| found.has_full_rank)
             || objective.dimension() > LARGEST_MATRIX
-            || objective.is_single() && !objective.refine()?
+            || objective.precision().is_stuck_in_single()
         {
             return Ok(());
         }
+        if objective.precision().refine()? {
+            solution.report.route.push(Stage::Double.name());
+            solution.report.objective =
+                objective.value(&solution.x, &Sample::all(objective.terms()))?;
+        }
         let Some(null_space) = NullSpace::of(objective)? else { return Ok(()) };
-        for _ in 0..SHORTENINGS {
+        solution.report.route.push(Stage::LeastNorm.name());
+        for _ in 0..MENDINGS {
             let x = null_space.shorten(&solution.x);
-            if !is_finite(&x) || !objective.value(&x, &Sample::all(objective.terms()))?.is_finite()
-            {
-                break;
-            }
-            let after = self.run_again(objective, (solution, x.clone()), observer)?;
-            if after.report.status != Status::Converged {
-                break;
-            }
-            *solution = after;
-            if solution.x == x {
+            if self.confirm(objective, solution, x, observer)? {
                 break;
             }
         }
@@ -117,13 +131,20 @@ impl Training<'_> {
         objective: &Objective<'_>,
         Solution { x, report, .. }: &mut Solution,
     ) -> Result<()> {
-        let is_rough = objective.is_single() && !objective.is_to_rounded_features();
-        if !is_rough || !objective.shape.is_convex() || report.status != Status::Converged {
+        // The model cannot score rounded features, which the caller may have asked for.
+        let Objective { summary, site, .. } = objective;
+        let is_rounded = objective.precision().is_to_rounded_features()
+            && (summary.may_be_rounded || site.storage == Storage::F16);
+        if !objective.precision().is_single()
+            || is_rounded
+            || !objective.shape.is_convex()
+            || report.gap.is_none()
+        {
             return Ok(());
         }
         let tolerated = self.options.tolerance * report.objective / 2.0;
         if certificate::error_of_value(objective, x, report.objective) > tolerated {
-            objective.fetch_doubles()?;
+            objective.precision().fetch_doubles()?;
         } else if SINGLE_VALUE * report.objective <= tolerated {
             return Ok(());
         }

@@ -8,11 +8,11 @@ use crate::{Dataset, Report, Result, Solution, Status, Storage};
 pub(super) fn of_precision(objective: &Objective<'_>, solution: &Solution) -> Result<Vec<String>> {
     let Site { data, conditioning, storage, group, .. } = objective.site;
     let mut notices = Vec::new();
-    if objective.is_refined() && objective.gpu_counts().is_some() {
+    if objective.precision().is_refined() && objective.gpu_counts().is_some() {
         notices
             .push("the GPU's f32 could not finish the fit, so it ended on the CPU in f64".into());
     }
-    let may_matter = objective.is_to_rounded_features()
+    let may_matter = objective.precision().is_to_rounded_features()
         && objective.shape.is_convex()
         && matches!(solution.report.status, Status::Converged | Status::PrecisionLimit)
         && solution.finding.is_none_or(|found| !found.holds_as_given);
@@ -35,8 +35,9 @@ pub(super) fn of_precision(objective: &Objective<'_>, solution: &Solution) -> Re
 pub(super) fn of_solution(
     objective: &Objective<'_>,
     Solution { x, report, .. }: &Solution,
+    is_on_path: bool,
 ) -> Result<Option<String>> {
-    if found_nothing(objective, x, report) {
+    if !is_on_path && found_nothing(objective, x, report) {
         return Ok(Some(
             "the fit is no better than a constant: the penalty may be too strong, or this \
              model may find nothing in the features"
@@ -44,8 +45,8 @@ pub(super) fn of_solution(
         ));
     }
     let (shape, penalty) = (&objective.shape, &objective.penalty);
-    let is_free = penalty.is_none() || !penalty.exempt.is_empty();
-    if !is_free || !shape.is_convex() || !shape.loss().facts().has_tails() {
+    if penalty.free_columns().is_empty() || !shape.is_convex() || !shape.loss().facts().has_tails()
+    {
         return Ok(None);
     }
     let (names, adrift) = (feature_names(objective.site.data), separation::columns(objective, x)?);
@@ -76,17 +77,21 @@ fn found_nothing(objective: &Objective<'_>, x: &[f64], report: &Report) -> bool 
     let is_no_better =
         |value: f64, constant: f64| constant > 0.0 && value > (1.0 - LEAST_GAIN) * constant;
     let converged = report.status == Status::Converged;
-    if objective.shape.problem.is_network() {
+    if let Some(network) = objective.network() {
         let penalty = if converged { 0.0 } else { objective.penalty.value(x) };
-        return is_no_better(report.objective - penalty, objective.scales.constant_loss);
+        return is_no_better(report.objective - penalty, network.scales.constant_loss);
     }
     // That is where a regression starts.
-    let from_constant = objective.shape.classes == 0
-        && objective.to_device.intercept
-        && !objective.starts_warm.get();
+    let from_constant =
+        objective.shape.classes == 0 && objective.to_device.intercept && !objective.starts_warm;
     let constant =
         objective.loss_of_shares().or(report.trace[0].objective.filter(|_| from_constant));
-    converged && constant.is_some_and(|constant| is_no_better(report.objective, constant))
+    // Bounds may rule the constant out.
+    let allows_constant =
+        (0..objective.shape.features).all(|j| objective.penalty.term(j).confine(0.0) == 0.0);
+    converged
+        && allows_constant
+        && constant.is_some_and(|constant| is_no_better(report.objective, constant))
 }
 
 /// The name of each feature, and then that of the intercept.

@@ -2,7 +2,8 @@
 
 use std::ops::ControlFlow;
 
-use super::{Observer, Progress, Training, add_new};
+use super::{Observer, Progress, Training};
+use crate::core::add_new;
 use crate::core::group::Group;
 use crate::resident::Place;
 use crate::{Fit, GapKind, Iteration, Model, Options, Result, Status, Work};
@@ -44,7 +45,7 @@ impl Training<'_> {
 
         let mut whole =
             Fit { notices: place.notice.clone().into_iter().collect(), ..parts[0].clone() };
-        let report = &mut whole.report;
+        let (report, mut counts) = (&mut whole.report, whole.gpu);
         (report.status, report.gap, report.work) = (Status::Converged, Some(0.0), Work::default());
         report.trace.clear();
         report.gap_kind = Some(GapKind::Proved);
@@ -89,13 +90,19 @@ impl Training<'_> {
             } else {
                 part.report.status
             };
-            whole.round_trips += part.round_trips;
+            add_new(&mut report.route, part.report.route);
             add_new(&mut whole.notices, part.notices);
+            counts = counts.zip(part.gpu).map(|(earlier, own)| earlier.followed_by(own));
+            if part.report.status == Status::Interrupted {
+                // The later classes stay at their start, of which nothing is proved.
+                (report.gap, report.gap_kind) = (None, None);
+                break;
+            }
         }
         report.trace.iter_mut().enumerate().for_each(|(number, at)| at.number = number);
         report.objective = values.iter().sum();
         whole.model = model(parameters);
         self.tabulate_without_errors(&mut whole, "this loss is no likelihood");
-        Ok(whole)
+        Ok(whole.with_counts(counts))
     }
 }

@@ -2,9 +2,12 @@
 
 use std::ops::ControlFlow;
 
-use super::{Observer, Progress, Training, check_strength};
+use super::penalties::check_strength;
+use super::{Observer, Progress, Training};
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
+use crate::optim::Aim;
+use crate::penalty::Column;
 use crate::resident::Place;
 use crate::{FiniteSum, Fit, Method, Options, Result, Sample, Status};
 
@@ -57,20 +60,35 @@ impl Training<'_> {
                 |class| Self { class: Some(class), ..self.clone() }.largest_l1_among(group);
             return (0..shape.classes).map(of_class).try_fold(0.0, |most, one| Ok(one?.max(most)));
         }
-        // It is the steepest slope once all else is fitted.
+        // It is the steepest slope once all else is fitted, with the penalised weights held nearest to zero.
+        let mut columns = self.penalties.columns(shape.features)?;
+        columns.resize(shape.features, Column::new(1.0, [f64::NEG_INFINITY, f64::INFINITY]));
+        let held = |side: usize| {
+            let bound = move |&Column { factor, bounds, .. }: &Column| {
+                if factor > 0.0 { 0f64.clamp(bounds[0], bounds[1]) } else { bounds[side] }
+            };
+            columns.iter().map(bound)
+        };
         let options = Options { method: Method::Astr, tolerance: 1e-10, ..Options::default() };
-        let null = Self { start: None, starts_warm: false, l1: 1e100, options, ..self.clone() };
+        let null = Self { start: None, starts_warm: false, options, ..self.clone() };
+        let null = null.l1(1.0).lower_bounds(held(0)).upper_bounds(held(1));
         let objective = null.objective(&self.resident.home, group)?;
-        let start = null.start_point(&objective)?;
+        let start = (null.start_point(&objective)?, Aim::Fit);
         let x = null.run(&objective, start, &mut |_| ControlFlow::Continue(()))?.x;
         let mut gradient = x.clone();
         objective.gradient(&x, &Sample::all(objective.terms()), &mut gradient)?;
-        let penalised =
-            gradient.iter().enumerate().filter(|&(at, _)| objective.penalty.acts_on(at));
-        Ok(penalised.map(|(_, slope)| slope.abs()).fold(0.0, f64::max))
+        let needed = |(&slope, &Column { factor, bounds: [lower, upper], .. }): (&f64, &Column)| {
+            let may_grow =
+                if slope > 0.0 { lower < upper.min(0.0) } else { upper > lower.max(0.0) };
+            if factor > 0.0 && may_grow { slope.abs() / factor } else { 0.0 }
+        };
+        Ok(gradient
+            .chunks(shape.stride())
+            .flat_map(|unit| unit.iter().zip(&columns))
+            .map(needed)
+            .fold(0.0, f64::max))
     }
 
-    /// It ends early at a fit that the observer stops.
     pub(crate) fn path_at(
         &self,
         path: &[Strengths],
@@ -79,37 +97,56 @@ impl Training<'_> {
         observer: Observer<'_>,
     ) -> Result<Vec<Fit>> {
         path.iter().flat_map(|step| [step.lambda, step.l1]).try_for_each(check_strength)?;
-        let plain = Self { summary: false, is_on_path: true, ..self.clone() };
-        let at = |step: &Strengths| plain.clone().lambda(step.lambda).l1(step.l1);
+        // The objective must know from the start whether any step has L1.
         let l1 = path.iter().map(|step| step.l1).fold(0.0, f64::max);
         ensure!(l1 == 0.0 || self.shape()?.is_convex(), "an L1 penalty needs a convex problem");
-        // One objective serves all steps, and remembers the pass that each ended with.
-        let training = at(&Strengths { l1, ..path.first().copied().unwrap_or_default() });
+        let training = Self { summary: false, is_on_path: true, ..self.clone() }.lambda(0.0).l1(l1);
+        training.fit_in_turn(
+            &Vec::from_iter(path.iter().copied().map(Some)),
+            place,
+            group,
+            observer,
+        )
+    }
+
+    /// A fit for each step, where `None` stands for the training's own strengths. One objective serves
+    /// them all. They end early at a fit that the observer stops.
+    pub(super) fn fit_in_turn(
+        &self,
+        path: &[Option<Strengths>],
+        place: &Place<'_>,
+        group: &dyn Group,
+        observer: Observer<'_>,
+    ) -> Result<Vec<Fit>> {
         let (mut fits, mut shared) = (Vec::<Fit>::new(), None);
-        if !training.shape()?.is_one_against_rest() {
-            let objective = training.objective(place, group)?;
-            shared = Some((training.start_point(&objective)?, objective));
+        if !self.shape()?.is_one_against_rest() {
+            let objective = self.objective(place, group)?;
+            shared = Some((self.start_point(&objective)?, objective));
         }
         for step in path {
             let fit = match &mut shared {
                 Some((x, objective)) => {
-                    objective.set_strengths([step.lambda, step.l1]);
-                    let mut solution = training.run(objective, x.clone(), observer)?;
-                    let fit = training.conclude((objective, place), &mut solution, observer)?;
+                    step.inspect(|step| objective.set_strengths([step.lambda, step.l1]));
+                    let mut solution =
+                        self.run(objective, (std::mem::take(x), Aim::Fit), observer)?;
+                    let fit = self.finish((objective, place), &mut solution, observer)?;
                     *x = solution.x;
                     fit
                 }
                 None => {
+                    let training = step
+                        .iter()
+                        .fold(self.clone(), |own, step| own.lambda(step.lambda).l1(step.l1));
                     let start = fits.last().map(|last| &last.model);
                     start
                         .into_iter()
-                        .fold(at(step), Training::start)
-                        .fit_at(place, group, observer)?
+                        .fold(training, Training::start)
+                        .fit_each_class(place, group, observer)?
                 }
             };
-            let stopped = fit.report.status == Status::Interrupted;
+            let is_stopped = fit.report.status == Status::Interrupted;
             fits.push(fit);
-            if stopped {
+            if is_stopped {
                 break;
             }
         }

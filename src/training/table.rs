@@ -3,9 +3,11 @@
 use super::notices::{feature_names, listed};
 use super::{Observer, Training};
 use crate::certificate::separation::Support;
+use crate::core::add_new;
 use crate::core::tuning::LARGEST_MATRIX;
 use crate::inference::uncertainties;
 use crate::objective::Objective;
+use crate::optim::{Aim, Stage};
 use crate::resident::Place;
 use crate::{Coefficient, Fit, Result, Solution, Status, Storage};
 
@@ -15,16 +17,18 @@ impl Training<'_> {
     pub(super) fn finish(
         &self,
         (objective, place): (&Objective<'_>, &Place<'_>),
-        mut solution: Solution,
+        solution: &mut Solution,
         observer: Observer<'_>,
     ) -> Result<Fit> {
         let in_f64 = self.resident.device.storage == Storage::F64;
         let obstacle = obstacle(objective, solution.report.status, in_f64);
         if obstacle.is_some() || !self.summary {
-            if obstacle.is_none() && in_f64 {
-                self.polish(objective, &mut solution, observer)?;
+            if obstacle.is_none() && in_f64 && !self.is_on_path {
+                Self::polish(objective, solution)?;
             }
-            let mut fit = self.conclude((objective, place), &mut solution, observer)?;
+            self.shorten(objective, solution, observer)?;
+            self.audit(objective, solution)?;
+            let mut fit = self.describe((objective, place), solution)?;
             obstacle.iter().for_each(|obstacle| self.tabulate_without_errors(&mut fit, obstacle));
             return Ok(fit);
         }
@@ -36,19 +40,26 @@ impl Training<'_> {
         let training = Training { resident: &resident, ..self.clone() };
         let precise = training.objective(&resident.home, group)?;
         let x = precise.point_of(objective.to_model(&solution.x));
-        let solution = training.run_again(&precise, (&solution, x), observer)?;
-        let fit = training.summarise((&precise, place), solution, observer)?;
-        Ok(fit.with_counts(objective.gpu_counts()))
+        let after = training.run(&precise, (x, Aim::Confirm), observer)?;
+        add_new(&mut solution.report.route, [Stage::Double.name()]);
+        solution.report.count_too(&after.report);
+        solution.go_on_to(after);
+        Ok(training
+            .summarise((&precise, place), solution, observer)?
+            .with_counts(objective.gpu_counts()))
     }
 
     fn summarise(
         &self,
         (objective, place): (&Objective<'_>, &Place<'_>),
-        mut solution: Solution,
+        solution: &mut Solution,
         observer: Observer<'_>,
     ) -> Result<Fit> {
-        let support = self.polish(objective, &mut solution, observer)?;
-        let mut fit = self.describe((objective, place), &solution)?;
+        Self::polish(objective, solution)?;
+        let is_free = objective.penalty.is_none();
+        let support =
+            is_free.then(|| self.drop_aliased(objective, solution, observer)).transpose()?;
+        let mut fit = self.describe((objective, place), solution)?;
         match (support, objective.shape.loss().facts().likelihood) {
             (Some(support), Some(_)) => {
                 self.tabulate(&mut fit, objective, &solution.x, &support)?
@@ -111,7 +122,7 @@ impl Training<'_> {
             };
             (at, Coefficient { name, estimate: Some(model.parameters()[at]), uncertainty: None })
         };
-        let units = 0..if shape.problem.is_network() { 0 } else { shape.units() };
+        let units = 0..if shape.is_linear() { shape.units() } else { 0 };
         units.flat_map(|unit| order.clone().map(move |column| (unit, column))).map(row).collect()
     }
 }
@@ -128,4 +139,4 @@ fn obstacle(objective: &Objective<'_>, status: Status, in_f64: bool) -> Option<S
     }
 }
 
-const PENALISED: &str = "a penalty biases the estimates, so they would mislead; fit with a lambda of 0 and no L1 to get them";
+const PENALISED: &str = "a penalty biases the estimates, so they would mislead; fit with a lambda of 0, no L1 and no bounds to get them";

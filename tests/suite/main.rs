@@ -1,5 +1,6 @@
 //! Tests through the public interface: the library and the `astr` command.
 
+mod bounds;
 mod cards;
 mod certificate;
 mod command;
@@ -14,6 +15,7 @@ mod numbers;
 mod real_data;
 mod regression;
 mod released;
+mod routes;
 mod sparsity;
 mod summary;
 mod support;

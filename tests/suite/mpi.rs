@@ -64,6 +64,9 @@ fn regression_l1_summaries_and_wide_rows_give_the_result_of_one_process() {
         ("part{rank}", "--problem squared-hinge"),
         ("part{rank}", "--problem linear --summary"),
         ("part{rank}", "--l1 1e-3"),
+        ("part{rank}", "--lower all=0 --upper 2=0.1 --penalty-factor 3=50"),
+        ("wide", "--lower all=0"),
+        ("wide", "--problem squared-hinge --lambda 1e-7"),
         ("wide", ""),
         ("wide", "--l1 1e-3 --lambda 1e-2"),
     ] {

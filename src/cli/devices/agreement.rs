@@ -82,7 +82,7 @@ fn results(
     let (mut gradient, mut product) = (x.to_vec(), x.to_vec());
     let values = vec![losses.value(x, sample)?, losses.gradient(x, sample, &mut gradient)?];
     losses.curvature(x, sample, CurvatureKind::Hessian)?.multiply(x, &mut product)?;
-    let explicit = if shape.problem.is_network() {
+    let explicit = if !shape.is_linear() {
         products.times(&x[..shape.first_layer()], sample)?
     } else {
         let coefficients = losses.survey(x, sample, CurvatureKind::Hessian, &[])?.curvatures;

@@ -28,6 +28,8 @@ pub struct Case {
     pub lambda: f64,
     pub l1: f64,
     pub exempt: Vec<usize>,
+    /// Empty, or for each feature its penalty factor and the bounds on its weights.
+    pub limits: Vec<[f64; 3]>,
     pub intercept: bool,
     pub standardize: bool,
 }
@@ -50,6 +52,7 @@ impl Case {
             lambda: 0.0,
             l1: 0.0,
             exempt: Vec::new(),
+            limits: Vec::new(),
             intercept: true,
             standardize: false,
         }
@@ -194,6 +197,56 @@ impl Case {
         case
     }
 
+    /// A table, or rows in single precision, with penalty factors and bounds.
+    pub fn bounded(seed: u64) -> Self {
+        let mut case = if seed % 4 == 1 { Self::of_any_kind(seed / 4) } else { Self::table(seed) };
+        let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed ^ 0xb0);
+        let (has_factors, bounded_share) =
+            (random.random_bool(0.5), [0.0, 0.3, 1.0, 1.0][random.random_range(0..4)]);
+        // Without a penalty, a bound on one side can leave a direction in which F never rises: one that
+        // changes no score, or one down the tail of a loss. The reference's barrier has no minimum there.
+        let is_dependent =
+            case.kinds.iter().any(|kind| ["total", "conversion", "levels"].contains(kind))
+                || case.rows.len() < 2 * case.features();
+        let has_tails = ![Problem::Linear, Problem::Custom, Problem::Gamma].contains(&case.problem);
+        let needs_box = case.lambda + case.l1 == 0.0 && (is_dependent || has_tails);
+        let unit = case
+            .targets
+            .first()
+            .filter(|_| matches!(case.problem, Problem::Linear | Problem::Custom))
+            .map_or(1.0, |y| y.abs());
+        let limits = |j: usize| {
+            let range =
+                case.rows.iter().map(|row| (row[j] - case.rows[0][j]).abs()).fold(0.0, f64::max);
+            let size = unit / if range > 0.0 { range } else { 1.0 }
+                * 10f64.powf(random.random_range(-2.0..0.5));
+            let factor = if has_factors { 10f64.powf(random.random_range(-2.0..2.0)) } else { 1.0 };
+            let far = f64::INFINITY;
+            let choices = [
+                [-size, size],
+                [0.0, size],
+                [size / 10.0, size],
+                [0.0, far],
+                [0.0, far],
+                [-far, 0.0],
+                [-size, far],
+            ];
+            let count = if needs_box || case.exempt.contains(&j) { 3 } else { choices.len() };
+            let [lower, upper] = if random.random_bool(bounded_share) {
+                choices[random.random_range(0..count)]
+            } else {
+                [-far, far]
+            };
+            [factor, lower, upper]
+        };
+        case.limits = (0..case.features()).map(limits).collect();
+        case
+    }
+
+    pub fn has_bounds(&self) -> bool {
+        self.limits.iter().any(|[_, lower, upper]| lower.is_finite() || upper.is_finite())
+    }
+
     pub fn features(&self) -> usize {
         self.rows[0].len()
     }
@@ -236,6 +289,8 @@ impl fmt::Display for Case {
             (!self.intercept, "no intercept"),
             (self.standardize, "standardized"),
             (self.offsets.is_some(), "offsets"),
+            (self.has_bounds(), "bounds"),
+            (self.limits.iter().any(|[factor, ..]| *factor != 1.0), "factors"),
         ];
         let marks = marks.into_iter().filter(|(applies, _)| *applies).map(|(_, mark)| mark);
         marks.chain(self.kinds.iter().copied()).try_for_each(|mark| write!(f, ", {mark}"))

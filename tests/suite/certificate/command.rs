@@ -34,6 +34,7 @@ pub fn fit(case: &Case) -> astr::Result<Answer> {
         is_estimated: result["gap_kind"] == "estimated",
         passes: result["passes"].as_f64().unwrap(),
         notices: notices.collect(),
+        route: serde_json::from_value(result["route"].clone()).unwrap(),
         trace: folder.read("trace"),
         layer: for_all_columns(layer, case, &result),
         prediction: predict(&folder, name, case),

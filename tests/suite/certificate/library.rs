@@ -21,6 +21,7 @@ pub fn fit(device: &Device, case: &Case) -> Result<Answer> {
         is_estimated: report.gap_kind == Some(GapKind::Estimated),
         passes: report.work.passes,
         notices,
+        route: report.route.iter().map(|&stage| stage.into()).collect(),
         trace: trace.collect(),
         layer: model.layers().remove(0),
         prediction: Prediction::Scores(model.scores(data.features())?),
@@ -39,6 +40,9 @@ fn describe<'a>(case: &Case, training: Training<'a>) -> Training<'a> {
         .lambda(case.lambda)
         .l1(case.l1)
         .unpenalized(case.exempt.clone())
+        .penalty_factors(case.limits.iter().map(|limits| limits[0]))
+        .lower_bounds(case.limits.iter().map(|limits| limits[1]))
+        .upper_bounds(case.limits.iter().map(|limits| limits[2]))
         .intercept(case.intercept)
         .standardize(case.standardize)
         .options(options(|options| {

@@ -1,5 +1,6 @@
 //! Runs many cases on all cores, and counts how they end.
 
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 
@@ -16,6 +17,8 @@ pub struct Trial<'a> {
     /// See [`Verdict::new`].
     pub exact_fit: f64,
     pub may_end_short: Short,
+    /// The stages that some fit must have converged through.
+    pub routes: &'a [&'a str],
 }
 
 /// Which fits may end short although their case has a minimum.
@@ -51,6 +54,9 @@ impl Trial<'_> {
             }
             match self.may_end_short {
                 _ if !verdict.ended_short() => {}
+                _ if verdict.is_beyond_doubles => {
+                    tell(false, "short, because doubles cannot hold the model")
+                }
                 Short::IfConverged(_) => tell(false, "short"),
                 Short::Listed(known) => match known.iter().find(|(own, _)| own == seed) {
                     Some((_, cause)) => tell(false, &format!("short, because {cause}")),
@@ -74,6 +80,14 @@ impl Trial<'_> {
             count(|v| v.was_handed_over),
             verdicts.iter().map(|(_, v)| v.closeness).fold(0.0, f64::max),
         );
+        let mut stages = BTreeMap::<&str, usize>::new();
+        for (_, verdict) in verdicts.iter().filter(|(_, verdict)| verdict.converged) {
+            verdict.route.iter().for_each(|stage| *stages.entry(stage).or_default() += 1);
+        }
+        println!("the fits that converged went through {stages:?}");
+        for stage in self.routes.iter().filter(|_| chosen.is_none() && cases >= self.cases) {
+            assert!(stages.contains_key(stage), "no fit converged through {stage}");
+        }
         assert_eq!(faults, 0, "the faults are in capitals above");
         if let (Short::IfConverged(share), None) = (&self.may_end_short, chosen) {
             assert_eq!(count(|v| v.was_handed_over), 0, "a fit left the storage that it was given");

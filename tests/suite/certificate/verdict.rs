@@ -19,6 +19,7 @@ pub struct Answer {
     pub is_estimated: bool,
     pub passes: f64,
     pub notices: Vec<String>,
+    pub route: Vec<String>,
     pub trace: String,
     pub layer: Layer,
     pub prediction: Prediction,
@@ -36,8 +37,12 @@ pub enum Prediction {
 pub struct Verdict {
     /// The case and how its fit ended, in one line.
     pub story: String,
+    pub route: Vec<String>,
     pub converged: bool,
     pub has_no_minimum: bool,
+    /// Whether the fit is within the tolerance, but rightly says `precision_limit`: the terms of its scores
+    /// cancel so far that F cannot be recomputed from the model with a digit to spare.
+    pub is_beyond_doubles: bool,
     pub is_estimated: bool,
     pub was_handed_over: bool,
     /// The true gap over the reported one.
@@ -55,6 +60,7 @@ impl Verdict {
         let Answer { status, passes, notices, .. } = answer;
         let mut verdict = Self {
             story: format!("{case}: {status} after {passes:.0} passes"),
+            route: answer.route.clone(),
             converged: status == "converged",
             has_no_minimum: reference.has_no_minimum(),
             is_estimated: answer.is_estimated,
@@ -84,6 +90,9 @@ impl Verdict {
             return verdict;
         }
         verdict.story += &format!(", true gap {truth:.1e}");
+        verdict.is_beyond_doubles = status == "precision_limit"
+            && truth <= case.tolerance()
+            && 10.0 * reference.scatter() > case.tolerance() * scale;
         let Some(reported) = answer.gap else { return verdict };
 
         verdict.closeness = (truth - SLACK) / reported;
@@ -107,7 +116,11 @@ impl Verdict {
                 verdict.falsehoods.push("a label is not the weights' own".into())
             }
         }
-        if verdict.converged && case.lambda + case.l1 == 0.0 && !reference.has_least_norm() {
+        if verdict.converged
+            && case.lambda + case.l1 == 0.0
+            && !case.has_bounds()
+            && !reference.has_least_norm()
+        {
             verdict.falsehoods.push("the weights are not those of least norm".into());
         }
         verdict

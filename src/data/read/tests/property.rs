@@ -197,15 +197,15 @@ fn a_table_reads_the_same_in_every_dialect_and_format_or_is_refused_for_a_true_d
             }
             // A second reading gives them in full.
             data.features().fetch_doubles().unwrap();
-            for row in 0..rows.len() {
-                for (feature, double) in data.features().entries(row) {
-                    let (found, given) =
-                        (double + data.features().origins().of(feature), features[feature][row]);
-                    assert!(
-                        (found - given).abs() <= 1e-14 * given.abs(),
-                        "{found} for {given}\n{case}"
-                    );
-                }
+            for (row, feature, double) in (0..rows.len())
+                .flat_map(|row| data.features().entries(row).map(move |(j, z)| (row, j, z)))
+            {
+                let (found, given) =
+                    (double + data.features().origins().of(feature), features[feature][row]);
+                assert!(
+                    (found - given).abs() <= 1e-14 * given.abs(),
+                    "{found} for {given}\n{case}"
+                );
             }
             train = Some(data);
         }

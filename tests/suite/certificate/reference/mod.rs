@@ -68,7 +68,14 @@ impl Reference {
         }
         let penalty = |(j, &scale): (usize, &f64)| {
             let scale = if case.exempt.contains(&j) { 0.0 } else { scale };
-            Penalty { lambda: case.lambda * scale * scale, l1: case.l1 * scale, ..Penalty::NONE }
+            let [factor, lower, upper] =
+                *case.limits.get(j).unwrap_or(&[1.0, f64::NEG_INFINITY, f64::INFINITY]);
+            Penalty {
+                lambda: factor * case.lambda * scale * scale,
+                l1: factor * case.l1 * scale,
+                lower,
+                upper,
+            }
         };
         let penalties = scales.iter().enumerate().map(penalty).collect();
         let (losses, fitting): (_, Vec<_>) = (0..rows.len()).map(|i| loss_of(case, i)).unzip();
@@ -99,8 +106,20 @@ impl Reference {
         double::rounded(&self.objective.products(&self.x))
     }
 
+    /// About how far F moves if each term of each score is rounded to double precision.
+    pub fn scatter(&self) -> f64 {
+        let Objective { rows, units, .. } = &self.objective;
+        let slopes =
+            self.objective.losses(&double::rounded(&self.objective.scores(&self.x)), 0.0).slopes;
+        let square = |(at, slope): (usize, Double)| {
+            let terms = rows[at / units].iter().zip(self.x[at % units..].iter().step_by(*units));
+            terms.map(|(z, x)| (slope.rounded() * z * x.rounded()).powi(2)).sum::<f64>()
+        };
+        f64::EPSILON * self.objective.shared(&slopes).enumerate().map(square).sum::<f64>().sqrt()
+    }
+
     pub fn has_penalty(&self) -> bool {
-        self.objective.free_columns().len() < self.scales.len()
+        self.objective.penalties.iter().any(|penalty| penalty.lambda + penalty.l1 > 0.0)
     }
 
     /// The least loss of a model that ignores the features.

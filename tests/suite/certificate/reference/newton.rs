@@ -80,12 +80,14 @@ struct Model {
 
 impl<'a> Search<'a> {
     fn new(objective: &'a Objective, start: &[Double], walls: usize, floor: f64) -> Self {
-        let inside = |at: usize| objective.penalty(at).inside(start[at].rounded());
+        let largest = |j: usize| objective.rows.iter().map(|row| row[j].abs()).fold(1e-3, f64::max);
+        let inside = |at: usize| {
+            objective.penalty(at).inside(start[at].rounded(), 1.0 / largest(at / objective.units))
+        };
         let x = widened(&Vec::from_iter((0..start.len()).map(inside)));
         let mu = 1e-2 * objective.value(&x).max(floor) / walls.max(1) as f64;
-        let multipliers = (0..x.len())
-            .map(|at| Multipliers::new(objective.penalty(at), inside(at), mu))
-            .collect();
+        let multipliers =
+            (0..x.len()).map(|at| Multipliers::new(objective.penalty(at), x[at], mu)).collect();
         Self { objective, scores: objective.scores(&x), x, mu, multipliers, caution: MOST_CAUTION }
     }
 
@@ -97,7 +99,7 @@ impl<'a> Search<'a> {
             }
         }
         let bends = Vec::from_iter(self.multipliers.iter().enumerate().map(|(at, multipliers)| {
-            multipliers.curvature(self.objective.penalty(at), self.x[at].rounded(), self.mu)
+            multipliers.curvature(self.objective.penalty(at), self.x[at], self.mu)
         }));
         Model { factor: Factor::new(self.objective, &losses.roots, &bends), losses, bends }
     }
@@ -105,7 +107,7 @@ impl<'a> Search<'a> {
     fn gradient(&self, slopes: &[Double]) -> Vec<Double> {
         let mut gradient = self.objective.pull(slopes);
         for (at, gradient) in gradient.iter_mut().enumerate() {
-            *gradient += self.objective.penalty(at).smooth_slope(self.x[at].rounded(), self.mu);
+            *gradient += self.objective.penalty(at).smooth_slope(self.x[at], self.mu);
         }
         gradient
     }
@@ -121,14 +123,14 @@ impl<'a> Search<'a> {
             let losses = objective.losses(&rounded(&moved(&self.scores, &changes, length)), 0.0);
             let of_rows = objective.shared(&losses.slopes).zip(&changes);
             let of_penalties = step.iter().enumerate().map(|(at, &step)| {
-                let x = (self.x[at] + step * length).rounded();
+                let x = self.x[at] + step * length;
                 step.rounded() * objective.penalty(at).smooth_slope(x, self.mu)
             });
             let of_rows: Double = of_rows.map(|(slope, change)| slope * change.rounded()).sum();
             of_penalties.fold(of_rows, |sum, term| sum + term).rounded()
         });
         for (at, multipliers) in self.multipliers.iter_mut().enumerate() {
-            let x = self.x[at].rounded();
+            let x = self.x[at];
             multipliers.follow(objective.penalty(at), x, self.mu, length * step[at].rounded());
         }
         self.caution = (self.caution * if length > 0.5 { 0.01 } else { 10.0 }).min(MOST_CAUTION);

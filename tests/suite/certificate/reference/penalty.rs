@@ -1,5 +1,7 @@
 //! The penalty on one parameter, its conjugate, and a smooth stand-in for Newton's method.
 
+use super::double::Double;
+
 /// `lambda` · x² + `l1` · |x|, for x from `lower` to `upper`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Penalty {
@@ -27,15 +29,18 @@ impl Penalty {
         if x.is_finite() { slope * x - self.value(x) } else { f64::INFINITY }
     }
 
-    /// A point near x that is strictly within the bounds.
-    pub fn inside(self, x: f64) -> f64 {
-        let margin = 1e-3 * (self.upper - self.lower).min(1.0 + x.abs());
+    /// A point near x that is strictly within the bounds. A change of `unit` moves no score by over 1.
+    pub fn inside(self, x: f64, unit: f64) -> f64 {
+        let margin = 1e-3 * (self.upper - self.lower).min(unit + 1e-9 * x.abs());
         x.clamp(self.lower + margin, self.upper - margin)
     }
 
     /// The room that x has to each of four walls, which is infinite for a wall that is not there.
     /// The first two keep the parts of x = x⁺ − x⁻ positive, and the others are the bounds.
-    fn room(self, x: f64, mu: f64) -> [f64; 4] {
+    fn room(self, exact: Double, mu: f64) -> [f64; 4] {
+        let x = exact.rounded();
+        let beyond =
+            |bound: f64| if bound.is_finite() { (exact + -bound).rounded() } else { -bound };
         let [plus, minus] = if self.l1 > 0.0 {
             // These parts minimise l1 (x⁺ + x⁻) − μ ln x⁺ − μ ln x⁻.
             let m = mu / self.l1;
@@ -44,16 +49,16 @@ impl Penalty {
         } else {
             [f64::INFINITY; 2]
         };
-        [plus, minus, x - self.lower, self.upper - x]
+        [plus, minus, beyond(self.lower), -beyond(self.upper)]
     }
 
     pub fn walls(self) -> usize {
-        self.room(0.0, 1.0).iter().filter(|room| room.is_finite()).count()
+        self.room(0.0.into(), 1.0).iter().filter(|room| room.is_finite()).count()
     }
 
     /// The slope of the penalty when each wall adds −μ ln(room). It is NaN beyond a bound.
-    pub fn smooth_slope(self, x: f64, mu: f64) -> f64 {
-        let [plus, minus, below, above] = self.room(x, mu);
+    pub fn smooth_slope(self, x: Double, mu: f64) -> f64 {
+        let ([plus, minus, below, above], x) = (self.room(x, mu), x.rounded());
         let slope = 2.0 * self.lambda * x + self.l1 * x / (plus + minus) - mu / below + mu / above;
         if below > 0.0 && above > 0.0 { slope } else { f64::NAN }
     }
@@ -65,7 +70,7 @@ impl Penalty {
 pub struct Multipliers([f64; 4]);
 
 impl Multipliers {
-    pub fn new(penalty: Penalty, x: f64, mu: f64) -> Self {
+    pub fn new(penalty: Penalty, x: Double, mu: f64) -> Self {
         Self(penalty.room(x, mu).map(|room| mu / room))
     }
 
@@ -75,12 +80,12 @@ impl Multipliers {
         [1.0 / (room[0] / plus + room[1] / minus), below / room[2], above / room[3]]
     }
 
-    pub fn curvature(self, penalty: Penalty, x: f64, mu: f64) -> f64 {
+    pub fn curvature(self, penalty: Penalty, x: Double, mu: f64) -> f64 {
         2.0 * penalty.lambda + self.bends(penalty.room(x, mu)).iter().sum::<f64>()
     }
 
     /// Takes the Newton step that goes with a `step` from x, but stays positive.
-    pub fn follow(&mut self, penalty: Penalty, x: f64, mu: f64, step: f64) {
+    pub fn follow(&mut self, penalty: Penalty, x: Double, mu: f64, step: f64) {
         let room = penalty.room(x, mu);
         let [kink, below, above] = self.bends(room);
         for (wall, rate) in [-kink, kink, -below, above].into_iter().enumerate() {

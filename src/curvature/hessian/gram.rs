@@ -1,0 +1,60 @@
+//! The losses' part of a Hessian from the backend's sums, in the device's coordinates.
+
+use crate::Result;
+use crate::backend::triangle;
+use crate::core::tuning;
+use crate::core::vector::add_scaled;
+use crate::objective::{Objective, Rows};
+
+/// With several scores, a row's diag(a) − a aᵀ / Σa is the sum over pairs of classes of
+/// aₖ aₗ (eₖ − eₗ)(eₖ − eₗ)ᵀ / Σa. One sum of z zᵀ for each pair saves the diagonal blocks, and keeps
+/// the matrix semidefinite through rounding.
+pub(super) fn of_rows(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
+    let (units, stride) = (objective.shape.units(), columns.len() + 1);
+    if units == 1 {
+        return Ok(unpack(&objective.by_rows().gram(rows, columns)?, stride));
+    }
+    let (order, pairs) = (units * stride, triangle(units - 1));
+    let by_pairs = |a: &[f64], out: &mut [f64]| {
+        let inverse = 1.0 / a.iter().sum::<f64>().max(f64::MIN_POSITIVE);
+        for k in 1..units {
+            let products = out[triangle(k - 1)..].iter_mut().zip(&a[..k]);
+            products.for_each(|(out, other)| *out = a[k] * inverse * other);
+        }
+    };
+    // In slabs, to bound the memory of the coefficients. All processes take the same number.
+    let slabs = (objective.total(rows.len() as f64)? as usize * pairs)
+        .div_ceil(tuning::COEFFICIENTS_AT_ONCE);
+    let mut sums = vec![0.0; triangle(stride) * pairs];
+    for slab in 0..slabs {
+        let positions = slab * rows.len() / slabs..(slab + 1) * rows.len() / slabs;
+        let part = rows.select(positions.map(|at| (at, 1.0))).map(pairs, by_pairs);
+        add_scaled(&mut sums, 1.0, &objective.by_rows().gram(&part, columns)?);
+    }
+    let mut matrix = vec![0.0; order * order];
+    for (i, j) in (0..stride).flat_map(|i| (0..stride).map(move |j| (i, j))) {
+        let mut sums = sums[(triangle(i.max(j)) + i.min(j)) * pairs..].iter();
+        for ((k, l), sum) in (0..units).flat_map(|k| (0..k).map(move |l| (k, l))).zip(&mut sums) {
+            for (a, b, sign) in [(k, k, 1.0), (l, l, 1.0), (k, l, -1.0), (l, k, -1.0)] {
+                matrix[(a * stride + i) * order + b * stride + j] += sign * sum;
+            }
+        }
+    }
+    Ok(matrix)
+}
+
+/// The symmetric matrix with a given lower triangle.
+pub(super) fn unpack(lower: &[f64], order: usize) -> Vec<f64> {
+    let mut matrix = vec![0.0; order * order];
+    // A few rows at a time, so that their mirror images share cache lines.
+    for first in (0..order).step_by(8) {
+        let rows = first..order.min(first + 8);
+        for i in rows.clone() {
+            matrix[i * order..][..=i].copy_from_slice(&lower[triangle(i)..][..=i]);
+        }
+        for j in 0..rows.end {
+            (first.max(j)..rows.end).for_each(|i| matrix[j * order + i] = lower[triangle(i) + j]);
+        }
+    }
+    matrix
+}

@@ -2,6 +2,7 @@
 
 import os
 import re
+from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +27,7 @@ from ._job import (
     solve,
     whole_number,
 )
+from ._limits import layout_of, limits
 from ._rounding import Rounded
 from ._warnings import warn
 
@@ -48,6 +50,10 @@ class Estimator(FeatureMixin):
     warm_start: bool = False
     tol: float = 1e-6
     max_iter: int | None = None
+    positive: bool = False
+    lower_bounds: Any = None
+    upper_bounds: Any = None
+    penalty_factor: Any = None
 
     # scikit-learn's default tol of 1e-4 bounds a gradient. As a gap it would be far looser.
     _loosest_gap: ClassVar[float] = 1e-6
@@ -55,6 +61,7 @@ class Estimator(FeatureMixin):
     _remedies: ClassVar[tuple[str, str]] = ("use an alpha above 0", "loosen tol or raise alpha")
     _wants_table = False
     _had_offset = False
+    _had_bounds = False
 
     def _is_penalised(self) -> bool:
         raise NotImplementedError
@@ -140,7 +147,20 @@ class Estimator(FeatureMixin):
             seed=0 if seed is None else int(check_random_state(seed).randint(2**31 - 1)),
             start=layers,
         )
+        settings = self._with_limits(settings, X, columns)
+        self._had_bounds = settings.lower_bounds is not None or settings.upper_bounds is not None
         return features, data, settings
+
+    def _with_limits(self, settings: Settings, X: Any, features: int) -> Settings:
+        """Return the settings with the bounds and the penalty factor of each feature."""
+        if not isinstance(self.positive, Integral | np.bool_) or self.positive not in (0, 1):
+            raise ValueError(f"positive must be True or False, not {self.positive!r}")
+        given = self.lower_bounds, self.upper_bounds, self.penalty_factor
+        if not self.positive and all(one is None for one in given):
+            return settings
+        layout = layout_of(X, self._encoding, features)
+        factors, lower, upper = limits(self.positive, *given, layout)
+        return settings._replace(penalty_factors=factors, lower_bounds=lower, upper_bounds=upper)
 
     def _tolerance(self) -> float:
         return min(number("tol", self.tol), self._loosest_gap) or TIGHTEST
@@ -170,6 +190,8 @@ class Estimator(FeatureMixin):
         self.gap_kind_: str | None = None if None in kinds else kind
         self.n_passes_: float = sum(result["passes"] for result in results) / len(results)
         self.solve_seconds_: float = sum(result["solve_seconds"] for result in results)
+        stages = (stage for result in results for stage in result["route"])
+        self.route_: list[str] = list(dict.fromkeys(stages))
         self.device_: str = worst["device"]
         if self.verbose:
             tell_trace(self.trace_)

@@ -38,6 +38,13 @@ class LogisticRegression(SummaryMixin, SparsifyMixin, ProbabilisticClassifier):
         Stop once the relative gap (F - F*) / F* is shown to be within this.
     max_iter : int
         The most outer iterations.
+    positive : bool
+        Keep every weight at 0 or above.
+    lower_bounds, upper_bounds : float, array, dict, Series or None
+        The least and the greatest that each weight may be: one number for all, one for each column,
+        or for a frame, numbers by the names of columns or features. The intercept has no bounds.
+    penalty_factor : float, array, dict, Series or None
+        What each weight's penalties are multiplied by, given as the bounds are. 0 exempts it.
 
     Attributes
     ----------
@@ -50,6 +57,8 @@ class LogisticRegression(SummaryMixin, SparsifyMixin, ProbabilisticClassifier):
         The most that (F - F*) / F* is, and whether that is "proved" or "estimated".
     trace_ : dict of arrays
         The start and each iteration; `pandas.DataFrame` takes it.
+    route_ : list of str
+        The stages of the solver that ran, in order.
     n_passes_, solve_seconds_, device_
         The work, the time and the backend of the fit.
     """
@@ -81,6 +90,10 @@ class LogisticRegression(SummaryMixin, SparsifyMixin, ProbabilisticClassifier):
         solver: str = "lbfgs",
         dual: bool = False,
         intercept_scaling: float = 1,
+        positive: bool = False,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self._keep(locals())
 

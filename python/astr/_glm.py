@@ -11,10 +11,15 @@ from ._regressor import Regressor
 
 
 class Generalised(SummaryMixin, Regressor):
-    """It minimises half the mean deviance plus alpha / 2 * |w|^2, as in scikit-learn."""
+    """It minimises half the mean deviance plus the penalty of `ElasticNet`.
+
+    With the default `l1_ratio` of 0, that is alpha / 2 * |w|^2, as in scikit-learn.
+    """
 
     power: float
     link = "auto"
+    # For estimators that were pickled before there was such a parameter.
+    l1_ratio: float = 0.0
 
     def __init__(
         self,
@@ -29,6 +34,11 @@ class Generalised(SummaryMixin, Regressor):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        l1_ratio: float = 0.0,
+        positive: bool = False,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self.alpha = alpha
         self._keep(locals())
@@ -43,7 +53,7 @@ class Generalised(SummaryMixin, Regressor):
         return bool(self.alpha != 0)
 
     def _strengths(self, total_weight: float) -> Strengths:
-        return mixed(number("alpha", self.alpha), 0)
+        return mixed(number("alpha", self.alpha), self.l1_ratio)
 
     def _set_layers(self, layers: Layers) -> None:
         ((self.coef_,), (self.intercept_,)) = layers[0]
@@ -94,5 +104,10 @@ class TweedieRegressor(Generalised):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        l1_ratio: float = 0.0,
+        positive: bool = False,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self._keep(locals())

@@ -80,6 +80,22 @@ class Settings(NamedTuple):
     start: list[tuple[Any, Any]] | None
     # The rows to fit to, if not all.
     rows: NDArray[np.uint32] | None = None
+    # Each of these has a number for each feature, if it is given.
+    penalty_factors: Floats | None = None
+    lower_bounds: Floats | None = None
+    upper_bounds: Floats | None = None
+
+    def limits(self, features: int) -> tuple[Floats, Floats, Floats]:
+        """Return the penalty factor, the lower bound and the upper bound of each feature."""
+
+        def filled(given: Floats | None, usual: float) -> Floats:
+            return np.full(features, usual) if given is None else given
+
+        return (
+            filled(self.penalty_factors, 1.0),
+            filled(self.lower_bounds, -np.inf),
+            filled(self.upper_bounds, np.inf),
+        )
 
 
 def solve(data: Data, settings: Settings, path: list[Strengths]) -> list[Result]:

@@ -5,18 +5,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 
-from ._job import Layers, Problem, Result, Strengths, mixed, number, require
+from ._job import Layers, Problem, Result, Strengths, mixed, number
 from ._linear import LinearMixin, SummaryMixin
 from ._regressor import Regressor
 
 
 class LeastSquares(LinearMixin, Regressor):
-    positive: bool
-
     _takes_columns: ClassVar[bool] = True
 
     def _problem(self) -> Problem:
-        require("positive", self.positive, False)
         return Problem("linear", bool(self.fit_intercept))
 
     def _set_layers(self, layers: Layers) -> None:
@@ -40,6 +37,9 @@ class LinearRegression(SummaryMixin, LeastSquares):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -71,6 +71,9 @@ class Ridge(SummaryMixin, LeastSquares):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self.alpha = alpha
         self._keep(locals())
@@ -122,6 +125,9 @@ class ElasticNet(SummaryMixin, Sparse):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self.alpha = alpha
         self._keep(locals())
@@ -164,5 +170,8 @@ class Lasso(ElasticNet):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self._keep(locals())

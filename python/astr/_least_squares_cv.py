@@ -23,29 +23,47 @@ class Searched(Sparse):
     def _is_penalised(self) -> bool:
         return True
 
-    def _grid(self, features: Rounded, data: Data, ratios: Any) -> Floats:
+    def _grid(self, features: Rounded, data: Data, settings: Settings, ratios: Any) -> Floats:
         """Return the descending values of alpha for each ratio."""
         if not isinstance(self.alphas, Integral):
             alphas = sorted((number("alphas", alpha) for alpha in self.alphas), reverse=True)
             return np.tile(alphas, (len(ratios), 1))
         if min(ratios) == 0:
             raise ValueError("with l1_ratio=0 no alpha makes all weights zero; give the alphas")
-        # They run down from the least that makes all weights zero.
-        shares = (1.0 if data.weights is None else data.weights) / data.total_weight()
-        y = data.labels - (0.0 if data.offsets is None else data.offsets)
-        slopes = shares * (y - self.fit_intercept * np.sum(shares * y))
-        gradient = slopes @ features.source
-        # With an intercept the slopes sum to 0, but for an error that a far origin would magnify.
-        for column, origin in features.origins if self.fit_intercept else []:
-            gradient[column] -= origin * slopes.sum()
-        assert_all_finite(gradient, input_name="X")
-        largest = np.maximum(np.abs(gradient).max() / np.asarray(ratios, float), 1e-15)
+        largest = np.maximum(self._largest_alphas(features, data, settings, ratios), 1e-15)
         least = number("eps", self.eps, least=1e-300) * largest
         return np.geomspace(largest, least, whole_number("alphas", self.alphas, 1), axis=1)
 
+    def _largest_alphas(
+        self, features: Rounded, data: Data, settings: Settings, ratios: Any
+    ) -> list[float]:
+        """Return, for each ratio, the least alpha that holds all penalised weights nearest to 0."""
+        factors, lower, upper = settings.limits(features.X.shape[1])
+        held, is_penalised = np.clip(0.0, lower, upper), factors > 0
+        residuals = data.labels - (0.0 if data.offsets is None else data.offsets)
+        if held.any() or not is_penalised.all():
+            # The weights without a penalty are fitted beside those that are held.
+            null = settings._replace(
+                lower_bounds=np.where(is_penalised, held, lower),
+                upper_bounds=np.where(is_penalised, held, upper),
+                tolerance=min(settings.tolerance, 1e-10),
+            )
+            (((weights,), _),) = solve(data, null, [(0.0, 0.0)])[0]["layers"]
+            residuals = residuals - features.source @ weights
+        shares = (1.0 if data.weights is None else data.weights) / data.total_weight()
+        slopes = shares * (residuals - self.fit_intercept * np.sum(shares * residuals))
+        pulls = slopes @ features.source
+        # With an intercept the slopes sum to 0, but for an error that a far origin would magnify.
+        for column, origin in features.origins if self.fit_intercept else []:
+            pulls[column] -= origin * slopes.sum()
+        assert_all_finite(pulls, input_name="X")
+        may_move = is_penalised & np.where(pulls > 0, held < upper, held > lower)
+        needed, sizes = np.abs(pulls[may_move]) / factors[may_move], np.abs(held[may_move])
+        return [np.max(needed / (ratio + (1 - ratio) * sizes), initial=0.0) for ratio in ratios]
+
     def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
         ratios = [number("l1_ratio", ratio, most=1) for ratio in np.ravel(self.l1_ratio)]
-        grid, errors, fits = self._grid(features, data, ratios), [], []
+        grid, errors, fits = self._grid(features, data, settings, ratios), [], []
         for train, test in check_cv(self.cv).split(features.X, data.labels):
             weights = None if data.weights is None else data.weights[test]
             for ratio, alphas in zip(ratios, grid, strict=True):
@@ -85,6 +103,9 @@ class ElasticNetCV(Searched):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -116,5 +137,8 @@ class LassoCV(Searched):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self._keep(locals())

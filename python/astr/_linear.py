@@ -62,7 +62,7 @@ class SummaryMixin(LinearMixin):
     _given: tuple[Any, Any, Any, Any] | None = None
 
     def _remember(self, given: tuple[Any, Any, Any, Any], results: list[Result]) -> None:
-        self._given = None if self._is_penalised() else given
+        self._given = None if self._is_penalised() or self._had_bounds else given
         if self._wants_table:
             self._table = results[0]["coefficients"]
 
@@ -75,15 +75,16 @@ class SummaryMixin(LinearMixin):
         """Return the table of coefficients that R's `glm` gives, fitted to the limit of rounding.
 
         It needs the training data again only if the estimator has been pickled or copied. A
-        penalised fit has estimates alone.
+        penalised or bounded fit has estimates alone.
         """
         check_is_fitted(self, "coef_")
         ((weights, biases),) = self._get_layers()
         classes = getattr(self, "classes_", None)
         if classes is None and len(weights) > 1:
             raise ValueError("summary() takes a fit to one target")
-        if self._is_penalised():
-            message = "there are no standard errors: a penalty biases the estimates"
+        if self._is_penalised() or self._had_bounds:
+            cause = "a penalty" if self._is_penalised() else "a bound"
+            message = f"there are no standard errors: {cause} biases the estimates"
             warn(f"{message}; fit without one to get them")
             parameters, first = np.column_stack([biases, weights]), int(not self.fit_intercept)
             rows = [

@@ -50,6 +50,10 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        positive: bool = False,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self.Cs, self.l1_ratios, self.penalty, self.cv = Cs, l1_ratios, penalty, cv
         self.scoring, self.refit, self.use_legacy_attributes = scoring, refit, use_legacy_attributes
@@ -137,8 +141,10 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         results = solve(data, settings, [mixed(inverse_of_c(C, data.total_weight()), ratio)])
         if not self.refit:
             mean = paths[voters, *at].mean(axis=0)
+            # Rounding can carry a mean past a bound that every fold keeps.
+            weights = mean[:, :-1].clip(*settings.limits(features.X.shape[1])[1:])
             # Nothing bounds the gap of such a mean.
-            results[0] |= {"layers": [(mean[:, :-1], mean[:, -1])], "gap_kind": None}
+            results[0] |= {"layers": [(weights, mean[:, -1])], "gap_kind": None}
         return results
 
     def _measure(self, features: Rounded, data: Data, rows: Any, path: Floats) -> list[float]:

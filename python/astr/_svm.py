@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ._classifier import Classifier
-from ._job import Data, Labels, Problem, Result, Settings, Weights, number, require, solve
+from ._job import Data, Floats, Labels, Problem, Result, Settings, Weights, number, require, solve
 from ._linear import SparsifyMixin
 from ._rounding import Rounded
 
@@ -36,6 +36,10 @@ class LinearSVC(SparsifyMixin, Classifier):
         device: str = "auto",
         gpu_memory: int | str | None = None,
         storage: str = "auto",
+        positive: bool = False,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        penalty_factor: Any = None,
     ) -> None:
         self.penalty, self.loss, self.multi_class = penalty, loss, multi_class
         self.intercept_scaling = intercept_scaling
@@ -61,6 +65,7 @@ class LinearSVC(SparsifyMixin, Classifier):
         scaling = number("intercept_scaling", self.intercept_scaling, least=1e-30)
         if self.fit_intercept:
             data = data._replace(features=with_constant(features, scaling).native())
+            settings = with_unbounded_constant(settings)
         if data.classes <= 2:
             results = super()._solve(features, data, settings)
         else:
@@ -79,6 +84,19 @@ class LinearSVC(SparsifyMixin, Classifier):
     def _set_layers(self, layers: Any) -> None:
         super()._set_layers(layers)
         self.intercept_ = self.intercept_ if self.fit_intercept else 0.0
+
+
+def with_unbounded_constant(settings: Settings) -> Settings:
+    """Return the settings for one more feature, which has the usual penalty and no bounds."""
+
+    def widened(given: Floats | None, usual: float) -> Floats | None:
+        return None if given is None else np.append(given, usual)
+
+    return settings._replace(
+        penalty_factors=widened(settings.penalty_factors, 1.0),
+        lower_bounds=widened(settings.lower_bounds, -np.inf),
+        upper_bounds=widened(settings.upper_bounds, np.inf),
+    )
 
 
 def with_constant(features: Rounded, value: float) -> Rounded:

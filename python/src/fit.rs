@@ -73,6 +73,18 @@ pub struct Settings {
     start: Option<Layers>,
     #[pyo3(from_py_with = sample)]
     rows: Option<Sample>,
+    /// This and the bounds have a number for each feature, or are empty if none was given.
+    #[pyo3(from_py_with = per_feature)]
+    penalty_factors: Vec<f64>,
+    #[pyo3(from_py_with = per_feature)]
+    lower_bounds: Vec<f64>,
+    #[pyo3(from_py_with = per_feature)]
+    upper_bounds: Vec<f64>,
+}
+
+fn per_feature(numbers: &Bound<'_, PyAny>) -> PyResult<Vec<f64>> {
+    let numbers: Option<PyReadonlyArray1<'_, f64>> = numbers.extract()?;
+    Ok(slice(&numbers)?.unwrap_or_default().to_vec())
 }
 
 fn sample(rows: &Bound<'_, PyAny>) -> PyResult<Option<Sample>> {
@@ -189,6 +201,8 @@ impl Settings {
             validation_fraction.into_iter().fold(training, Training::validation_fraction);
         let training = training.intercept(intercept).summary(self.summary).options(options);
         let training = self.rows.into_iter().fold(training, Training::rows);
+        let training = training.penalty_factors(self.penalty_factors);
+        let training = training.lower_bounds(self.lower_bounds).upper_bounds(self.upper_bounds);
         let observer = |progress: &Progress<'_>| {
             let done =
                 progress.iteration().number >= max_iterations || stop.load(Ordering::Relaxed);
@@ -261,6 +275,7 @@ fn describe(py: Python<'_>, fit: Fit, seconds: f64) -> PyResult<Bound<'_, PyDict
     result.set_item("objective", report.objective)?;
     result.set_item("gap", report.gap.unwrap_or(f64::NAN))?;
     result.set_item("gap_kind", report.gap_kind.map(|kind| kind.to_string()))?;
+    result.set_item("route", report.route.clone())?;
     result.set_item("passes", report.work.passes)?;
     result.set_item("solve_seconds", seconds)?;
     result.set_item("device", fit.device.backend.to_string())?;

@@ -117,7 +117,6 @@ def test_several_targets_and_collinear_columns(name, columns):
 @pytest.mark.parametrize(
     ("estimator", "name"),
     [
-        (astr.Lasso(positive=True), "positive"),
         (astr.LinearSVC(loss="hinge"), "loss"),
         (astr.LinearSVC(multi_class="crammer_singer"), "multi_class"),
         (astr.TweedieRegressor(power=3), "power"),

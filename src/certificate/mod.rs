@@ -201,7 +201,7 @@ pub(crate) fn block_columns(objective: &Objective<'_>) -> Vec<u32> {
                 / objective.penalty.term(j).curvature()
         };
         // Nothing but the matrix can speak for a column that the penalty skips.
-        let free = Some(objective.penalty.free_columns().len() * objective.shape.units());
+        let free = Some(objective.penalty.exempt_columns().len() * objective.shape.units());
         let order =
             free.filter(|&free| free < tuning::LARGEST_MATRIX).unwrap_or(0).max(CERTIFIED_PART);
         let count = (order / objective.shape.units()).min(columns.len() - 1);

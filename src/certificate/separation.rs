@@ -42,7 +42,14 @@ pub(crate) fn columns(objective: &Objective<'_>, x: &[f64]) -> Result<Vec<usize>
         return Ok(Vec::new());
     }
     let Some(unsettled) = unsettled(objective, x)? else { return Ok(Vec::new()) };
-    let block = Block::new(shape, &penalty.free_columns());
+    let is_unstopped = |&j: &u32| {
+        let (term, mut weights) =
+            (penalty.term(j as usize), x[j as usize..].iter().step_by(shape.stride()));
+        term.is_free()
+            || weights.all(|&x| term.is_in_use(x) && term.next_breakpoint(x, x).is_infinite())
+    };
+    let columns = Vec::from_iter(penalty.exempt_columns().into_iter().filter(is_unstopped));
+    let block = Block::new(shape, &columns);
     let adrift = if block.positions.len() <= tuning::LARGEST_MATRIX {
         Support::new(objective, &block, Some(&unsettled))?.adrift
     } else {

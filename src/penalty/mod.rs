@@ -129,10 +129,10 @@ impl Penalty {
         }
     }
 
-    /// The ascending columns that it neither pulls nor bounds.
-    pub fn free_columns(&self) -> Vec<u32> {
+    /// The ascending columns that it does not pull toward zero.
+    pub fn exempt_columns(&self) -> Vec<u32> {
         let count = if self.columns.is_empty() && self.has_strength() { 0 } else { self.covered };
-        (0..count as u32).filter(|&j| self.term(j as usize).is_free()).collect()
+        (0..count as u32).filter(|&j| !self.term(j as usize).has_strength()).collect()
     }
 
     /// The ascending parameters that may matter. A quick test leaves out most of those that are zero, and

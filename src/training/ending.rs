@@ -1,7 +1,7 @@
 //! What happens to a solution between the method's last step and the model.
 //!
-//! A gap speaks of the weights that come back. So whatever moves them is followed by another run of the
-//! method, which as a rule only has to certify them.
+//! A gap speaks of the weights that come back. So whatever moves them and F is followed by another run of
+//! the method, which as a rule only has to certify them.
 
 use std::ops::ControlFlow;
 
@@ -21,6 +21,8 @@ use crate::{
 /// The most times that the weights are moved along the directions that change no score. Rounding in those
 /// leaves the method a little to mend, and less each time.
 const MENDINGS: usize = 3;
+/// A change in F of this share of it is only the rounding of double precision.
+const UNMOVED: f64 = 1e-12;
 /// About the error of F in single precision, as a share of F, however exact the scores are.
 const SINGLE_VALUE: f64 = 2e-7;
 /// The rows that are scored at a time.
@@ -36,7 +38,20 @@ impl Training<'_> {
         x: Vec<f64>,
         observer: Observer<'_>,
     ) -> Result<bool> {
-        if !is_finite(&x) || !objective.value(&x, &Sample::all(objective.terms()))?.is_finite() {
+        let value = if is_finite(&x) {
+            objective.value(&x, &Sample::all(objective.terms()))?
+        } else {
+            f64::NAN
+        };
+        if !value.is_finite() {
+            return Ok(true);
+        }
+        // The bound on F* stands. So if F has not moved beyond its rounding, neither has the gap.
+        let Report { objective: last, gap, .. } = &mut solution.report;
+        let change = (value - *last).abs() + certificate::error_of_value(objective, &x, value);
+        let widened = gap.map(|gap| gap + 2.0 * change / value);
+        if change <= UNMOVED * value && widened.is_some_and(|gap| gap <= self.options.tolerance) {
+            (*last, *gap, solution.x) = (value, widened, x);
             return Ok(true);
         }
         let after = self.run(objective, (x.clone(), Aim::Confirm), observer)?;

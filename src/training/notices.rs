@@ -45,7 +45,9 @@ pub(super) fn of_solution(
         ));
     }
     let (shape, penalty) = (&objective.shape, &objective.penalty);
-    if penalty.free_columns().is_empty() || !shape.is_convex() || !shape.loss().facts().has_tails()
+    if penalty.exempt_columns().is_empty()
+        || !shape.is_convex()
+        || !shape.loss().facts().has_tails()
     {
         return Ok(None);
     }

@@ -54,6 +54,17 @@ fn the_flags_put_weights_exactly_on_their_bounds() {
 }
 
 #[test]
+fn a_column_that_separates_is_named_unless_a_bound_stops_it() {
+    let rows = Rows::random(500, 3, 2)
+        .map(|at, row, label| row[2] = f32::from(*label == 1 && at % 5 == 0));
+    let folder = Folder::with(&[("rows", &rows.libsvm())]);
+    let open = folder.json("astr train rows --lambda 0 --lower all=0 --device cpu");
+    assert!(open["warnings"].to_string().contains("there is no minimum"), "{open}");
+    let stopped = folder.json("astr train rows --lambda 0 --upper all=5 --device cpu");
+    assert_eq!(stopped["status"], "converged");
+}
+
+#[test]
 fn bounds_that_make_no_sense_are_refused() {
     let folder = Folder::with(&[("rows", &Rows::random(100, 4, 2).libsvm())]);
     for (flags, message) in [

@@ -260,7 +260,7 @@ impl Judge {
         let negligible = OVERDUE * outlook.standard.target();
         let enough = if outlook.stalled { negligible } else { negligible.min(one_row / 4.0) };
         if !self.drift.is_due(outlook.expected, enough)
-            || objective.penalty.free_columns().is_empty()
+            || objective.penalty.exempt_columns().is_empty()
         {
             return Ok(false);
         }

@@ -2,12 +2,14 @@
 
 use super::reach::{Witnesses, farthest};
 use crate::Result;
+use crate::core::sum::Point;
 use crate::core::vector::dot;
+use crate::curvature::hessian::rounding;
 use crate::curvature::{Hessian, Metric, Resolved};
 use crate::objective::Objective;
 
 /// The allowance for taking the flat directions of an `inverse` as exact dependences among the columns,
-/// given the `gradient` on its block, and F. It is infinite if one of them is no such thing.
+/// given the `gradient` on its block at a point. It is infinite if one of them is no such thing.
 ///
 /// F does slope a little along a direction that only the rounding of its columns gives a length. The
 /// minimum of the others then depends on which column is held still, so the gap must cover each choice.
@@ -16,13 +18,24 @@ pub(super) fn allowance(
     witnesses: &Witnesses,
     (hessian, inverse): (&Hessian<'_>, &Resolved),
     gradient: &[f64],
-    value: f64,
+    point: &Point,
 ) -> Result<f64> {
+    let value = point.value;
     // Only all the rows can show that columns are dependent to within their own rounding.
     if inverse.sloping(gradient, value, witnesses.are_all).next().is_some() {
         return Ok(f64::INFINITY);
     }
-    let mut total = 0.0;
+    let of_penalised =
+        inverse.clean_flat(4.0).into_iter().zip(&inverse.flat).map(|(clean, flat)| {
+            gain_along(
+                objective,
+                point,
+                &hessian.block.spread(&clean.direction),
+                dot(&flat.direction, gradient),
+            )
+            .sqrt()
+        });
+    let mut total = of_penalised.sum::<f64>();
     for direction in inverse.sloping(gradient, value, false) {
         let positions = direction.iter().zip(&hessian.block.positions);
         let parts =
@@ -39,13 +52,28 @@ pub(super) fn allowance(
             dot(&force, &inverse.solved(&force))
         };
         let most = parts.iter().copied().fold(0.0, f64::max);
-        total += (0..parts.len())
-            .filter(|&j| parts[j] > most / 4.0)
-            .map(cost)
-            .fold(0.0, f64::max)
-            .sqrt();
+        total += 2.0
+            * (0..parts.len())
+                .filter(|&j| parts[j] > most / 4.0)
+                .map(cost)
+                .fold(0.0, f64::max)
+                .sqrt();
     }
     Ok(total * total)
+}
+
+/// The most that F can gain along a flat `direction` on which it has a `slope`, if the penalty limits that.
+/// Such a direction has a minimum, however dependent its columns are.
+fn gain_along(objective: &Objective<'_>, point: &Point, direction: &[f64], slope: f64) -> f64 {
+    let (mut curvature, mut length) = (0.0, f64::INFINITY);
+    for (at, &part) in direction.iter().enumerate().filter(|(_, part)| **part != 0.0) {
+        let (term, x) = (objective.penalty.term(at), point.x[at]);
+        curvature += term.curvature() * part * part;
+        length = length.min(((term.next_breakpoint(x, -slope * part) - x) / part).abs());
+    }
+    // Twice the gain, as a decrement is.
+    let gain = (slope * slope / curvature).min(2.0 * slope.abs() * length);
+    if gain.is_finite() { gain } else { 0.0 }
 }
 
 /// The most that rounding can have moved a value of a parameter's column, in the method's coordinates.
@@ -61,8 +89,13 @@ fn largest_error(objective: &Objective<'_>, parameter: usize) -> f64 {
 }
 
 /// Whether a factor that was found in single precision would have shown any dependence. It would not show
-/// one among `f32` columns that are far from zero, whose shifts have made their rounding errors large.
-pub(super) fn is_visible(objective: &Objective<'_>) -> bool {
+/// one among `f32` columns that are far from zero, whose shifts have made their rounding errors large. And
+/// a pivot that is barely over the rounding of the sums may be nothing else.
+pub(super) fn is_visible(
+    objective: &Objective<'_>,
+    hessian: &Hessian<'_>,
+    inverse: &Resolved,
+) -> bool {
     let Objective { shape, site, summary, .. } = objective;
     let is_sharp = |j: usize| {
         let (shift, scale) = site.conditioning.column(j);
@@ -71,5 +104,9 @@ pub(super) fn is_visible(objective: &Objective<'_>) -> bool {
             || shape.features as f64 * error * error
                 <= f64::from(f32::EPSILON) * summary.mean_squares[j]
     };
-    !objective.precision().is_single() || (0..shape.features).all(is_sharp)
+    !objective.precision().is_single()
+        || (0..shape.features).all(is_sharp)
+            && inverse
+                .pivots()
+                .all(|(at, pivot)| pivot > 8.0 * rounding(objective) * hessian.curvature(at))
 }

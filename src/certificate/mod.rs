@@ -128,13 +128,8 @@ pub(crate) fn with_step(
     let tried = if objective.penalty.has_strength() { DISCOUNTS.len() } else { 1 };
     for &discount in &DISCOUNTS[..tried] {
         let Some(inverse) = hessian.factor(discount, &hessian.all())? else { continue };
-        let of_flat = dependence::allowance(
-            objective,
-            &witnesses,
-            (&hessian, &inverse),
-            &gradient,
-            point.value,
-        )?;
+        let of_flat =
+            dependence::allowance(objective, &witnesses, (&hessian, &inverse), &gradient, point)?;
         if of_flat.is_infinite() {
             return Ok(Evidence::NONE);
         }
@@ -149,8 +144,9 @@ pub(crate) fn with_step(
             let mut allowances =
                 noises.allowances(|noise| noise.inside(columns, &inverse) + noise.outside(columns));
             allowances[0] += of_flat;
-            let has_full_rank =
-                inverse.flat.is_empty() && block.is_whole() && dependence::is_visible(objective);
+            let has_full_rank = inverse.flat.is_empty()
+                && block.is_whole()
+                && dependence::is_visible(objective, &hessian, &inverse);
             return Ok(Evidence::Gap(Gap {
                 has_full_rank,
                 ..Gap::proved(bound.abs(), allowances)

@@ -106,13 +106,8 @@ impl Proof<'_> {
             add_scaled(&mut step, -1.0, &hessian.block.spread(&inverse.solved(&excess(&slopes))));
             slopes = residual(objective, rows, [&point.gradient, &step])?;
             let left = excess(&slopes);
-            let of_flat = dependence::allowance(
-                objective,
-                witnesses,
-                (&hessian, &inverse),
-                &left,
-                point.value,
-            )?;
+            let of_flat =
+                dependence::allowance(objective, witnesses, (&hessian, &inverse), &left, point)?;
             if of_flat.is_infinite() {
                 return Ok(Some(Evidence::NONE));
             }

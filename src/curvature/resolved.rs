@@ -63,6 +63,11 @@ impl Resolved {
         })
     }
 
+    /// For each parameter of the factor, the curvature that it has beyond the earlier ones.
+    pub fn pivots(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.sound.iter().enumerate().map(|(k, &at)| (at, self.factor.lower()[(k, k)].powi(2)))
+    }
+
     /// Resolves a semidefinite `matrix` on some of its `parameters`. A pivot is sound if it is over a
     /// `share` of its diagonal element. `product` multiplies by the matrix through its rows.
     pub fn new(
@@ -211,10 +216,11 @@ impl Resolved {
     }
 
     /// The flat directions, without the elements that are only rounding errors. On a column of tiny
-    /// values, such an error is a large weight.
-    pub fn clean_flat(&self) -> Vec<Flat> {
+    /// values, such an error is a large weight. An element stays if it moves the scores by this `multiple` of
+    /// what rounding can.
+    pub fn clean_flat(&self, multiple: f64) -> Vec<Flat> {
         let clean = |Flat { lead, direction }: &Flat| {
-            let least = self.floor(direction) / 4.0;
+            let least = multiple * self.floor(direction);
             let keep = |(j, &part): (usize, &f64)| {
                 if j == *lead || part.abs() * self.roots[j] > least { part } else { 0.0 }
             };
@@ -233,7 +239,7 @@ impl Resolved {
         };
         let own = Vec::from_iter((0..self.roots.len()).filter(|_| !self.flat.is_empty()).map(own));
         let mut done = Vec::<Flat>::new();
-        for Flat { lead, mut direction } in self.clean_flat() {
+        for Flat { lead, mut direction } in self.clean_flat(0.25) {
             done.iter().for_each(|earlier| earlier.remove_from(&mut direction));
             let least = 8.0 * self.floor(&direction);
             let last = turns.iter().rfind(|&&j| direction[j].abs() * own[j] > least);

@@ -33,7 +33,7 @@ impl NullSpace {
         {
             fitted.remove(first);
         }
-        let flat = hessian.resolve(&fitted)?.clean_flat();
+        let flat = hessian.resolve(&fitted)?.clean_flat(0.25);
         let weights = Vec::from_iter(fitted.into_iter().filter(|at| !is_bias(at)));
         let directions = Vec::from_iter(flat.into_iter().map(|flat| flat.direction));
         if directions.is_empty() || directions.len() > weights.len() {

@@ -88,6 +88,14 @@ impl Constant {
                     Self { score, loss: value, curvature, peak_curvature, given_square, ..sizes };
             }
         }
+        // With offsets, that score is the best only for some losses. Newton's method finds the least F.
+        let mut score = best.score;
+        for _ in (0..6).filter(|_| ends[1] > 0.0) {
+            let part =
+                |k: usize| mean_of(&|row| loss.at(score + data.offset(row), data.target(row))[k]);
+            best.loss = best.loss.min(part(0)?);
+            score -= (part(1)? / part(2)?.max(f64::MIN_POSITIVE)).clamp(-1.0, 1.0);
+        }
         let is_adrift = mean == 0.0 && loss.facts().has_tails();
         Ok(Self { loss: if best.loss.is_finite() { best.loss } else { 0.0 }, is_adrift, ..best })
     }

@@ -131,11 +131,20 @@ impl Training<'_> {
         }
         let Some(null_space) = NullSpace::of(objective)? else { return Ok(()) };
         solution.report.route.push(Stage::LeastNorm.name());
+        let (first, value) = (solution.x.clone(), solution.report.objective);
         for _ in 0..MENDINGS {
             let x = null_space.shorten(&solution.x);
             if self.confirm(objective, solution, x, observer)? {
                 break;
             }
+        }
+        // The way to the least norm can be so long that the rounding of the columns does change F.
+        let tolerated =
+            self.options.tolerance.max(SINGLE_VALUE) * value.max(objective.least_scale());
+        if solution.report.objective > value + tolerated {
+            let Report { status, objective, gap, gap_kind, .. } = &mut solution.report;
+            (*objective, *gap, *gap_kind, solution.x) = (value, None, None, first);
+            *status = if *status == Status::Converged { Status::PrecisionLimit } else { *status };
         }
         Ok(())
     }

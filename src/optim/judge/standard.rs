@@ -28,6 +28,13 @@ impl Standard {
             .objective
             .is_some_and(|objective| objective.precision().is_to_rounded_features());
         let (tolerance, least) = (meter.options.tolerance, 1e3 * meter.epsilon().powi(2));
+        // Bounds can hold scores where the kernels cut off an exponential, and so do not compute F.
+        let is_cut_off = meter.convex().is_some_and(|objective| {
+            objective.shape.loss().facts().curvature_bound.is_none()
+                && objective.shape.classes == 0
+                && point.value > 1e15 * objective.constant.loss.max(1.0)
+        });
+        let least = if is_cut_off { f64::INFINITY } else { least };
         Self { tolerance, scale: scale.max(f64::MIN_POSITIVE), floor, least, as_given }
     }
 

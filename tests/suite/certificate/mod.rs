@@ -15,6 +15,7 @@ mod verdict;
 use astr::{Device, Storage};
 use case::Case;
 use trial::{Short, Trial};
+use verdict::Verdict;
 
 use crate::support::gpu;
 
@@ -23,19 +24,34 @@ const SHORT_RIDGE: Short = Short::Listed(&[]);
 const SHORT_OF_ANY_KIND: Short = Short::Listed(&[]);
 const SHORT_TABLES: Short = Short::Listed(&[
     (15, NO_DUAL_POINT),
+    (54, AMBIGUOUS),
+    (76, AMBIGUOUS),
     (87, AMBIGUOUS),
     (127, CANCELS),
     (175, AMBIGUOUS),
     (177, CANCELS),
+    (197, AMBIGUOUS),
     (245, NO_DUAL_POINT),
+    (296, AMBIGUOUS),
+    (318, AMBIGUOUS),
     (328, CANCELS),
     (329, AMBIGUOUS),
     (369, NO_DUAL_POINT),
+    (439, AMBIGUOUS),
     (529, CANCELS),
+    (571, AMBIGUOUS),
     (602, NO_DUAL_POINT),
+    (604, AMBIGUOUS),
+    (626, AMBIGUOUS),
     (648, AMBIGUOUS),
 ]);
-const SHORT_BOUNDED: Short = Short::Listed(&[(87, AMBIGUOUS), (126, NO_DUAL_POINT)]);
+const SHORT_BOUNDED: Short = Short::Listed(&[
+    (54, AMBIGUOUS),
+    (76, AMBIGUOUS),
+    (87, AMBIGUOUS),
+    (126, NO_DUAL_POINT),
+    (318, AMBIGUOUS),
+]);
 const SHORT_FILES: Short = SHORT_TABLES;
 
 const AMBIGUOUS: &str = "f32 columns are dependent to within their rounding, and the minimum depends on which is held still";
@@ -116,6 +132,23 @@ fn it_holds_for_bounds_and_factors_on_the_cpu() {
 #[test]
 fn it_holds_for_bounds_and_factors_on_the_gpu() {
     check(&gpu(), Case::bounded, 28, SHORT_BOUNDED, &[]);
+}
+
+/// Few seeds have these traits, so the usual runs do not reach them.
+#[test]
+fn it_holds_for_rare_cases() {
+    let cases = [
+        (Case::bounded(1704), "bounds hold the scores beyond the largest exponent"),
+        (Case::bounded(2560), "offsets move the best constant of an exact fit"),
+        (Case::table(1990), "a penalised column completes a dependence among exempt ones"),
+        (Case::table(2595), "the same under a log link"),
+        (Case::table(2111), "the way to the least norm ruins the fit"),
+        (Case::table(2845), "single precision factors a singular matrix"),
+    ];
+    for (case, what) in cases {
+        let verdict = Verdict::new(&case, &library::fit(&Device::cpu(), &case).unwrap(), EXACT_FIT);
+        assert!(verdict.falsehoods.is_empty() && verdict.failure.is_none(), "{what}: {verdict:?}");
+    }
 }
 
 #[test]

@@ -72,6 +72,8 @@ pub use optim::{
 pub use predictor::Activation;
 pub use resident::Resident;
 pub use training::{Fit, Progress, Strengths, Training};
+#[doc(hidden)]
+pub use training::{Outcome, Task};
 pub use validation::Validation;
 /// The version of wgpu that [`Device::from_wgpu`] takes.
 pub use wgpu;

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use crate::auto::{self, Demand, Rivals};
-use crate::backend::cpu::{CpuStore, Reserve};
+use crate::backend::cpu::LazyStore;
 use crate::backend::gpu::{Choice, Gpu, Packer};
 use crate::backend::reference::ReferenceStore;
 use crate::backend::split::Split;
@@ -72,7 +72,7 @@ impl<'a> Resident<'a> {
         }
         let whole = |store, device: &Device| Place { store, info: device.info(), notice: None };
         let on_cpu = || {
-            let store = Arc::new(CpuStore::new(data, &conditioning, storage, device.workers));
+            let store = Arc::new(LazyStore::new(data, &conditioning, storage, device.workers));
             whole(store, &Device { kind: Kind::Cpu, ..device })
         };
         let home = match &device.kind {
@@ -90,7 +90,8 @@ impl<'a> Resident<'a> {
         let precise = match (&device.kind, device.storage) {
             (Kind::Reference, _) | (_, Storage::F64) => None,
             (_, Storage::Auto) => {
-                Some(Arc::new(Reserve::new(data, conditioning.clone(), device.workers)) as _)
+                Some(Arc::new(LazyStore::new(data, &conditioning, Storage::F64, device.workers))
+                    as _)
             }
             (Kind::Gpu(_), _) => None,
             (Kind::Auto | Kind::Cpu, _) => Some(home.store.clone()),
@@ -107,6 +108,12 @@ impl<'a> Resident<'a> {
     /// The data set.
     pub fn data(&self) -> &'a Dataset<'a> {
         self.data
+    }
+
+    /// Other data on the CPU, for a problem that stands in for one on these.
+    pub(crate) fn stand_in<'b>(&self, data: &'b Dataset<'b>) -> Result<Resident<'b>> {
+        let device = Device { kind: Kind::Cpu, storage: Storage::Auto, ..self.device };
+        Resident::new(device, data, data.features().ranges().into())
     }
 
     /// The same data on the CPU, in double precision.

@@ -1,5 +1,7 @@
 //! One fit of a built-in problem to a resident data set.
 
+mod condensed;
+mod course;
 mod ending;
 mod loss_check;
 mod network;
@@ -7,16 +9,22 @@ mod notices;
 mod one_against_rest;
 mod path;
 mod penalties;
+mod screening;
 mod table;
+mod tasks;
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
+use self::condensed::Condensed;
 pub(crate) use self::network::Share;
 pub use self::path::Strengths;
 use self::penalties::Penalties;
+pub use self::tasks::{Outcome, Task};
 use crate::auto::Demand;
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
+use crate::core::memo::Memo;
 use crate::data::find_class;
 use crate::loss::Loss;
 use crate::objective::{Definition, Objective, Site, Summary};
@@ -53,6 +61,10 @@ pub struct Training<'a> {
     /// The fits of a path are not polished. Its strong penalties are meant to leave a constant, so there is
     /// no notice of that either.
     is_on_path: bool,
+    /// What it shares with fits of the same rows to other targets.
+    memo: Option<Arc<Memo>>,
+    /// Its rows, if they were condensed together with those of other fits.
+    pub(crate) condensed: Option<Arc<Condensed>>,
 }
 
 /// A fitted model, and how it came about.
@@ -135,6 +147,8 @@ impl<'a> Training<'a> {
             start: None,
             starts_warm: false,
             is_on_path: false,
+            memo: None,
+            condensed: None,
         }
     }
 
@@ -336,7 +350,9 @@ impl<'a> Training<'a> {
             group.agree(data.check_targets(domain))?;
         }
         let (held_out, rows) = self.hold_out(rows, group)?;
-        let summary = Summary::new(data, &rows, conditioning, ranges, group)?;
+        let memo = self.memo.clone().unwrap_or_default();
+        let summary =
+            memo.get(|_| true, || Summary::new(data, &rows, conditioning, ranges, group))?;
         let weight = summary.total_weight();
         ensure!(summary.rows > 0, "there are no rows to fit");
         ensure!(weight > 1e-15, "the row weights are all zero, or next to it");
@@ -360,7 +376,7 @@ impl<'a> Training<'a> {
             !objective.constant.is_adrift || !objective.to_device.intercept,
             "the targets are all 0, so there is no minimum: the loss falls as long as the intercept does"
         );
-        objective.held_out = held_out;
+        (objective.held_out, objective.memo) = (held_out, memo);
         Ok(objective)
     }
 

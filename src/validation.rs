@@ -135,13 +135,21 @@ impl Training<'_> {
         let mut notices = Vec::from_iter(notice);
         let all_folds = |place: &Place<'_>| {
             let mut outcomes = vec![(Vec::new(), Status::Converged); path.len()];
-            for fold in 0..folds {
+            let split = |fold: usize| {
                 let (test, train) = rows
                     .iter()
                     .map(|row| row as u32)
                     .partition(|&row| fold_of[row as usize] == fold);
-                let split = [train, test].map(Sample::from_indices);
-                let (found, told) = self.validate_fold(split, path, place, group, observer)?;
+                [train, test].map(Sample::from_ascending)
+            };
+            let mut condensed = self
+                .condense_folds(folds, |fold| split(fold)[0].clone(), path, place, group)?
+                .into_iter();
+            for fold in 0..folds {
+                let mut training = self.clone();
+                training.condensed = condensed.next().flatten();
+                let (found, told) =
+                    training.validate_fold(split(fold), path, place, group, observer)?;
                 add_new(
                     &mut notices,
                     told.iter().map(|notice| format!("in cross-validation, {notice}")),

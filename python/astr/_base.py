@@ -28,7 +28,6 @@ from ._job import (
     whole_number,
 )
 from ._limits import layout_of, limits
-from ._rounding import Rounded
 from ._warnings import warn
 
 # Up to this many multiplications in a Hessian, float64 adds about a millisecond to a fit.
@@ -116,7 +115,7 @@ class Estimator(FeatureMixin):
         weights: tuple[Weights, Weights],
         offset: Any,
         start: tuple[Layers, list[str] | None] | None,
-    ) -> tuple[Rounded, Data, Settings]:
+    ) -> tuple[Data, Settings]:
         """`targets` has the number of classes too. Only the second `weights` has their weights."""
         features = self._learn_features(X, weights[0], self._is_penalised(), problem.intercept)
         rows, columns = features.X.shape
@@ -126,7 +125,7 @@ class Estimator(FeatureMixin):
         on_cpu = not str(self.device).startswith("gpu")
         wants_double = self._wants_table or is_small
         storage = "f64" if self.storage == "auto" and on_cpu and wants_double else self.storage
-        data = Data(features.native(), rows, *targets, weights[1], per_row("offset", offset, rows))
+        data = Data(features, rows, *targets, weights[1], per_row("offset", offset, rows))
         self._had_offset = data.offsets is not None and bool(data.offsets.any())
         layers = None
         if start is not None:
@@ -149,7 +148,7 @@ class Estimator(FeatureMixin):
         )
         settings = self._with_limits(settings, X, columns)
         self._had_bounds = settings.lower_bounds is not None or settings.upper_bounds is not None
-        return features, data, settings
+        return data, settings
 
     def _with_limits(self, settings: Settings, X: Any, features: int) -> Settings:
         """Return the settings with the bounds and the penalty factor of each feature."""
@@ -165,9 +164,9 @@ class Estimator(FeatureMixin):
     def _tolerance(self) -> float:
         return min(number("tol", self.tol), self._loosest_gap) or TIGHTEST
 
-    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
+    def _solve(self, data: Data, settings: Settings) -> list[Result]:
         """Return one fit, or one for each output of a model whose outputs are fitted apart."""
-        return solve(data, settings, [self._strengths(data.total_weight())])
+        return solve(data, settings, self._strengths(data.total_weight()))
 
     def _remember(self, given: tuple[Any, Any, Any, Any], results: list[Result]) -> None:
         """See the arguments of `fit`, and its results."""

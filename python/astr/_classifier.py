@@ -22,8 +22,14 @@ def encode(y: NDArray[Any]) -> tuple[NDArray[Any], Labels]:
         ends = np.array([y.min(), y.max()])
         positive = y == ends[1]
         if np.count_nonzero(positive) + np.count_nonzero(y == ends[0]) == len(y):
-            check_classification_targets(ends)
+            if not all(float(end).is_integer() for end in ends):
+                check_classification_targets(ends)
             return ends, positive.view(np.uint8)
+        if y.dtype.kind != "f" and 0 <= ends[0] <= ends[1] < len(y) // 2:
+            places = y.astype(np.intp, copy=False)
+            occurs = np.bincount(places) > 0
+            labels = (np.cumsum(occurs) - 1).astype(np.uint32)[places]
+            return np.flatnonzero(occurs).astype(y.dtype), labels
     check_classification_targets(y)
     classes, labels = np.unique(y, return_inverse=True)
     return classes, labels.astype(np.uint32)

@@ -10,10 +10,32 @@ from sklearn.utils import assert_all_finite, check_array, check_consistent_lengt
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _frames, _native
-from ._job import Floats, Weights
-from ._rounding import TYPES, Rounded, round_features
+from ._job import Features, Floats, Weights
 from ._scores import FLOATS, linear_scores
 from ._warnings import warn
+
+# These are checked as they are. Any other type becomes the first.
+TYPES = [np.dtype(code) for code in "dfebBhHiIlLqQ?"]
+
+
+def is_float_matrix(X: Any) -> bool:
+    return (
+        (type(X) is np.ndarray or sparse.issparse(X) and X.format == "csr")
+        and X.dtype in FLOATS
+        and X.ndim == 2
+    )
+
+
+def is_plain(X: Any, y: Any) -> bool:
+    """Whether X and y would pass scikit-learn's checks, which take longer than a small fit."""
+    return (
+        is_float_matrix(X)
+        and min(X.shape) > 0
+        and type(y) is np.ndarray
+        and y.shape == X.shape[:1]
+        and y.flags.c_contiguous
+        and (y.dtype.kind in "biu" or y.dtype.kind == "f" and bool(np.isfinite(y).all()))
+    )
 
 
 def tell(notices: list[str]) -> None:
@@ -31,6 +53,9 @@ class FeatureMixin(BaseEstimator):
         self, X: Any, y: Any, multi_output: bool = False
     ) -> tuple[Any, NDArray[Any]]:
         """Return X as it is if it is a frame, and else as an array or a CSR matrix."""
+        if is_plain(X, y) and not hasattr(self, "feature_names_in_"):
+            self.n_features_in_: int = X.shape[1]
+            return X, y
         if _frames.library(X) is None:
             # The native code finds NaN and infinities in a pass that it needs anyway.
             X, y = validate_data(
@@ -51,10 +76,10 @@ class FeatureMixin(BaseEstimator):
 
     def _learn_features(
         self, X: Any, weights: Weights, penalised: bool, intercept: bool
-    ) -> Rounded:
+    ) -> Features:
         self._encoding = self._means = None
         if _frames.library(X) is None:
-            return round_features(X)
+            return Features.of(X)
         if _frames.is_plain(X):
             singles = _frames.singles(X)
             X = check_array(X, accept_sparse="csr", dtype=TYPES, ensure_all_finite=False)
@@ -67,7 +92,7 @@ class FeatureMixin(BaseEstimator):
                     )
                     @ X
                 )
-            return round_features(X)._replace(singles=singles)
+            return Features.of(X, singles)
         self._encoding, features, notices = _frames.learn(X, weights, penalised, intercept)
         tell(notices)
         return features
@@ -89,8 +114,7 @@ class FeatureMixin(BaseEstimator):
     def _is_ready(self, X: Any) -> bool:
         """Whether X would pass scikit-learn's checks, which take far longer than scoring a row."""
         return (
-            (type(X) is np.ndarray or sparse.issparse(X) and X.format == "csr")
-            and X.dtype in FLOATS
+            is_float_matrix(X)
             and X.shape[1:] == (getattr(self, "n_features_in_", None),)
             and X.shape[0] > 0
             and self._encoding is None

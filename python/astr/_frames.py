@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from . import _native
-from ._job import Weights
-from ._rounding import Rounded
+from ._job import Features, Weights
 
 MICROSECONDS_PER_DAY = 86_400e6
 
@@ -148,22 +147,17 @@ def find(frame: Any, wanted: Sequence[str]) -> list[int]:
     return positions
 
 
-def rounded(parts: Any) -> Rounded:
-    structure, values, doubles, shape, origins = parts
-
-    def matrix(values: Any) -> Any:
-        if structure is None:
-            return values.reshape(shape)
-        offsets, indices = structure
-        return sparse.csr_array((values, indices, offsets), shape=shape)
-
-    X = matrix(values)
-    return Rounded(X, origins, X, True) if doubles is None else Rounded(X, origins, matrix(doubles))
+def matrix(parts: Any) -> Any:
+    structure, values, shape = parts
+    if structure is None:
+        return values.reshape(shape)
+    offsets, indices = structure
+    return sparse.csr_array((values, indices, offsets), shape=shape)
 
 
 def learn(
     frame: Any, weights: Weights, penalised: bool, intercept: bool
-) -> tuple[str, Rounded, list[str]]:
+) -> tuple[str, Features, list[str]]:
     """Return the encoding of a training frame, its features, and notices."""
     every = list(range(frame.shape[1]))
     columns = cells(frame, every)
@@ -173,10 +167,10 @@ def learn(
         moved = "the entries of coef_ do not line up with the columns: see get_feature_names_out()"
         notices[:1] = ["; ".join([*notices[:1], moved])]
     narrow = np.array(firsts, int)[np.isin(inputs, singles(frame))].tolist()
-    return encoding, rounded(parts)._replace(singles=narrow), notices
+    return encoding, Features(matrix(parts), narrow), notices
 
 
 def encode(encoding: str, frame: Any, columns: Sequence[int]) -> tuple[Any, list[str]]:
     """Return the features of new rows, and notices. `columns` are where the inputs stand."""
     parts, notices = _native.encode(encoding, cells(frame, columns))
-    return rounded(parts).source, notices
+    return matrix(parts), notices

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from sklearn.utils import check_array
 
 from . import _native
@@ -21,17 +22,50 @@ Strengths = tuple[float, float]
 Result = dict[str, Any]
 
 
-class Features(NamedTuple):
-    values: NDArray[np.float32]
+# float32 holds every whole number up to this.
+LARGEST_EXACT = 2**24
+
+
+class Arrays(NamedTuple):
+    values: NDArray[np.float32] | Floats
+    by_column: bool
     structure: tuple[NDArray[np.uint64], NDArray[np.uint32]] | None
     columns: int
-    origins: list[tuple[int, float]]
-    # The values as given, if float32 may not hold them, and whether they run by column.
-    doubles: tuple[Floats, bool] | None
-    # Whether the values are whole numbers, which no rounding has touched.
-    is_exact: bool
-    # Among doubles, the features whose own type is float32.
-    singles: Sequence[int]
+    # The features whose own type is float32, unless that is so for all.
+    singles: Sequence[int] | None
+    # Whether a dense array that mostly repeats one value in each column may be stored as sparse.
+    may_thin: bool
+
+
+class Features(NamedTuple):
+    # An array or a canonical CSR matrix, of float32 or float64.
+    X: Any
+    singles: Sequence[int] | None
+
+    @classmethod
+    def of(cls, X: Any, singles: Sequence[int] = ()) -> "Features":
+        """X is a checked array or CSR matrix. `singles` were float32 before it became float64."""
+        if sparse.issparse(X) and not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+        values = X.data[: X.nnz] if sparse.issparse(X) else X
+        if X.dtype.kind == "f" and X.dtype.itemsize <= 4:
+            return cls(X.astype(np.float32, copy=False), None)
+        is_small = X.dtype.kind in "biu" and (
+            max(int(values.max(initial=0)), -int(values.min(initial=0))) <= LARGEST_EXACT
+        )
+        return cls(X.astype(np.float32 if is_small else np.float64, copy=False), singles)
+
+    def arrays(self, settings: "Settings") -> Arrays:
+        """Return what a fit takes. Contiguous float64, and float32 in C order, are not copied."""
+        X, values, structure = self.X, self.X, None
+        if sparse.issparse(X):
+            indices = np.ascontiguousarray(X.indices[: X.nnz], dtype=np.int32).view(np.uint32)
+            values, structure = X.data[: X.nnz], (X.indptr.astype(np.uint64), indices)
+        values = np.ascontiguousarray(values) if X.dtype == np.float32 else values
+        is_convex = settings.problem.name not in ("mlp", "nls")
+        as_given = settings.device in ("auto", "cpu") and settings.storage in ("auto", "f64")
+        return Arrays(*flat(values), structure, X.shape[1], self.singles, is_convex and as_given)
 
 
 class Data(NamedTuple):
@@ -78,8 +112,6 @@ class Settings(NamedTuple):
     max_iterations: int
     seed: int
     start: list[tuple[Any, Any]] | None
-    # The rows to fit to, if not all.
-    rows: NDArray[np.uint32] | None = None
     # Each of these has a number for each feature, if it is given.
     penalty_factors: Floats | None = None
     lower_bounds: Floats | None = None
@@ -98,17 +130,39 @@ class Settings(NamedTuple):
         )
 
 
-def solve(data: Data, settings: Settings, path: list[Strengths]) -> list[Result]:
-    """Return a fit for each pair of strengths."""
-    results = _native.fit(data, settings, path)
-    if settings.problem.name == "softmax" and settings.problem.intercept:
-        # A shift of all intercepts changes nothing, and scikit-learn's sum to 0. The intercept of a
-        # class without weight stands for minus infinity, so it has no part in the sum.
-        counted = data.has_weight(settings.rows)
-        for result in results:
-            ((weights, biases),) = result["layers"]
-            result["layers"] = [(weights, biases - np.mean(biases, where=counted))]
+class Task(NamedTuple):
+    """One of the paths that a native call fits to the same features."""
+
+    path: list[Strengths]
+    # None stands for those of the first task.
+    targets: Data | None
+    # The rows to fit to, if not all, and those whose mean squared error is wanted.
+    rows: NDArray[np.uint32] | None = None
+    held_out: NDArray[np.uint32] | None = None
+    start: list[tuple[Any, Any]] | None = None
+
+
+def solve(data: Data, settings: Settings, strengths: Strengths) -> list[Result]:
+    """Return a list of one fit."""
+    return solve_each(data, settings, [Task([strengths], data, start=settings.start)])
+
+
+def solve_each(data: Data, settings: Settings, tasks: list[Task]) -> list[Result]:
+    """Return the one fit of each task."""
+    results = _native.fit(data.features.arrays(settings), settings, tasks)
+    for result in results if settings.problem.name == "softmax" else []:
+        ((weights, biases),) = result["layers"]
+        result["layers"] = [(weights, centred(np.array(biases), data.has_weight()))]
     return results
+
+
+def centred(biases: Floats, has_weight: NDArray[np.bool_]) -> Floats:
+    """Return the intercepts of the classes, which run along the last axis, with a sum of 0.
+
+    A shift of all changes nothing, and scikit-learn's are so. That of a class without weight
+    stands for minus infinity, so it has no part in the sum.
+    """
+    return np.asarray(biases - biases[..., has_weight].mean(axis=-1, keepdims=True))
 
 
 def flat(array: NDArray[Any]) -> tuple[NDArray[Any], bool]:
@@ -137,7 +191,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 def number(name: str, value: Any, least: float = 0.0, most: float = np.inf) -> float:
-    if not isinstance(value, Real) or not least <= float(value) <= most:
+    if not isinstance(value, float | Real) or not least <= float(value) <= most:
         raise ValueError(f"{name} must be a number from {least} to {most}, not {value!r}")
     return float(value)
 

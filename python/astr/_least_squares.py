@@ -5,9 +5,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 
+from ._alphas import grid_of_alphas
 from ._job import Layers, Problem, Result, Strengths, mixed, number
 from ._linear import LinearMixin, SummaryMixin
 from ._regressor import Regressor
+from ._search import Fold, fit_paths
 
 
 class LeastSquares(LinearMixin, Regressor):
@@ -149,6 +151,45 @@ class ElasticNet(SummaryMixin, Sparse):
     ) -> Self:
         """Fit the model, as `LinearRegression` does. The input is always checked."""
         return super().fit(X, y, sample_weight, offset=offset)
+
+    @classmethod
+    def path(
+        cls,
+        X: Any,
+        y: Any,
+        *,
+        l1_ratio: float = 0.5,
+        eps: float = 1e-3,
+        n_alphas: Any = None,
+        alphas: Any = None,
+        precompute: Any = "auto",
+        Xy: Any = None,
+        copy_X: bool = True,
+        coef_init: Any = None,
+        verbose: int = False,
+        return_n_iter: bool = False,
+        positive: bool = False,
+        check_input: bool = True,
+        **params: Any,
+    ) -> tuple[Any, ...]:
+        """Return the descending alphas, the weights with a column for each, and the duality gaps.
+
+        As in scikit-learn, there is no intercept, and `l1_ratio` is 0.5 by default for `Lasso` too.
+        `alphas` is their number, 100 by default, or their values. y has one column. `params` are
+        parameters of `ElasticNet`, such as `tol`. The arguments from `precompute` to `verbose`, and
+        `check_input`, have no effect.
+        """
+        model = ElasticNet(fit_intercept=False, positive=positive, **params)
+        X, y = model._check_training_data(X, y)
+        targets = np.require(y, np.float64, ["C", "A"]), 0
+        data, settings = model._prepare(X, targets, model._problem(), (None, None), None, None)
+        ratio = number("l1_ratio", l1_ratio, most=1)
+        alphas = next(given for given in (alphas, n_alphas, 100) if given is not None)
+        (alphas,) = grid_of_alphas(data, settings, [ratio], alphas, eps)
+        (found,) = fit_paths(data, settings, [Fold([mixed(a, ratio) for a in alphas.tolist()])])
+        model._warn_of("a fit of the path", found.results)
+        answer = alphas, found.parameters[:, 0, :-1].T, found.gaps
+        return (*answer, found.iterations.tolist()) if return_n_iter else answer
 
 
 class Lasso(ElasticNet):

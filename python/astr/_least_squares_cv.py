@@ -5,12 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.model_selection import check_cv
-from sklearn.utils import assert_all_finite
 
-from ._job import Data, Floats, Result, Settings, mixed, number, solve, whole_number
+from ._alphas import grid_of_alphas
+from ._job import Data, Result, Settings, mixed, number, solve
 from ._least_squares import Sparse
-from ._rounding import Rounded
-from ._search import fit_path, held_out_scores
+from ._search import Fold, fit_paths
 
 
 class Searched(Sparse):
@@ -23,61 +22,23 @@ class Searched(Sparse):
     def _is_penalised(self) -> bool:
         return True
 
-    def _grid(self, features: Rounded, data: Data, settings: Settings, ratios: Any) -> Floats:
-        """Return the descending values of alpha for each ratio."""
-        if not isinstance(self.alphas, Integral):
-            alphas = sorted((number("alphas", alpha) for alpha in self.alphas), reverse=True)
-            return np.tile(alphas, (len(ratios), 1))
-        if min(ratios) == 0:
-            raise ValueError("with l1_ratio=0 no alpha makes all weights zero; give the alphas")
-        largest = np.maximum(self._largest_alphas(features, data, settings, ratios), 1e-15)
-        least = number("eps", self.eps, least=1e-300) * largest
-        return np.geomspace(largest, least, whole_number("alphas", self.alphas, 1), axis=1)
-
-    def _largest_alphas(
-        self, features: Rounded, data: Data, settings: Settings, ratios: Any
-    ) -> list[float]:
-        """Return, for each ratio, the least alpha that holds all penalised weights nearest to 0."""
-        factors, lower, upper = settings.limits(features.X.shape[1])
-        held, is_penalised = np.clip(0.0, lower, upper), factors > 0
-        residuals = data.labels - (0.0 if data.offsets is None else data.offsets)
-        if held.any() or not is_penalised.all():
-            # The weights without a penalty are fitted beside those that are held.
-            null = settings._replace(
-                lower_bounds=np.where(is_penalised, held, lower),
-                upper_bounds=np.where(is_penalised, held, upper),
-                tolerance=min(settings.tolerance, 1e-10),
-            )
-            (((weights,), _),) = solve(data, null, [(0.0, 0.0)])[0]["layers"]
-            residuals = residuals - features.source @ weights
-        shares = (1.0 if data.weights is None else data.weights) / data.total_weight()
-        slopes = shares * (residuals - self.fit_intercept * np.sum(shares * residuals))
-        pulls = slopes @ features.source
-        # With an intercept the slopes sum to 0, but for an error that a far origin would magnify.
-        for column, origin in features.origins if self.fit_intercept else []:
-            pulls[column] -= origin * slopes.sum()
-        assert_all_finite(pulls, input_name="X")
-        may_move = is_penalised & np.where(pulls > 0, held < upper, held > lower)
-        needed, sizes = np.abs(pulls[may_move]) / factors[may_move], np.abs(held[may_move])
-        return [np.max(needed / (ratio + (1 - ratio) * sizes), initial=0.0) for ratio in ratios]
-
-    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
+    def _solve(self, data: Data, settings: Settings) -> list[Result]:
         ratios = [number("l1_ratio", ratio, most=1) for ratio in np.ravel(self.l1_ratio)]
-        grid, errors, fits = self._grid(features, data, settings, ratios), [], []
-        for train, test in check_cv(self.cv).split(features.X, data.labels):
-            weights = None if data.weights is None else data.weights[test]
-            for ratio, alphas in zip(ratios, grid, strict=True):
-                found, results = fit_path(data, settings, train, [mixed(a, ratio) for a in alphas])
-                fits += results
-                misses = held_out_scores(features, data, test, found)[..., 0]
-                errors.append(np.average((misses - data.labels[test, None]) ** 2, 0, weights))
-        self._warn_of("a fold", fits)
-        path = np.moveaxis(np.reshape(errors, (-1, *grid.shape)), 0, -1)
-        at = np.unravel_index(path.mean(axis=-1).argmin(), grid.shape)
-        self.alpha_, self.mse_path_ = float(grid[at]), np.squeeze(path)
+        grid = grid_of_alphas(data, settings, ratios, self.alphas, self.eps)
+        paths = [
+            [mixed(a, r) for a in alphas.tolist()] for r, alphas in zip(ratios, grid, strict=True)
+        ]
+        splits = check_cv(self.cv).split(data.features.X, data.labels)
+        found = fit_paths(
+            data, settings, [Fold(path, *split) for split in splits for path in paths]
+        )
+        self._warn_of("a fold", [result for path in found for result in path.results])
+        errors = np.moveaxis(np.reshape([path.errors for path in found], (-1, *grid.shape)), 0, -1)
+        at = np.unravel_index(errors.mean(axis=-1).argmin(), grid.shape)
+        self.alpha_, self.mse_path_ = float(grid[at]), np.squeeze(errors)
         self.alphas_ = grid if len(ratios) > 1 and isinstance(self.alphas, Integral) else grid[0]
         self._chosen_ratio = ratios[at[0]]
-        return solve(data, settings, [mixed(self.alpha_, self._chosen_ratio)])
+        return solve(data, settings, mixed(self.alpha_, self._chosen_ratio))
 
 
 class ElasticNetCV(Searched):

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import itertools
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -14,8 +15,7 @@ from ._classifier import ProbabilisticClassifier
 from ._estimators import LogisticRegression, ratio_of_penalty
 from ._job import Data, Floats, Problem, Result, Settings, inverse_of_c, mixed, require, solve
 from ._linear import SparsifyMixin
-from ._rounding import Rounded
-from ._search import fit_path, held_out_scores
+from ._search import Fold, fit_paths, held_out_scores
 from ._warnings import warn
 
 
@@ -96,7 +96,7 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         return float(self._scorer(y)(model, X, y, **weights))
 
-    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
+    def _solve(self, data: Data, settings: Settings) -> list[Result]:
         require("penalty", self.penalty, "deprecated", "l1", "l2", "elasticnet")
         is_given = self.l1_ratios is not None and not isinstance(self.l1_ratios, str)
         ratios = list(self.l1_ratios) if is_given else [0.0]
@@ -110,22 +110,33 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
             if self.cv is None
             else self.cv
         )
-        folds, fits = [], []
-        for train, test in check_cv(cv, y, classifier=True).split(features.X, y):
-            if data.has_weight(train).sum() < 2:
-                # One class has no best model, whatever C is.
-                steps, units = len(self.Cs_), data.classes if data.classes > 2 else 1
-                blank = np.zeros((steps, units, features.X.shape[1] + 1))
-                folds += [(blank, [0] * steps, [np.nan] * steps)] * len(ratios)
-                continue
-            strengths = [inverse_of_c(C, data.total_weight(train)) for C in self.Cs_]
-            for ratio in ratios:
-                path = [mixed(strength, ratio) for strength in strengths]
-                found, results = fit_path(data, settings, train, path)
-                fits += results
-                counts = [result["iterations"] for result in results]
-                folds.append((found, counts, self._measure(features, data, test, found)))
-        self._warn_of("a fold", fits)
+        splits = list(check_cv(cv, y, classifier=True).split(data.features.X, y))
+        # One class has no best model, whatever C is.
+        is_fitted = [data.has_weight(train).sum() >= 2 for train, _ in splits]
+        wanted = [
+            Fold([mixed(inverse_of_c(C, total), ratio) for C in self.Cs_], train)
+            for train, _ in itertools.compress(splits, is_fitted)
+            for total in [data.total_weight(train)]
+            for ratio in ratios
+        ]
+        found = fit_paths(data, settings, wanted) if wanted else []
+        self._warn_of("a fold", [result for path in found for result in path.results])
+        steps, units = len(self.Cs_), data.classes if data.classes > 2 else 1
+        folds: list[tuple[Any, Any, Any]] = []
+        for (_, test), has_fits in zip(splits, is_fitted, strict=True):
+            for _ in ratios:
+                if has_fits:
+                    path = found.pop(0)
+                    folds.append(
+                        (
+                            path.parameters,
+                            path.iterations,
+                            self._measure(data, test, path.parameters),
+                        )
+                    )
+                else:
+                    blank = np.zeros((steps, units, data.features.X.shape[1] + 1))
+                    folds.append((blank, [0] * steps, [np.nan] * steps))
         paths, iterations, scores = (
             np.reshape(part, (-1, len(ratios), *np.shape(part[0])))
             for part in zip(*folds, strict=True)
@@ -138,20 +149,24 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         at = np.unravel_index(best.argmax(axis=1), scores.shape[1:])
         ratio, C = float(np.mean(np.array(ratios)[at[0]])), float(np.mean(self.Cs_[at[1]]))
         self._publish(C, ratio, ratios, paths, iterations, scores)
-        results = solve(data, settings, [mixed(inverse_of_c(C, data.total_weight()), ratio)])
+        results = solve(data, settings, mixed(inverse_of_c(C, data.total_weight()), ratio))
         if not self.refit:
             mean = paths[voters, *at].mean(axis=0)
             # Rounding can carry a mean past a bound that every fold keeps.
-            weights = mean[:, :-1].clip(*settings.limits(features.X.shape[1])[1:])
+            weights = mean[:, :-1].clip(*settings.limits(data.features.X.shape[1])[1:])
             # Nothing bounds the gap of such a mean.
             results[0] |= {"layers": [(weights, mean[:, -1])], "gap_kind": None}
         return results
 
-    def _measure(self, features: Rounded, data: Data, rows: Any, path: Floats) -> list[float]:
+    def _measure(self, data: Data, rows: Any, path: Floats) -> list[float]:
         """Return each step's score."""
         y = self.classes_[data.labels[rows].astype(int)]
         weights = {} if self._own_weights is None else {"sample_weight": self._own_weights[rows]}
-        each_step = held_out_scores(features, data, rows, path).swapaxes(0, 1)
+        each_step = held_out_scores(data, rows, path).swapaxes(0, 1)
+        if self.scoring in (None, "warn", "accuracy") and not weights:
+            # A scorer's checks would take longer than the fits.
+            chosen = each_step[..., 0] > 0 if path.shape[1] == 1 else each_step.argmax(axis=-1)
+            return list(np.mean(chosen == data.labels[rows], axis=1))
         model, scorer = self._relay(path.shape[1]), self._scorer(y)
         return [scorer(model, scores, y, **weights) for scores in each_step]
 

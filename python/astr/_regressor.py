@@ -7,8 +7,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from ._base import Estimator
-from ._job import Data, Floats, Problem, Result, Settings, Strengths, per_row, solve
-from ._rounding import Rounded
+from ._job import Data, Floats, Problem, Result, Settings, Strengths, Task, per_row, solve_each
 
 
 class Regressor(RegressorMixin, Estimator):
@@ -44,14 +43,15 @@ class Regressor(RegressorMixin, Estimator):
         self._record(results)
         return self
 
-    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
-        columns, start, results = np.atleast_2d(data.labels), settings.start, []
+    def _solve(self, data: Data, settings: Settings) -> list[Result]:
+        columns, total, tasks = np.atleast_2d(data.labels), data.total_weight(), []
         for at, column in enumerate(columns):
+            start = settings.start
             if start is not None and len(columns) > 1:
-                settings = settings._replace(start=[(w[at:][:1], b[at:][:1]) for w, b in start])
-            strengths = self._strengths_of(at, len(columns), data.total_weight())
-            results += solve(data._replace(labels=column), settings, [strengths])
-        return results
+                start = [(w[at:][:1], b[at:][:1]) for w, b in start]
+            path = [self._strengths_of(at, len(columns), total)]
+            tasks.append(Task(path, data._replace(labels=column), start=start))
+        return solve_each(data, settings, tasks)
 
     def predict(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the mean of the target for each row."""

@@ -1,42 +1,108 @@
 """Paths of penalties on the folds of a cross-validation."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._job import Data, Floats, Result, Settings, Strengths, solve
-from ._rounding import Rounded
+from . import _native
+from ._job import Data, Floats, Result, Settings, Strengths, Task, centred
 from ._scores import linear_scores
 
 
-def fit_path(
-    data: Data, settings: Settings, rows: Any, path: list[Strengths]
-) -> tuple[Floats, list[Result]]:
-    """Return each step's parameters, with a unit's intercept last, and the rest of its result."""
-    chosen, counts = np.unique(np.arange(data.rows)[rows], return_counts=True)
-    if counts.max(initial=1) > 1:
-        # A row that is drawn twice counts twice.
-        factors = np.bincount(chosen, counts, data.rows).astype(np.float64)
-        data = data._replace(weights=factors if data.weights is None else factors * data.weights)
+class Fold(NamedTuple):
+    path: list[Strengths]
+    # Each picks rows as an index of NumPy does. With `test`, errors come back in place of weights.
+    train: Any = None
+    test: Any = None
+
+
+class Found(NamedTuple):
+    """Each array runs by step."""
+
+    # By unit too, with its intercept last.
+    parameters: Floats
+    errors: Floats
+    iterations: Any
+    # The most that F is over its minimum.
+    gaps: Floats
+    # For warnings: the notices, and the fits that fell short.
+    results: list[Result]
+
+
+def fit_paths(data: Data, settings: Settings, folds: list[Fold]) -> list[Found]:
+    """Fit the folds side by side, each from its strongest penalty down."""
     # Small folds are solved closely, so that a choice between near ties is the exact one.
     asked = settings.tolerance
     tolerance = min(asked, 1e-12 if settings.storage == "f64" else 1)
-    settings = settings._replace(rows=chosen.astype(np.uint32), tolerance=tolerance, start=None)
-    order = sorted(range(len(path)), key=lambda at: -sum(path[at]))
-    results = solve(data, settings, [path[at] for at in order])
-    results = [results[at] for at in np.argsort(order)]
-    for result in results:
-        if tolerance < result["gap"] <= asked:
-            result["status"] = "converged"
-        # A path is meant to start from such a fit.
-        result["notices"] = [one for one in result["notices"] if "than a constant" not in one]
-    layers = (result.pop("layers")[0] for result in results)
-    return np.array([np.column_stack([np.vstack(w), b]) for w, b in layers]), results
+    orders = [np.argsort(-np.sum(fold.path, axis=1), kind="stable") for fold in folds]
+    tasks = [task_of(data, fold, order) for fold, order in zip(folds, orders, strict=True)]
+    # The first task's targets serve all that have none, and measure the rows that are held out.
+    is_first = tasks[0].targets is None
+    given = [tasks[0]._replace(targets=data), *tasks[1:]] if is_first else [Task([], data), *tasks]
+    settings = settings._replace(tolerance=tolerance)
+    answers = _native.paths(data.features.arrays(settings), settings, given)[-len(tasks) :]
+
+    def found(fold: Fold, task: Task, order: Any, answer: Result) -> Found:
+        back = np.argsort(order)
+        units = data.classes if settings.problem.name == "softmax" else 1
+        parameters, errors = (
+            answer["parameters"].reshape(len(order), units, -1),
+            answer["error"][back],
+        )
+        parameters = parameters if (back == np.arange(len(back))).all() else parameters[back]
+        if units > 1:
+            parameters[..., -1] = centred(parameters[..., -1], data.has_weight(task.rows))
+        if fold.test is not None and task.held_out is None:
+            misses = (
+                held_out_scores(data, fold.test, parameters)[..., 0] - data.labels[fold.test, None]
+            )
+            errors = np.average(
+                misses**2, 0, None if data.weights is None else data.weights[fold.test]
+            )
+        steps = zip(answer["status"], answer["gap"], answer["iterations"], strict=True)
+        short = [
+            (status, count)
+            for status, gap, count in steps
+            if status != "converged" and not tolerance < gap <= asked
+        ]
+        # A path is meant to start from a fit that is a constant.
+        notices = [one for one in answer["notices"] if "than a constant" not in one]
+        common = {"notices": notices, "device": answer["device"]}
+        results = [
+            common | {"status": status, "iterations": count}
+            for status, count in short or [("converged", 0)]
+        ]
+        gaps = (answer["gap"] * answer["objective"])[back]
+        return Found(parameters, errors, np.array(answer["iterations"])[back], gaps, results)
+
+    return [found(*each) for each in zip(folds, tasks, orders, answers, strict=True)]
 
 
-def held_out_scores(features: Rounded, data: Data, rows: Any, parameters: Floats) -> Floats:
+def task_of(data: Data, fold: Fold, order: Any) -> Task:
+    task = Task([fold.path[at] for at in order], None)
+    if fold.train is not None:
+        counts = times_drawn(data, fold.train)
+        task = task._replace(rows=np.flatnonzero(counts).astype(np.uint32))
+        if counts.max(initial=1) > 1:
+            # A row that is drawn twice counts twice.
+            weights = counts * (1.0 if data.weights is None else data.weights)
+            task = task._replace(targets=data._replace(weights=weights))
+    if fold.test is not None and (counts := times_drawn(data, fold.test)).max(initial=1) == 1:
+        task = task._replace(held_out=np.flatnonzero(counts).astype(np.uint32))
+    return task
+
+
+def times_drawn(data: Data, rows: Any) -> Any:
+    return np.bincount(np.arange(data.rows)[rows], minlength=data.rows)
+
+
+def held_out_scores(data: Data, rows: Any, parameters: Floats) -> Floats:
     """Return the score of each of some rows, by step of a path and by unit."""
-    weights = parameters.reshape(-1, parameters.shape[-1])
-    scores, _ = linear_scores(features.source[rows], weights[:, :-1], weights[:, -1].copy())
+    X, weights = data.features.X[rows], parameters.reshape(-1, parameters.shape[-1])
+    # Under L1, few columns have any weight.
+    used = np.flatnonzero(weights[:, :-1].any(axis=0))
+    is_few = 0 < 4 * len(used) < X.shape[1]
+    X, slopes = (X[:, used], weights[:, used]) if is_few else (X, weights[:, :-1])
+    scores, _ = linear_scores(X, slopes, weights[:, -1].copy())
     scores = scores if data.offsets is None else scores + data.offsets[rows, None]
     return scores.reshape(-1, *parameters.shape[:-1])

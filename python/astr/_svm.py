@@ -6,9 +6,21 @@ import numpy as np
 from scipy import sparse
 
 from ._classifier import Classifier
-from ._job import Data, Floats, Labels, Problem, Result, Settings, Weights, number, require, solve
+from ._job import (
+    Data,
+    Features,
+    Floats,
+    Labels,
+    Problem,
+    Result,
+    Settings,
+    Task,
+    Weights,
+    number,
+    require,
+    solve_each,
+)
 from ._linear import SparsifyMixin
-from ._rounding import Rounded
 
 
 class LinearSVC(SparsifyMixin, Classifier):
@@ -61,21 +73,26 @@ class LinearSVC(SparsifyMixin, Classifier):
         """With over two classes, a class's weight counts only in its own fit against the rest."""
         return super()._weights(classes, labels, own) if len(classes) <= 2 else own
 
-    def _solve(self, features: Rounded, data: Data, settings: Settings) -> list[Result]:
+    def _solve(self, data: Data, settings: Settings) -> list[Result]:
         scaling = number("intercept_scaling", self.intercept_scaling, least=1e-30)
         if self.fit_intercept:
-            data = data._replace(features=with_constant(features, scaling).native())
+            data = data._replace(features=with_constant(data.features, scaling))
             settings = with_unbounded_constant(settings)
         if data.classes <= 2:
-            results = super()._solve(features, data, settings)
+            results = super()._solve(data, settings)
         else:
-            labels, results = data.labels.astype(np.uint32), []
-            own = np.ones(data.rows) if data.weights is None else data.weights
-            for at, factor in enumerate(self._class_factors(self.classes_, labels, data.weights)):
-                chosen = labels == at
-                weights = np.where(chosen, factor * own, own)
+            labels, tasks = data.labels.astype(np.uint32), []
+            factors = (
+                np.ones(data.classes)
+                if self.class_weight is None
+                else self._class_factors(self.classes_, labels, data.weights)
+            )
+            for at, factor in enumerate(factors):
+                chosen, own = labels == at, 1.0 if data.weights is None else data.weights
+                weights = data.weights if factor == 1 else np.where(chosen, factor * own, own)
                 part = data._replace(labels=chosen.view(np.uint8), classes=2, weights=weights)
-                results += solve(part, settings, [self._strengths(part.total_weight())])
+                tasks.append(Task([self._strengths(part.total_weight())], part))
+            results = solve_each(data, settings, tasks)
         for result in results if self.fit_intercept else []:
             ((weights,), _), *_ = result["layers"]
             result["layers"] = [([weights[:-1]], [scaling * weights[-1]])]
@@ -99,18 +116,14 @@ def with_unbounded_constant(settings: Settings) -> Settings:
     )
 
 
-def with_constant(features: Rounded, value: float) -> Rounded:
-    rows, columns = features.X.shape
-
-    def widened(X: Any, dtype: Any) -> Any:
-        column = np.full((rows, 1), value, dtype)
-        if sparse.issparse(X):
-            return sparse.hstack([X, sparse.csr_matrix(column)], format="csr", dtype=dtype)
-        return np.hstack([X, column], dtype=dtype)
-
-    X = widened(features.X, np.float32)
-    if not features.has_doubles() and float(np.float32(value)) == value:
-        return features._replace(X=X, source=X)
-    is_single = not features.has_doubles() and not features.is_exact
-    singles = range(columns) if is_single else features.singles
-    return Rounded(X, features.origins, widened(features.source, np.float64), False, singles)
+def with_constant(features: Features, value: float) -> Features:
+    (X, singles), (rows, columns) = features, features.X.shape
+    if X.dtype == np.float32 and float(np.float32(value)) != value:
+        X, singles = X.astype(np.float64), range(columns) if singles is None else singles
+    if not sparse.issparse(X):
+        return Features(np.hstack([X, np.full((rows, 1), value, X.dtype)]), singles)
+    ends = X.indptr[1:]
+    parts = np.insert(X.data[: X.nnz], ends, value), np.insert(X.indices[: X.nnz], ends, columns)
+    return Features(
+        sparse.csr_array((*parts, X.indptr + np.arange(rows + 1)), (rows, columns + 1)), singles
+    )

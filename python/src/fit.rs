@@ -1,51 +1,32 @@
-//! A fit, or a path of them, from NumPy's arrays. The structs are the twins of those in `_job.py`.
+//! Fits and paths from NumPy's arrays. The structs are the twins of those in `_job.py`.
 
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use astr::frames;
 use astr::{
-    Activation, Coefficient, Dataset, Device, Error, Fit, Iteration, Labels, Layer, Matrix, Model,
-    Options, Progress, Sample, Status, Storage, Strengths, Training,
+    Activation, Coefficient, Dataset, Device, Error, Fit, Iteration, Layer, Model, Options,
+    Outcome, Progress, Sample, Status, Storage, Strengths, Training,
 };
-use numpy::{Element, PyArray1, PyReadonlyArray1};
+use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use rayon::prelude::*;
 
+use crate::arrays::{Features, Targets, slice};
 use crate::runtime::run;
 
 type Layers = Vec<(Vec<Vec<f64>>, Vec<f64>)>;
 
 #[derive(FromPyObject)]
-struct Features<'py> {
-    values: PyReadonlyArray1<'py, f32>,
-    /// The row offsets and the column indices of a sparse matrix.
-    structure: Option<(PyReadonlyArray1<'py, u64>, PyReadonlyArray1<'py, u32>)>,
-    columns: usize,
-    /// What was taken off some columns before they were rounded.
-    origins: Vec<(usize, f64)>,
-    /// The values as given, and whether they run by column.
-    doubles: Option<(PyReadonlyArray1<'py, f64>, bool)>,
-    is_exact: bool,
-    singles: Vec<usize>,
-}
-
-#[derive(FromPyObject)]
-pub struct Data<'py> {
-    features: Features<'py>,
-    labels: Targets<'py>,
-    classes: usize,
-    weights: Option<PyReadonlyArray1<'py, f64>>,
-    offsets: Option<PyReadonlyArray1<'py, f64>>,
-}
-
-#[derive(FromPyObject)]
-enum Targets<'py> {
-    Bytes(PyReadonlyArray1<'py, u8>),
-    Words(PyReadonlyArray1<'py, u32>),
-    Reals(PyReadonlyArray1<'py, f64>),
+pub struct Task<'py> {
+    path: Vec<(f64, f64)>,
+    /// `None` for those of the first task.
+    targets: Option<Targets<'py>>,
+    #[pyo3(from_py_with = sample)]
+    rows: Option<Sample>,
+    #[pyo3(from_py_with = sample)]
+    held_out: Option<Sample>,
+    start: Option<Layers>,
 }
 
 #[derive(FromPyObject)]
@@ -70,9 +51,6 @@ pub struct Settings {
     tolerance: f64,
     max_iterations: usize,
     seed: u64,
-    start: Option<Layers>,
-    #[pyo3(from_py_with = sample)]
-    rows: Option<Sample>,
     /// This and the bounds have a number for each feature, or are empty if none was given.
     #[pyo3(from_py_with = per_feature)]
     penalty_factors: Vec<f64>,
@@ -92,71 +70,6 @@ fn sample(rows: &Bound<'_, PyAny>) -> PyResult<Option<Sample>> {
     Ok(slice(&rows)?.map(|rows| Sample::from_indices(rows.into())))
 }
 
-fn slice<'a, T: Element>(array: &'a Option<PyReadonlyArray1<'_, T>>) -> PyResult<Option<&'a [T]>> {
-    Ok(array.as_ref().map(PyReadonlyArray1::as_slice).transpose()?)
-}
-
-/// On all threads, since most of the time goes to the system, for fresh memory.
-fn copy<T: Copy + Sync, U: From<T> + Send>(items: &[T]) -> Vec<U> {
-    items.par_iter().with_min_len(1 << 17).map(|&item| item.into()).collect()
-}
-
-impl Features<'_> {
-    /// A function that makes the matrix, and can run without the GIL.
-    fn loader<'a>(&'a self) -> PyResult<impl FnOnce() -> astr::Result<Matrix<'a>> + Send> {
-        let (values, columns, is_exact) = (self.values.as_slice()?, self.columns, self.is_exact);
-        let (origins, singles) = (self.origins.clone(), self.singles.clone());
-        let structure = match &self.structure {
-            Some((offsets, indices)) => Some((offsets.as_slice()?, indices.as_slice()?)),
-            None => None,
-        };
-        let doubles = match &self.doubles {
-            Some((doubles, by_column)) => Some((doubles.as_slice()?, *by_column)),
-            None => None,
-        };
-        Ok(move || {
-            let matrix = match structure {
-                Some((offsets, indices)) => Matrix::sparse(offsets, indices, values, columns)?,
-                None => Matrix::dense(values, columns)?,
-            };
-            let matrix = frames::with_origins(matrix, origins)?;
-            let matrix = match doubles {
-                Some((doubles, false)) => frames::with_doubles(matrix, doubles)?,
-                Some((doubles, true)) => frames::with_doubles_by_column(matrix, doubles)?,
-                None if is_exact => return Ok(frames::with_exact_values(matrix)),
-                None => return Ok(matrix),
-            };
-            Ok(frames::with_single_columns(matrix, singles))
-        })
-    }
-}
-
-impl Data<'_> {
-    /// A function that makes the data set, and can run without the GIL.
-    fn loader<'a>(&'a self) -> PyResult<impl FnOnce() -> astr::Result<Dataset<'a>> + Send> {
-        let (load_features, classes) = (self.features.loader()?, self.classes);
-        let (weights, offsets) = (slice(&self.weights)?, slice(&self.offsets)?);
-        let (bytes, words, reals) = match &self.labels {
-            Targets::Bytes(bytes) => (Some(bytes.as_slice()?), &[][..], None),
-            Targets::Words(words) => (None, words.as_slice()?, None),
-            Targets::Reals(reals) => (None, &[][..], Some(reals.as_slice()?)),
-        };
-        Ok(move || {
-            let features = load_features()?;
-            let data = match reals {
-                Some(reals) => Dataset::regression(features, copy(reals))?,
-                None => {
-                    let names = (0..classes).map(|class| class.to_string()).collect();
-                    let indices = bytes.map_or_else(|| copy(words), copy);
-                    Dataset::new(features, Labels::from_indices(indices, names)?)?
-                }
-            };
-            let data = offsets.map(copy).into_iter().try_fold(data, Dataset::with_offsets)?;
-            weights.map(copy).into_iter().try_fold(data, Dataset::with_weights_f64)
-        })
-    }
-}
-
 impl Settings {
     fn device(&self) -> astr::Result<Device> {
         let cap = self.gpu_memory.as_deref().map_or(Ok(u64::MAX), Device::parse_gpu_memory)?;
@@ -170,75 +83,184 @@ impl Settings {
         Ok(device.with_gpu_memory(cap).with_storage(storage))
     }
 
-    fn solve(
-        self,
-        data: &Dataset<'_>,
-        path: &[Strengths],
-        stop: &AtomicBool,
-    ) -> astr::Result<Vec<Fit>> {
-        let (
-            resident,
-            Problem { name, intercept, hidden, activation, epochs, validation_fraction, power },
-        ) = (self.device()?.upload(data)?, self.problem);
+    fn training<'a>(&self, training: Training<'a>) -> astr::Result<Training<'a>> {
+        let Problem { intercept, hidden, epochs, validation_fraction, power, .. } = &self.problem;
+        let mut options = Options::default();
+        (options.tolerance, options.seed, options.max_passes) =
+            (self.tolerance, self.seed, f64::INFINITY);
+        options.epochs = *epochs;
+        let (problem, activation) = self.problem.kinds()?;
+        let training =
+            training.problem(problem).power(*power).hidden_layers(hidden).activation(activation);
+        let training =
+            validation_fraction.iter().copied().fold(training, Training::validation_fraction);
+        let training = training.intercept(*intercept).summary(self.summary).options(options);
+        let training = training.penalty_factors(self.penalty_factors.clone());
+        Ok(training.lower_bounds(self.lower_bounds.clone()).upper_bounds(self.upper_bounds.clone()))
+    }
+
+    /// Runs the tasks. It also returns the seconds from the checked data to the weights.
+    fn run<T: Send>(
+        &self,
+        py: Python<'_>,
+        features: &Features<'_>,
+        tasks: &[Task<'_>],
+        digest: impl Fn(Fit, Option<f64>) -> T + Sync + Send,
+    ) -> PyResult<(Vec<Outcome<T>>, f64)> {
+        let load_features = features.loader()?;
+        let loaders =
+            tasks.iter().map(|task| task.targets.as_ref().map(Targets::loader).transpose());
+        let loaders: Vec<_> = loaders.collect::<PyResult<_>>()?;
+        let plans = Vec::from_iter(
+            tasks.iter().map(|task| (&task.path, &task.rows, &task.held_out, &task.start)),
+        );
+        run(py, |stop: &AtomicBool| {
+            let features = load_features()?;
+            let sets =
+                loaders.into_iter().map(|load| load.map(|load| load(features.clone())).transpose());
+            let sets: Vec<Option<Dataset<'_>>> = sets.collect::<astr::Result<_>>()?;
+            let first = sets.first().and_then(Option::as_ref);
+            let first =
+                first.ok_or_else(|| Error::Invalid("the first task needs targets".into()))?;
+            let (started, mut tasks) = (Instant::now(), Vec::new());
+            for (at, (path, rows, held_out, start)) in plans.into_iter().enumerate() {
+                tasks.push(astr::Task {
+                    data: sets[at].as_ref().filter(|_| at > 0),
+                    rows: rows.clone(),
+                    held_out: held_out.clone(),
+                    start: start
+                        .clone()
+                        .map(|layers| self.problem.model(first, layers))
+                        .transpose()?,
+                    path: path.iter().map(|&(lambda, l1)| Strengths { lambda, l1 }).collect(),
+                });
+            }
+            let most = if self.problem.epochs.is_some() { usize::MAX } else { self.max_iterations };
+            let observer = |progress: &Progress<'_>| {
+                let done = progress.iteration().number >= most || stop.load(Ordering::Relaxed);
+                if done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            };
+            let resident = self.device()?.upload(first)?;
+            let outcomes =
+                self.training(resident.training())?.fit_tasks(&tasks, stop, observer, digest)?;
+            Ok((outcomes, started.elapsed().as_secs_f64()))
+        })
+    }
+}
+
+impl Problem {
+    fn kinds(&self) -> astr::Result<(astr::Problem, Activation)> {
+        let Self { name, activation, .. } = self;
         let problem = *(astr::Problem::ALL.iter().find(|problem| problem.name() == name))
             .ok_or_else(|| Error::Invalid(format!("there is no problem {name:?}")))?;
         let activation = *(Activation::ALL.iter().find(|known| known.name() == activation))
             .ok_or_else(|| Error::Invalid(format!("there is no activation {activation:?}")))?;
-        let model = |layers: Layers| {
-            let layers = layers.into_iter().map(|(weights, biases)| Layer::new(weights, biases));
-            Model::from_layers(problem, data.labels().classes().into(), &Vec::from_iter(layers))
-                .map(|model| model.with_activation(activation))
-        };
-        let mut start = self.start.map(model).transpose()?;
-        let mut options = Options::default();
-        (options.tolerance, options.seed, options.max_passes) =
-            (self.tolerance, self.seed, f64::INFINITY);
-        options.epochs = epochs;
-        let max_iterations = if epochs.is_some() { usize::MAX } else { self.max_iterations };
-        let training = resident.training().problem(problem).power(power);
-        let training = training.hidden_layers(&hidden).activation(activation);
-        let training =
-            validation_fraction.into_iter().fold(training, Training::validation_fraction);
-        let training = training.intercept(intercept).summary(self.summary).options(options);
-        let training = self.rows.into_iter().fold(training, Training::rows);
-        let training = training.penalty_factors(self.penalty_factors);
-        let training = training.lower_bounds(self.lower_bounds).upper_bounds(self.upper_bounds);
-        let observer = |progress: &Progress<'_>| {
-            let done =
-                progress.iteration().number >= max_iterations || stop.load(Ordering::Relaxed);
-            if done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        };
-        // A fit that runs out of iterations ends a path, which then goes on from it.
-        let mut fits = Vec::new();
-        while fits.len() < path.len() && !stop.load(Ordering::Relaxed) {
-            let training = start.iter().fold(training.clone(), Training::start);
-            match path {
-                [only] => {
-                    fits.push(training.lambda(only.lambda).l1(only.l1).fit_observed(observer)?)
-                }
-                _ => fits.extend(training.fit_path_observed(&path[fits.len()..], observer)?),
-            }
-            start = fits.last().filter(|_| fits.len() < path.len()).map(|fit| fit.model.clone());
-        }
-        Ok(fits)
+        Ok((problem, activation))
+    }
+
+    fn model(&self, data: &Dataset<'_>, layers: Layers) -> astr::Result<Model> {
+        let (problem, activation) = self.kinds()?;
+        let layers =
+            Vec::from_iter(layers.into_iter().map(|(weights, biases)| Layer::new(weights, biases)));
+        Ok(Model::from_layers(problem, data.labels().classes().into(), &layers)?
+            .with_activation(activation))
     }
 }
 
-/// A fit for each pair of λ and λ₁.
+/// All about the fit of each task, whose path has one step.
 #[pyfunction]
 pub fn fit<'py>(
     py: Python<'py>,
-    data: Data<'py>,
+    features: Features<'py>,
     settings: Settings,
-    path: Vec<(f64, f64)>,
+    tasks: Vec<Task<'py>>,
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
-    let path = Vec::from_iter(path.into_iter().map(|(lambda, l1)| Strengths { lambda, l1 }));
-    let load = data.loader()?;
-    let (fits, seconds) = run(py, |stop| {
-        let (data, started) = (load()?, Instant::now());
-        Ok((settings.solve(&data, &path, stop)?, started.elapsed().as_secs_f64()))
-    })?;
-    fits.into_iter().map(|fit| describe(py, fit, seconds / path.len() as f64)).collect()
+    let (outcomes, seconds) = settings.run(py, &features, &tasks, |fit, _| fit)?;
+    let fits = outcomes.into_iter().flat_map(|(mut fits, notice)| {
+        fits.iter_mut().for_each(|fit| fit.notices.extend(notice.clone()));
+        fits
+    });
+    fits.map(|fit| describe(py, fit, seconds / tasks.len() as f64)).collect()
+}
+
+/// What a search needs of a fit.
+struct Step {
+    /// Unit by unit, with each bias last; or empty.
+    parameters: Vec<f64>,
+    error: f64,
+    status: String,
+    gap: f64,
+    objective: f64,
+    iterations: usize,
+    notices: Vec<String>,
+    device: String,
+}
+
+/// For each task, a list or an array of each thing that a search needs, with an element for each step.
+#[pyfunction]
+pub fn paths<'py>(
+    py: Python<'py>,
+    features: Features<'py>,
+    settings: Settings,
+    tasks: Vec<Task<'py>>,
+) -> PyResult<Vec<Bound<'py, PyDict>>> {
+    let digest = |Fit { model, report, notices, device, .. }, error: Option<f64>| {
+        let mut parameters = Vec::new();
+        for Layer { weights, biases, .. } in
+            if error.is_none() { model.layers() } else { Vec::new() }
+        {
+            for (weights, bias) in weights.iter().zip(biases) {
+                parameters.reserve(weights.len() + 1);
+                parameters.extend(weights);
+                parameters.push(bias);
+            }
+        }
+        let (error, gap) = (error.unwrap_or(f64::NAN), report.gap.unwrap_or(f64::NAN));
+        let (status, iterations, device) =
+            (status(report.status), report.trace.len() - 1, device.backend.to_string());
+        Step {
+            parameters,
+            error,
+            status,
+            gap,
+            objective: report.objective,
+            iterations,
+            notices,
+            device,
+        }
+    };
+    let describe = |(mut steps, notice): Outcome<Step>| {
+        let result = PyDict::new(py);
+        let column = |name: &str, value: fn(&Step) -> f64| {
+            result.set_item(name, PyArray1::from_iter(py, steps.iter().map(value)))
+        };
+        column("error", |step| step.error)?;
+        column("gap", |step| step.gap)?;
+        column("objective", |step| step.objective)?;
+        result.set_item("iterations", Vec::from_iter(steps.iter().map(|step| step.iterations)))?;
+        result.set_item("status", Vec::from_iter(steps.iter().map(|step| &step.status)))?;
+        result.set_item(
+            "notices",
+            Vec::from_iter(steps.iter().flat_map(|step| &step.notices).chain(&notice)),
+        )?;
+        result.set_item("device", steps.first().map(|step| &step.device))?;
+        // NumPy gets fresh memory from the system faster than Rust does, in huge pages.
+        let len = steps.first().map_or(0, |step| step.parameters.len());
+        let parameters = PyArray1::<f64>::zeros(py, len * steps.len(), false);
+        for (out, step) in
+            parameters.readwrite().as_slice_mut()?.chunks_mut(len.max(1)).zip(&mut steps)
+        {
+            out.copy_from_slice(&std::mem::take(&mut step.parameters));
+        }
+        result.set_item("parameters", parameters)?;
+        Ok(result)
+    };
+    settings.run(py, &features, &tasks, digest)?.0.into_iter().map(describe).collect()
+}
+
+/// Only the limit on iterations stops a fit that is then described.
+fn status(status: Status) -> String {
+    if status == Status::Interrupted { "max_iter".into() } else { status.to_string() }
 }
 
 /// `seconds` are those from the checked data to the weights.
@@ -268,9 +290,7 @@ fn describe(py: Python<'_>, fit: Fit, seconds: f64) -> PyResult<Bound<'_, PyDict
         (name, [&[estimate.unwrap_or(f64::NAN)][..], &rest.unwrap_or([f64::NAN; 5])].concat())
     };
     result.set_item("coefficients", Vec::from_iter(fit.coefficients.into_iter().map(cells)))?;
-    let is_cut = report.status == Status::Interrupted;
-    result
-        .set_item("status", if is_cut { "max_iter".into() } else { report.status.to_string() })?;
+    result.set_item("status", status(report.status))?;
     result.set_item("iterations", report.trace.len() - 1)?;
     result.set_item("objective", report.objective)?;
     result.set_item("gap", report.gap.unwrap_or(f64::NAN))?;

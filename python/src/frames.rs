@@ -27,8 +27,7 @@ fn series(columns: Vec<Cells<'_>>) -> PyResult<Vec<Series>> {
     columns.into_iter().map(series).collect()
 }
 
-/// A matrix as its row offsets and column indices if sparse, its values, those values as given if
-/// rounding changed them, its shape and its origins.
+/// A matrix as its row offsets and column indices if sparse, its values as they were given, and its shape.
 fn parts<'py>(py: Python<'py>, matrix: &Matrix<'_>) -> PyResult<Bound<'py, PyTuple>> {
     let (structure, values) = astr::bench::arrays(matrix);
     let structure = structure.map(|(offsets, indices)| {
@@ -36,9 +35,11 @@ fn parts<'py>(py: Python<'py>, matrix: &Matrix<'_>) -> PyResult<Bound<'py, PyTup
     });
     let shape = (matrix.rows(), matrix.columns());
     let doubles = frames::doubles(matrix).map_err(exception)?;
-    let doubles = doubles.map(|doubles| PyArray1::from_vec(py, doubles));
-    let values = PyArray1::from_slice(py, values);
-    (structure, values, doubles, shape, frames::origins(matrix)).into_pyobject(py)
+    let values = match doubles {
+        Some(doubles) => PyArray1::from_vec(py, doubles).into_any(),
+        None => PyArray1::from_slice(py, values).into_any(),
+    };
+    (structure, values, shape).into_pyobject(py)
 }
 
 /// The encoding of a frame as JSON, its features, and notices.
@@ -76,15 +77,4 @@ pub fn encode<'py>(
 pub fn outline(encoding: &str) -> PyResult<(Vec<usize>, Vec<String>, Vec<usize>)> {
     let encoding = FrameEncoding::from_json(encoding).map_err(exception)?;
     Ok((encoding.inputs(), encoding.feature_names(), encoding.first_features()))
-}
-
-/// For columns between these ends, what is taken off before they are rounded. For most it is 0.
-#[pyfunction]
-pub fn origins<'py>(
-    py: Python<'py>,
-    low: PyReadonlyArray1<'py, f64>,
-    high: PyReadonlyArray1<'py, f64>,
-) -> PyResult<Bound<'py, PyArray1<f64>>> {
-    let ends = low.as_slice()?.iter().zip(high.as_slice()?);
-    Ok(PyArray1::from_iter(py, ends.map(|(&low, &high)| frames::origin(low, high))))
 }

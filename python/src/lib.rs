@@ -1,5 +1,6 @@
 //! The native half of the `astr` Python package. It converts arguments and results, and scores rows.
 
+mod arrays;
 mod fit;
 mod frames;
 mod runtime;
@@ -49,10 +50,10 @@ fn synthetic<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, pyo3::type
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_function(wrap_pyfunction!(fit::fit, module)?)?;
+    module.add_function(wrap_pyfunction!(fit::paths, module)?)?;
     module.add_function(wrap_pyfunction!(frames::learn, module)?)?;
     module.add_function(wrap_pyfunction!(frames::encode, module)?)?;
     module.add_function(wrap_pyfunction!(frames::outline, module)?)?;
-    module.add_function(wrap_pyfunction!(frames::origins, module)?)?;
     module.add_function(wrap_pyfunction!(scores::score_dense, module)?)?;
     module.add_function(wrap_pyfunction!(scores::score_sparse, module)?)?;
     module.add_function(wrap_pyfunction!(devices, module)?)?;

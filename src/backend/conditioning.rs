@@ -113,6 +113,21 @@ impl Conditioning {
         }
     }
 
+    /// Conditions the doubles of a row. A sparse one has `indices`.
+    #[inline(always)]
+    pub fn apply_to_doubles(&self, indices: Option<&[u32]>, values: &mut [f64]) {
+        let condition = |(value, &(shift, scale)): (&mut f64, &(f32, f32))| {
+            *value = (*value - f64::from(shift)) * f64::from(scale);
+        };
+        match indices.filter(|_| !self.is_identity()) {
+            None => values.iter_mut().zip(&self.columns).for_each(condition),
+            Some(indices) => {
+                let columns = indices.iter().map(|&j| &self.columns[j as usize]);
+                values.iter_mut().zip(columns).for_each(condition);
+            }
+        }
+    }
+
     /// Whether a storage holds every feature exactly as it was given.
     pub fn is_exact_in(&self, matrix: &Matrix<'_>, storage: Storage) -> crate::Result<bool> {
         let agrees_with = |finer: Storage| {

@@ -36,6 +36,8 @@ pub(crate) struct Sweeps {
     pub gain: f64,
     /// The square of the constant feature that stands for the intercept; zero for none.
     pub bias: f64,
+    /// Whether that feature has the penalty of any other.
+    pub is_bias_penalised: bool,
     /// The mean inner product of two rows.
     pub shared: f64,
     /// A row's effect on its own scores is understated by this factor, which over-relaxes the steps.

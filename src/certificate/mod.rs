@@ -20,7 +20,7 @@ pub(crate) mod separation;
 
 pub use self::evidence::GapKind;
 pub(crate) use self::evidence::{Evidence, Gap};
-pub(crate) use self::proximal::with_any_step;
+pub(crate) use self::proximal::{forecast_without_step, with_any_step};
 pub(crate) use self::reach::{Witnesses, strain};
 use self::rounding::Noises;
 pub(crate) use self::rounding::error_of_value;
@@ -181,7 +181,9 @@ fn residual(
     [gradient, step]: [&[f64]; 2],
 ) -> Result<Vec<f64>> {
     let mut residual = vec![0.0; step.len()];
-    objective.by_rows().hessian_of(rows)?.multiply(step, &mut residual)?;
+    if step.iter().any(|&part| part != 0.0) {
+        objective.by_rows().hessian_of(rows)?.multiply(step, &mut residual)?;
+    }
     add_scaled(&mut residual, 1.0, gradient);
     Ok(residual)
 }

@@ -63,6 +63,20 @@ pub(crate) fn with_any_step(
     Ok(if bound(&pinned) < bound(&plain) { pinned } else { plain })
 }
 
+/// About what [`with_any_step`] would find for a step of zero. It is no bound, but costs no pass.
+pub(crate) fn forecast_without_step(objective: &Objective<'_>, point: &Point) -> f64 {
+    let (penalty, mut v) = (&objective.penalty, scaled(-1.0, &point.gradient));
+    penalty.add_gradient(&point.x, &mut v);
+    let (share, loss) = (penalty.feasible_share(&v), point.value - penalty.value(&point.x));
+    let biases =
+        point.gradient[objective.shape.features..].iter().step_by(objective.shape.stride());
+    let of_biases = biases.map(|slope| slope * slope).sum::<f64>() / objective.nominal_curvature();
+    of_biases
+        + penalty
+            .gap(&point.x, &v)
+            .min((1.0 - share) * loss + penalty.gap(&point.x, &scaled(share, &v)))
+}
+
 struct Proof<'a> {
     objective: &'a Objective<'a>,
     point: &'a Point,

@@ -5,6 +5,8 @@ pub(crate) mod cg;
 pub(crate) mod error;
 pub(crate) mod group;
 pub(crate) mod lanes;
+pub(crate) mod memo;
+pub(crate) mod outer_products;
 pub(crate) mod real;
 pub(crate) mod sample;
 pub(crate) mod shard;

@@ -15,6 +15,8 @@ pub const LARGEST_MATRIX: usize = 2500;
 pub const LARGEST_PROOF: usize = 4096;
 /// The least rows of a Hessian for each parameter. From m rows, a step leaves about d/m of the gap.
 pub const LEAST_HESSIAN_ROWS: f64 = 6.0;
+/// With more rows than this, samples save more than one exact Hessian of a quadratic loss does.
+pub const AT_ONCE_ROWS: usize = 200_000;
 /// The coefficients of rows that are held at a time: 32 MB.
 pub const COEFFICIENTS_AT_ONCE: usize = 1 << 22;
 

@@ -1,6 +1,8 @@
 //! What the models cost, in rough nanoseconds on a small CPU, where the choices matter most. Only
 //! ratios are used. They come from the shape of the data and never from a clock, so that runs repeat.
 
+use crate::Matrix;
+use crate::core::tuning::COLUMN_SAMPLE;
 use crate::objective::Objective;
 
 /// The shape of a linear problem, as far as it decides what things cost.
@@ -17,12 +19,26 @@ pub(crate) struct Costs {
 }
 
 impl Costs {
+    /// Of an entry of a dense row in a pass, in double precision.
+    pub const DOUBLE_ENTRY: f64 = 0.25;
+
     pub fn new(objective: &Objective<'_>) -> Self {
         let Objective { shape, summary, .. } = objective;
         let (length, square) = summary.squares.row_length();
         let overlap = (0..shape.features).map(|j| summary.squares.density(j).powi(2)).sum();
         let (units, features) = (shape.units() as f64, shape.features as f64);
         Self { units, features, sparse: summary.sparse, length, square, overlap }
+    }
+
+    /// Those of a problem of one score, apart from the n × n form.
+    pub fn of_matrix(matrix: &Matrix<'_>) -> Self {
+        let some = (0..matrix.rows()).step_by(matrix.rows().div_ceil(COLUMN_SAMPLE).max(1));
+        let mean = |power: i32| {
+            some.clone().map(|row| (matrix.row(row).values.len() as f64).powi(power)).sum::<f64>()
+                / some.len() as f64
+        };
+        let (features, sparse) = (matrix.columns() as f64, matrix.is_sparse());
+        Self { units: 1.0, features, sparse, length: mean(1), square: mean(2), overlap: 0.0 }
     }
 
     /// Of a row in a gradient or a product.
@@ -88,9 +104,9 @@ impl Costs {
         self.units * 8.0 * rows * (rows + self.length)
     }
 
-    /// Of a whole solve in the n × n form, at some 15 steps.
-    pub fn row_space(&self, rows: f64) -> f64 {
+    /// Of a whole solve in the n × n form, in so many steps.
+    pub fn row_space(&self, rows: f64, steps: f64) -> f64 {
         let order = self.units * rows;
-        self.inner_products(rows) + 15.0 * order * order * (4.0 + order / 50.0)
+        self.inner_products(rows) + steps * order * order * (4.0 + order / 50.0)
     }
 }

@@ -6,6 +6,8 @@
 //! where it is sound. Each direction that is left is measured by products, and turns out to be either
 //! *weak*, with a curvature of its own, or *flat*: lost in the rounding of the columns themselves.
 
+use std::sync::Arc;
+
 use faer::linalg::triangular_solve::{
     solve_lower_triangular_in_place, solve_upper_triangular_in_place,
 };
@@ -20,10 +22,11 @@ use crate::core::vector::{add_scaled, dot, scaled};
 const CORRECTIONS: usize = 5;
 
 /// As a metric, it leaves zero outside the parameters that it was made for.
+#[derive(Clone)]
 pub(crate) struct Resolved {
     /// The parameters of the factor, in its order.
     sound: Vec<usize>,
-    factor: Cholesky,
+    factor: Arc<Cholesky>,
     /// Directions of unit curvature, conjugate to each other and to the sound parameters.
     weak: Vec<Vec<f64>>,
     pub flat: Vec<Flat>,
@@ -54,7 +57,7 @@ impl Resolved {
         let (weak, flat, roots, blur, finest) = Default::default();
         Some(Self {
             sound: parameters.into(),
-            factor: Cholesky::new(matrix)?,
+            factor: Cholesky::new(matrix)?.into(),
             weak,
             flat,
             roots,
@@ -84,8 +87,15 @@ impl Resolved {
         let (factor, turns) =
             Cholesky::pivoted(part.as_ref(), &Vec::from_iter(parameters.iter().map(size)), share);
         let sound = Vec::from_iter(turns.iter().map(|&at| parameters[at]));
-        let mut this =
-            Self { sound, factor, weak: Vec::new(), flat: Vec::new(), roots, blur, finest };
+        let mut this = Self {
+            sound,
+            factor: factor.into(),
+            weak: Vec::new(),
+            flat: Vec::new(),
+            roots,
+            blur,
+            finest,
+        };
 
         let leads = Vec::from_iter(left_out(count, &turns).map(|at| parameters[at]));
         let unit = |lead: usize| Vec::from_iter((0..order).map(|j| f64::from(j == lead)));

@@ -221,6 +221,14 @@ impl<'a> Dataset<'a> {
         }
     }
 
+    /// Whether another data set differs from this one in its real targets at most.
+    pub(crate) fn has_rows_of(&self, other: &Dataset<'_>) -> bool {
+        std::ptr::eq(self.features.values(), other.features.values())
+            && [self, other].iter().all(|data| data.targets().is_some())
+            && (&self.weights, &self.exact_weights, &self.offsets)
+                == (&other.weights, &other.exact_weights, &other.offsets)
+    }
+
     /// Refuses rows that this data set lacks.
     pub(crate) fn check_rows(&self, rows: &Sample) -> Result<()> {
         let last = |rows: &[u32]| rows.last().map_or(0, |&row| row as usize + 1);

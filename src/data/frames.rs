@@ -1,10 +1,9 @@
-//! The table encoder, for the Python package's data frames. This module is not part of the library's
-//! interface.
+//! Arrays and data frames, for the Python package. This module is not part of the library's interface.
 
 use serde::{Deserialize, Serialize};
 
-use super::doubles::Source;
-use super::origins::{Origins, Span};
+pub use super::array::{Array, ArrayLayout};
+use super::origins::Origins;
 use super::peers::NoPeers;
 use super::table::{
     self, Baseline, Caller, Cells, Encoder, Encoding, Heading, Kept, Learned, Rules, Table, Wish,
@@ -120,54 +119,18 @@ impl FrameEncoding {
     }
 }
 
-/// The origin that is taken off a column between these ends before it is rounded to `f32`, or 0.
-pub fn origin(low: f64, high: f64) -> f64 {
-    Span { low, high, whole: false }.origin().unwrap_or(0.0)
-}
-
-/// Pairs of a feature and the origin that a matrix's values are counted from.
-pub fn origins<'a>(matrix: &'a Matrix<'_>) -> &'a [(usize, f64)] {
-    &matrix.origins().0
-}
-
-/// A matrix with its stored values as they were given: unrounded, and with their origins in them.
-pub fn with_doubles<'a>(matrix: Matrix<'a>, doubles: &'a [f64]) -> Result<Matrix<'a>> {
-    with_given(matrix, doubles, false)
-}
-
-/// As [`with_doubles`], for a dense array that is held column after column.
-pub fn with_doubles_by_column<'a>(matrix: Matrix<'a>, doubles: &'a [f64]) -> Result<Matrix<'a>> {
-    ensure!(!matrix.is_sparse(), "only a dense array can be held by column");
-    with_given(matrix, doubles, true)
-}
-
-fn with_given<'a>(matrix: Matrix<'a>, values: &'a [f64], by_column: bool) -> Result<Matrix<'a>> {
-    ensure!(values.len() == matrix.values().len(), "the doubles do not match the features");
-    Ok(matrix.with_doubles(Source::Given { values, by_column }))
-}
-
-/// A matrix whose values were never rounded, such as small whole numbers.
-pub fn with_exact_values(matrix: Matrix<'_>) -> Matrix<'_> {
-    matrix.with_single_columns(Vec::new())
-}
-
 /// A matrix of which these features, and no others, were given as `f32`.
 pub fn with_single_columns(matrix: Matrix<'_>, mut features: Vec<usize>) -> Matrix<'_> {
     features.sort_unstable();
     matrix.with_single_columns(features)
 }
 
-/// The stored values of a matrix as [`with_doubles`] takes them, unless they were never rounded.
+/// The stored values of a matrix as they were given: unrounded, and with their origins in them. It is
+/// `None` if those are the stored values themselves.
 pub fn doubles(matrix: &Matrix<'_>) -> Result<Option<Vec<f64>>> {
     matrix.fetch_doubles()?;
     let origins = matrix.origins().of_each(matrix.columns());
     let entries = (0..matrix.rows()).flat_map(|row| matrix.entries(row));
-    Ok(matrix.may_be_rounded().then(|| entries.map(|(j, value)| value + origins[j]).collect()))
-}
-
-/// A matrix whose values are counted from `origins`, which are in ascending order of feature.
-pub fn with_origins(matrix: Matrix<'_>, origins: Vec<(usize, f64)>) -> Result<Matrix<'_>> {
-    let origins = Origins(origins);
-    ensure!(origins.suit(matrix.columns()), "the origins do not match the features");
-    Ok(matrix.with_origins(origins))
+    let differ = matrix.may_be_rounded() || !matrix.origins().is_empty();
+    Ok(differ.then(|| entries.map(|(j, value)| value + origins[j]).collect()))
 }

@@ -26,7 +26,7 @@ pub use dataset::{ClassWeights, Dataset};
 pub use labels::Labels;
 pub(crate) use labels::find_class;
 pub use matrix::Matrix;
-pub(crate) use matrix::{Layout, Row, doubles};
+pub(crate) use matrix::{Layout, Row, array, doubles};
 pub(crate) use ranges::ColumnRange;
 pub(crate) use schema::Schema;
 pub use synthetic::Synthetic;

@@ -74,7 +74,7 @@ impl Span {
         self.low.abs().min(self.high.abs())
     }
 
-    fn is_crowded(self) -> bool {
+    pub fn is_crowded(self) -> bool {
         CROWDED * (self.high - self.low) < self.nearest_to_zero()
     }
 

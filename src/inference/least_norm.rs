@@ -7,7 +7,7 @@ use crate::Result;
 use crate::certificate::separation::{evenly, is_fitted};
 use crate::core::vector::add_scaled;
 use crate::curvature::Hessian;
-use crate::curvature::hessian::all_columns;
+use crate::curvature::hessian::{Lean, all_columns};
 use crate::objective::Objective;
 
 /// The directions that change no score, and some weight.
@@ -23,7 +23,12 @@ impl NullSpace {
     /// `None` if no column depends on the others.
     pub fn of(objective: &Objective<'_>) -> Result<Option<Self>> {
         let (shape, columns) = (&objective.shape, all_columns(objective));
-        let hessian = Hessian::bare(objective, &evenly(objective)?, &columns)?;
+        // The fit's own factor serves, unless a start gave weight to a column of zeros, which that hides.
+        let is_factored = objective.is_direct && !objective.starts_warm;
+        let hessian = match is_factored {
+            true => Hessian::new(objective, &evenly(objective)?, &columns, Lean::Up)?,
+            false => Hessian::bare(objective, &evenly(objective)?, &columns)?,
+        };
         let mut fitted = hessian.all();
         fitted.retain(|&at| is_fitted(objective, at));
         let is_bias = |at: &usize| at % shape.stride() == shape.features;
@@ -33,7 +38,9 @@ impl NullSpace {
         {
             fitted.remove(first);
         }
-        let flat = hessian.resolve(&fitted)?.clean_flat(0.25);
+        let flat = hessian
+            .resolve(&if is_factored { hessian.all() } else { fitted.clone() })?
+            .clean_flat(0.25);
         let weights = Vec::from_iter(fitted.into_iter().filter(|at| !is_bias(at)));
         let directions = Vec::from_iter(flat.into_iter().map(|flat| flat.direction));
         if directions.is_empty() || directions.len() > weights.len() {

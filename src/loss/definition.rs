@@ -23,6 +23,11 @@ pub(crate) struct Facts {
 }
 
 impl Facts {
+    /// Whether the curvature of a row is the same at every score.
+    pub fn is_quadratic(&self) -> bool {
+        self.convexity == Convexity::Smooth { reach: f64::INFINITY }
+    }
+
     /// Whether the loss of some targets falls for ever, as a score goes to infinity.
     pub fn has_tails(&self) -> bool {
         matches!(self.takes, Takes::TwoClasses | Takes::Classes | Takes::Reals(Domain::NotNegative))

@@ -18,6 +18,7 @@ mod summary;
 pub(crate) mod tests;
 
 use std::cell::{Cell, RefCell};
+use std::sync::Arc;
 
 pub(crate) use block::Block;
 use constant::Constant;
@@ -31,6 +32,7 @@ pub(crate) use summary::Summary;
 
 use crate::backend::{Arithmetic, Conditioning, Kernels, Store};
 use crate::core::group::Group;
+use crate::core::memo::Memo;
 use crate::core::shard::Shard;
 use crate::core::workers::Workers;
 use crate::loss::Takes;
@@ -74,7 +76,11 @@ pub(crate) struct Objective<'a> {
     pub shard: Shard<'a>,
     pub shape: Shape,
     pub penalty: Penalty,
-    pub summary: Summary,
+    pub summary: Arc<Summary>,
+    /// Whether the losses' Hessian is formed once, from all rows and in double precision, as it never
+    /// changes. It is kept in the `memo`, which fits to other targets may share.
+    pub is_direct: bool,
+    pub memo: Arc<Memo>,
     pub constant: Constant,
     pub to_device: Coordinates,
     /// Whether the start is the result of an earlier fit.
@@ -114,7 +120,7 @@ impl<'a> Objective<'a> {
     pub fn new(
         site: Site<'a>,
         rows: Sample,
-        summary: Summary,
+        summary: Arc<Summary>,
         definition: Definition,
     ) -> Result<Self> {
         let Definition { shape, penalty, intercept, standardize, starts_warm } = definition;
@@ -153,6 +159,8 @@ impl<'a> Objective<'a> {
             penalty: penalty.with_scales(|j| column(j).1),
             normaliser: summary.rows as f64 / summary.total_weight(),
             summary,
+            is_direct: false,
+            memo: Arc::default(),
             to_device,
             starts_warm,
             scales: None,

@@ -5,46 +5,55 @@ use rand::SeedableRng;
 use crate::backend::Conditioning;
 use crate::core::Random;
 use crate::core::tuning::COLUMN_SAMPLE;
+use crate::core::vector::add_scaled;
 use crate::{Matrix, Sample};
 
 /// Sums over a fixed sample of conditioned rows. They guide the method, and change no result.
 pub(crate) struct ColumnSquares {
-    /// The number of rows and the sums of their lengths and squared lengths; then for each column
-    /// the number of its nonzeros, their sum, and the sum of their squares.
+    /// The number of rows and the sums of their lengths and squared lengths. Then come three runs, with
+    /// each column's number of nonzeros, their sum, and the sum of their squares.
     totals: Vec<f64>,
 }
 
 impl ColumnSquares {
     pub fn new(matrix: &Matrix<'_>, rows: &Sample, conditioning: &Conditioning) -> Self {
-        let mut totals = vec![[0.0; 3]; 1 + matrix.columns()];
+        let mut totals = vec![0.0; 3 + 3 * matrix.columns()];
+        let (of_rows, rest) = totals.split_at_mut(3);
+        let (counts, rest) = rest.split_at_mut(matrix.columns());
+        let (sums, squares) = rest.split_at_mut(matrix.columns());
         let positions =
             Sample::stratified(rows.len(), COLUMN_SAMPLE, &mut Random::seed_from_u64(0));
-        let add = |totals: &mut [f64; 3], count: bool, value: f64| {
-            *totals = [totals[0] + f64::from(count), totals[1] + value, totals[2] + value * value];
-        };
         let mut values = Vec::new();
         for row in rows.select(&positions).iter().map(|row| matrix.row(row)) {
-            add(&mut totals[0], true, row.values.len() as f64);
+            let len = row.values.len() as f64;
+            add_scaled(of_rows, 1.0, &[1.0, len, len * len]);
             values.resize(row.values.len(), 0.0);
             conditioning.apply(row, &mut values);
-            let add = |totals: &mut [f64; 3], &value: &f32| add(totals, value != 0.0, value.into());
             match row.indices {
-                None => totals[1..]
-                    .iter_mut()
-                    .zip(&values)
-                    .for_each(|(totals, value)| add(totals, value)),
-                Some(columns) => columns
-                    .iter()
-                    .zip(&values)
-                    .for_each(|(&j, value)| add(&mut totals[1 + j as usize], value)),
+                None => pulp::Arch::new().dispatch(
+                    #[inline(always)]
+                    || {
+                        let totals = counts.iter_mut().zip(&mut *sums).zip(&mut *squares);
+                        totals.zip(&values).for_each(|(((a, b), c), &value)| add([a, b, c], value));
+                    },
+                ),
+                Some(columns) => {
+                    for (j, &value) in columns.iter().map(|&j| j as usize).zip(&values) {
+                        add([&mut counts[j], &mut sums[j], &mut squares[j]], value);
+                    }
+                }
             }
         }
-        Self { totals: totals.into_flattened() }
+        Self { totals }
     }
 
     /// For adding up the samples of several processes.
     pub fn totals_mut(&mut self) -> &mut [f64] {
         &mut self.totals
+    }
+
+    fn place(&self, run: usize, column: usize) -> usize {
+        3 + run * (self.totals.len() / 3 - 1) + column
     }
 
     fn per_row(&self, at: usize) -> f64 {
@@ -57,15 +66,23 @@ impl ColumnSquares {
     }
 
     pub fn mean(&self, column: usize) -> f64 {
-        self.per_row(3 * column + 4)
+        self.per_row(self.place(1, column))
     }
 
     pub fn mean_square(&self, column: usize) -> f64 {
-        self.per_row(3 * column + 5)
+        self.per_row(self.place(2, column))
     }
 
     /// The share of rows in which a column is not zero.
     pub fn density(&self, column: usize) -> f64 {
-        self.per_row(3 * column + 3)
+        self.per_row(self.place(0, column))
     }
+}
+
+#[inline(always)]
+fn add([count, sum, square]: [&mut f64; 3], value: f32) {
+    let value = f64::from(value);
+    *count += if value != 0.0 { 1.0 } else { 0.0 };
+    *sum += value;
+    *square += value * value;
 }

@@ -52,7 +52,7 @@ pub(crate) fn with_objective(
     };
     let definition =
         Definition { shape: case.shape(), penalty, intercept, standardize, starts_warm: false };
-    let objective = Objective::new(site, rows, summary, definition).unwrap();
+    let objective = Objective::new(site, rows, summary.into(), definition).unwrap();
     check(&objective, objective.point_of(case.point(&data, 1.0, &mut random)));
 }
 

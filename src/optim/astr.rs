@@ -33,7 +33,7 @@ pub(super) fn outer_iterations(
             // The gradient that the next step needs also tells whether there is need for a step.
             let value = current.value;
             current = meter.complete(current, meter.all())?.no_higher(value);
-            match judge.assess(meter, &current, policy.forecast(&current)?, &mut monitor.gap)? {
+            match judge.assess(meter, &current, || policy.forecast(&current), &mut monitor.gap)? {
                 Verdict::Continue => {}
                 Verdict::Refined { exact } => {
                     policy.restart(exact);

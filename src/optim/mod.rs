@@ -14,7 +14,7 @@ mod options;
 mod paper;
 mod policy;
 mod report;
-mod route;
+pub(crate) mod route;
 mod search;
 mod start;
 mod step;

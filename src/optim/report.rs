@@ -38,6 +38,8 @@ impl fmt::Display for Status {
 /// A part of a fit's route. `docs/method.md` says when each runs.
 #[derive(Clone, Copy)]
 pub(crate) enum Stage {
+    Condensed,
+    Screening,
     Samples,
     DualSweeps,
     RowSpace,
@@ -58,6 +60,8 @@ pub(crate) enum Stage {
 impl Stage {
     pub fn name(self) -> &'static str {
         match self {
+            Self::Condensed => "condensed",
+            Self::Screening => "screening",
             Self::Samples => "samples",
             Self::DualSweeps => "dual_sweeps",
             Self::RowSpace => "row_space",

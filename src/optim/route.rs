@@ -4,7 +4,8 @@
 use crate::core::tuning;
 use crate::curvature::Costs;
 use crate::loss::Convexity;
-use crate::objective::{Objective, Summary};
+use crate::objective::Objective;
+use crate::{Matrix, Result};
 
 /// The whole Hessian is the model while it costs at most this many passes. Around that, it and CG take
 /// the same time.
@@ -25,6 +26,110 @@ const STIFFEST: f64 = 250.0;
 const SWEPT_BYTES: usize = 1 << 26;
 /// Above this many parameters, a nonconvex problem has no explicit Hessian.
 const INDEFINITE_LIMIT: usize = 1100;
+
+/// Newton's method takes about this many steps in the n × n form, unless the loss is quadratic.
+const ROW_SPACE_STEPS: f64 = 15.0;
+/// The passes that least squares takes without a Gram matrix of all rows: from samples of very many rows,
+/// in a usual fit, by CG on sparse rows, and where dense or dependent columns call for that matrix in the end.
+const SAMPLED_PASSES: f64 = 3.0;
+const USUAL_PASSES: f64 = 10.0;
+const SPARSE_PASSES: f64 = 60.0;
+const HARD_PASSES: f64 = 2000.0;
+/// With more rows for each column than this, Hessians and certificates take only some of them.
+const ALL_ROWS_PER_COLUMN: usize = 200;
+/// Rows are condensed if that leaves a pass at most this share of its cost.
+const CONDENSED_SHARE: f64 = 0.3;
+/// Columns are screened from this number on. With fewer, a pass costs less than copying some.
+const SCREENED_COLUMNS: usize = 1000;
+/// The most entries whose doubles are read from a file only for speed: 256 MB.
+const MOST_READ_AGAIN: usize = 1 << 25;
+
+/// What the fits of a job have in common.
+#[derive(Clone, Copy)]
+pub(crate) struct Job {
+    /// The fits that could share a Gram matrix.
+    pub fits: usize,
+    pub rows: usize,
+    pub is_smooth: bool,
+    pub is_penalised: bool,
+}
+
+/// How least squares is solved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Squares {
+    /// As any other loss is.
+    Iterated,
+    /// From one Gram matrix of all the rows, in double precision.
+    Direct,
+    /// The same, on the few rows that have that matrix.
+    Condensed,
+}
+
+pub(crate) fn least_squares(matrix: &Matrix<'_>, job: Job) -> Squares {
+    let (costs, columns, fits) = (Costs::of_matrix(matrix), matrix.columns(), job.fits as f64);
+    let is_tall = job.rows > ALL_ROWS_PER_COLUMN * columns;
+    let iterated = match job.is_smooth {
+        _ if job.rows > tuning::AT_ONCE_ROWS && is_tall => SAMPLED_PASSES,
+        true if !job.is_penalised || !matrix.is_sparse() && !is_tall => HARD_PASSES,
+        true if matrix.is_sparse() => SPARSE_PASSES,
+        _ => USUAL_PASSES,
+    };
+    let pass = costs.step(job.rows as f64);
+    let factor = if job.is_smooth { costs.hessian_factor(columns) } else { 0.0 };
+    let direct = (2.0 * job.rows as f64 * costs.hessian_row(columns) + factor) * costs.row();
+    let condensed = (columns * columns) as f64 * Costs::DOUBLE_ENTRY;
+    // Fewer rows than columns have the smaller matrix of their own.
+    let is_wide = job.is_smooth && 2 * job.rows < columns;
+    if columns >= tuning::LARGEST_MATRIX || is_wide || direct > fits * iterated * pass {
+        Squares::Iterated
+    } else if job.rows > 2 * columns && condensed <= CONDENSED_SHARE * fits.min(4.0) * pass {
+        Squares::Condensed
+    } else {
+        Squares::Direct
+    }
+}
+
+/// Whether a job gains more from the doubles of a file than it costs to read and to hold them.
+pub(crate) fn repays_reading(matrix: &Matrix<'_>, job: Job, is_least_squares: bool) -> bool {
+    let gains =
+        is_least_squares && job.fits > 1 || !job.is_smooth && matrix.columns() >= SCREENED_COLUMNS;
+    gains && matrix.values().len() <= MOST_READ_AGAIN
+}
+
+/// Whether to fit on some of the columns, and show that the others stay at zero. `squares` is the job of
+/// least squares, if this is one.
+pub(crate) fn suits_screening(objective: &Objective<'_>, squares: Option<Job>) -> bool {
+    let Objective { shape, penalty, .. } = objective;
+    !penalty.is_smooth()
+        && !is_direct(objective, squares)
+        && shape.features >= SCREENED_COLUMNS
+        && shape.loss().facts().curvature_bound.is_some()
+}
+
+fn is_direct(objective: &Objective<'_>, squares: Option<Job>) -> bool {
+    squares
+        .is_some_and(|job| least_squares(objective.site.data.features(), job) != Squares::Iterated)
+}
+
+/// Readies an objective on the CPU whose doubles are at hand, and turns to them where that is the faster. The
+/// n × n form is then exact. Under a rough penalty the gradient alone then proves a fit, and sparse Gram
+/// matrices cost no more.
+pub(crate) fn prepare(objective: &mut Objective<'_>, squares: Option<Job>) -> Result<()> {
+    objective.is_direct = is_direct(objective, squares);
+    let Objective { summary, penalty, shape, .. } = &*objective;
+    let is_faster = match penalty.is_smooth() {
+        true => {
+            !summary.sparse && solver(Some(objective)) == Solver::Cg && suits_row_space(objective)
+        }
+        false => {
+            summary.rows < if summary.sparse { ALL_ROWS_PER_COLUMN } else { 2 } * shape.features
+        }
+    };
+    if objective.is_direct || is_faster {
+        objective.precision().refine()?;
+    }
+    Ok(())
+}
 
 /// What gives the first candidate.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +155,10 @@ pub(super) enum Solver {
 pub(super) fn solver(objective: Option<&Objective<'_>>) -> Solver {
     let Some(objective) = objective else { return Solver::MatrixFree };
     match objective.shape.is_convex() {
-        true if !objective.penalty.is_smooth() || affords_matrix(objective, FULL_PASSES) => {
+        true if objective.is_direct
+            || !objective.penalty.is_smooth()
+            || affords_matrix(objective, FULL_PASSES) =>
+        {
             Solver::Explicit
         }
         true if is_brittle(objective)
@@ -67,7 +175,7 @@ pub(super) fn solver(objective: Option<&Objective<'_>>) -> Solver {
 
 /// The start of a convex problem from zero.
 pub(super) fn start(objective: &Objective<'_>, solver: Solver) -> Start {
-    let Objective { shape, summary, penalty, site, to_device, .. } = objective;
+    let Objective { shape, summary, penalty, site, .. } = objective;
     if solver == Solver::Cg && suits_row_space(objective) {
         return Start::RowSpace;
     }
@@ -76,7 +184,7 @@ pub(super) fn start(objective: &Objective<'_>, solver: Solver) -> Start {
     }
     // A sweep's steps have no guard against an exponential.
     let can_sweep = site.store.can_sweep()
-        && to_device.is_identity()
+        && constant_columns(objective).is_some()
         && shape.loss().facts().curvature_bound.is_some();
     // A row at random also takes a cache line here and there, beyond its entries.
     let bytes = 8 * site.data.features().values().len() + 128 * summary.rows;
@@ -89,6 +197,17 @@ pub(super) fn start(objective: &Objective<'_>, solver: Solver) -> Start {
     }
 }
 
+/// The columns that the device holds as zeros and an offset, with those offsets, unless it changes the
+/// method's parameters in any other way.
+pub(super) fn constant_columns(objective: &Objective<'_>) -> Option<Vec<(usize, f64)>> {
+    let Objective { shape, summary, to_device, .. } = objective;
+    let changed = (0..shape.features).filter(|&j| to_device.column(j) != (1.0, 0.0));
+    let constant = |j: usize| {
+        (summary.magnitudes[j] == 0.0 && !to_device.intercept).then(|| (j, to_device.column(j).1))
+    };
+    changed.map(constant).collect()
+}
+
 /// Whether an optimum that is a combination of the rows can be found in this process.
 fn has_all_rows(objective: &Objective<'_>) -> bool {
     objective.site.group.count() == 1
@@ -96,11 +215,13 @@ fn has_all_rows(objective: &Objective<'_>) -> bool {
 }
 
 fn suits_row_space(objective: &Objective<'_>) -> bool {
-    let Objective { shape, summary: Summary { rows, .. }, penalty, .. } = objective;
-    let is_cheap =
-        |costs: Costs| costs.row_space(*rows as f64) <= ROW_SPACE_PASSES * costs.step(*rows as f64);
+    let (Objective { shape, penalty, .. }, rows) = (objective, objective.summary.rows);
+    let steps = if shape.loss().facts().is_quadratic() { 2.0 } else { ROW_SPACE_STEPS };
+    let is_cheap = |costs: Costs| {
+        costs.row_space(rows as f64, steps) <= ROW_SPACE_PASSES * costs.step(rows as f64)
+    };
     (penalty.is_ridge() || penalty.is_none() && !shape.loss().facts().has_tails())
-        && *rows < shape.features
+        && rows < shape.features
         && rows * shape.units() <= tuning::LARGEST_MATRIX
         && has_all_rows(objective)
         && is_cheap(Costs::new(objective))
@@ -169,5 +290,6 @@ pub(super) fn affords_active_set(
 ) -> bool {
     let (passes, order) = least_hessian(objective, costs, columns);
     order * objective.shape.units() <= SMALL_WORKING_SET
-        || order <= tuning::LARGEST_MATRIX && (exact || passes <= ACTIVE_SET_PASSES)
+        || order <= tuning::LARGEST_MATRIX
+            && (exact || objective.is_direct || passes <= ACTIVE_SET_PASSES)
 }

@@ -8,7 +8,6 @@ use super::subproblem::Step;
 use crate::Result;
 use crate::core::sum::Point;
 use crate::core::vector::dot;
-use crate::loss::Convexity;
 use crate::objective::Objective;
 
 /// A step is carried further while this share of its first slope is left. An exponential tail leaves 1/e.
@@ -72,9 +71,7 @@ pub(crate) struct Damping {
 impl Damping {
     /// It starts at a `share` of a row.
     pub fn new(objective: Option<&Objective<'_>>, share: f64) -> Self {
-        let quadratic = Convexity::Smooth { reach: f64::INFINITY };
-        let fading =
-            objective.filter(|objective| objective.shape.loss().facts().convexity != quadratic);
+        let fading = objective.filter(|objective| !objective.shape.loss().facts().is_quadratic());
         let most = fading
             .map_or(0.0, |objective| objective.nominal_curvature() / objective.summary.rows as f64);
         Self { level: share * most, most }

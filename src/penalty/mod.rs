@@ -113,6 +113,11 @@ impl Penalty {
         2.0 * self.lambda.get()
     }
 
+    /// A size of slope under which every weight stays at zero.
+    pub fn least_threshold(&self) -> f64 {
+        if self.columns.is_empty() { self.l1 } else { 0.0 }
+    }
+
     /// That of a parameter, or of a column's weights.
     #[inline]
     pub fn term(&self, parameter: usize) -> Term {
@@ -138,7 +143,7 @@ impl Penalty {
     /// The ascending parameters that may matter. A quick test leaves out most of those that are zero, and
     /// whose slopes are under a `share` of their λ₁.
     pub fn contenders(&self, x: &[f64], slopes: &[f64], share: f64) -> Vec<usize> {
-        let limit = if self.columns.is_empty() { share * self.l1 } else { 0.0 };
+        let limit = share * self.least_threshold();
         let is_idle = |(&x, slope): (&f64, &f64)| (x == 0.0) & (slope.abs() < limit);
         let mut found = Vec::new();
         for start in (0..x.len()).step_by(self.run) {

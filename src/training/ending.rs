@@ -119,6 +119,8 @@ impl Training<'_> {
         if !is_free
             || solution.report.status != Status::Converged
             || solution.finding.is_some_and(|found| found.has_full_rank)
+            // A combination of the rows has the least norm already.
+            || solution.report.route == [Stage::RowSpace.name()]
             || objective.dimension() > LARGEST_MATRIX
             || objective.precision().is_stuck_in_single()
         {

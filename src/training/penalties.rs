@@ -94,6 +94,27 @@ impl Penalties {
         Ok(Penalty::on_weights([lambda, self.l1], shape.stride(), columns))
     }
 
+    /// The same for other rows, which stand for some of this total weight.
+    pub(super) fn for_total_weight(&self, weight: f64) -> Self {
+        match self.strength {
+            Some(Strength::C(c)) if c > 0.0 => {
+                Self { strength: Some(Strength::Lambda(0.5 / (c * weight))), ..self.clone() }
+            }
+            _ => self.clone(),
+        }
+    }
+
+    /// The same for some of so many features.
+    pub(super) fn of_columns(&self, features: usize, chosen: &[u32]) -> Result<Self> {
+        let all = self.columns(features)?;
+        let each = |part: fn(&Column) -> f64| {
+            chosen.iter().filter_map(|&j| all.get(j as usize)).map(part).collect()
+        };
+        let (factors, lower, upper) =
+            (each(|own| own.factor), each(|own| own.bounds[0]), each(|own| own.bounds[1]));
+        Ok(Self { unpenalized: Vec::new(), factors, lower, upper, ..*self })
+    }
+
     /// One for each feature, or none if nothing was asked of any.
     pub(super) fn columns(&self, features: usize) -> Result<Vec<Column>> {
         let Self { unpenalized, factors, lower, upper, .. } = self;

@@ -37,7 +37,7 @@ impl Training<'_> {
         }
         let group = objective.site.group;
         let resident = group.agree(self.resident.in_f64())?;
-        let training = Training { resident: &resident, ..self.clone() };
+        let training = Training { resident: &resident, memo: None, ..self.clone() };
         let precise = training.objective(&resident.home, group)?;
         let x = precise.point_of(objective.to_model(&solution.x));
         let after = training.run(&precise, (x, Aim::Confirm), observer)?;

@@ -30,6 +30,16 @@ pub(super) fn sums<L: Lanes>(
     columns: &[u32],
 ) -> Vec<f64> {
     let (order, per_row, all) = (columns.len() + 1, rows.per_row, Rows::of(&rows.rows));
+    if columns.is_empty() {
+        let mut sums = vec![0.0; per_row];
+        // In runs, which keeps the rounding errors small.
+        for run in rows.coefficients.chunks(BATCH.1 * per_row) {
+            sums.iter_mut()
+                .enumerate()
+                .for_each(|(at, sum)| *sum += run[at..].iter().step_by(per_row).sum::<f64>());
+        }
+        return sums;
+    }
     let gram = Gram { l, columns: Columns::new(store, columns), order, weighted: rows };
     let square = gram.columns.mean_square_length(all);
     let update = if order > 2 * LARGE { SCATTERED.1 } else { SCATTERED.0 };

@@ -7,11 +7,11 @@ mod descent;
 mod few_units;
 mod gram;
 mod layer;
+mod lazy;
 mod matrix_kernels;
 mod moments;
 mod propagation;
 mod remembered;
-mod reserve;
 mod rows;
 mod sparse_products;
 mod store;
@@ -22,14 +22,14 @@ mod tests;
 mod vector_kernels;
 mod vector_products;
 
+pub(crate) use lazy::LazyStore;
 use matrix_kernels::MatrixKernels;
-pub(crate) use reserve::Reserve;
 pub(crate) use store::CpuStore;
 use vector_kernels::VectorKernels;
 
 use super::{Arithmetic, Enough, Kernels, Storage, Store, Sweeps};
 #[cfg(target_arch = "x86_64")]
-use crate::core::lanes::Avx2;
+use crate::core::lanes::{Avx2, Double};
 use crate::core::lanes::{Lanes, Portable};
 use crate::core::real::Real;
 use crate::core::workers::Workers;
@@ -59,7 +59,7 @@ impl CpuStore<'_> {
 impl Store for CpuStore<'_> {
     fn kernels(&self, shape: &Shape) -> Kernels<'_> {
         if self.storage == Storage::F64 {
-            return self.kernels_in(Portable::<f64>::new(), shape);
+            return self.precise_kernels(shape);
         }
         #[cfg(target_arch = "x86_64")]
         if let Some(avx2) = Avx2::try_new() {
@@ -69,6 +69,10 @@ impl Store for CpuStore<'_> {
     }
 
     fn precise_kernels(&self, shape: &Shape) -> Kernels<'_> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = Avx2::try_new() {
+            return self.kernels_in(Double(avx2), shape);
+        }
         self.kernels_in(Portable::<f64>::new(), shape)
     }
 

@@ -59,8 +59,9 @@ pub(super) fn run<L: Lanes>(
         // An intercept is penalised only for leaving its anchor. Moving the anchor to where it is after
         // each epoch makes it free in the limit (the method of multipliers).
         let biases = &mut state.weights[shape.features * width..];
-        let strain =
-            Vec::from_iter(biases.iter().zip(&anchors).map(|(&bias, anchor)| bias.into() - anchor));
+        let strain = Vec::from_iter(biases.iter().zip(&anchors).map(|(&bias, anchor)| {
+            if plan.is_bias_penalised { 0.0 } else { bias.into() - anchor }
+        }));
         let of_anchors =
             if plan.bias > 0.0 { dot(&strain, &strain) / (plan.gain * plan.bias) } else { 0.0 };
         epoch.gap =

@@ -137,8 +137,12 @@ impl<'a> Table<'a> {
         let double = |values: &'a [f64]| match conditioning.is_identity() {
             true => Cow::Borrowed(values),
             false => {
-                let rows = (0..matrix.rows()).map(|row| conditioning.entries(matrix, row, storage));
-                rows.flatten().map(|(_, value)| value).collect()
+                let mut conditioned = values.to_vec();
+                for row in 0..matrix.rows() {
+                    let own = &mut conditioned[matrix.offset(row)..matrix.offset(row + 1)];
+                    conditioning.apply_to_doubles(matrix.row(row).indices, own);
+                }
+                conditioned.into()
             }
         };
         let doubles = matrix.doubles().filter(|_| storage == Storage::F64).map(double);

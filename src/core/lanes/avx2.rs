@@ -10,9 +10,9 @@ use super::{LANES, Lanes, SingleLanes, single_decay, single_ln, single_ln_1p};
 pulp::simd_type! {
     pub(crate) struct Avx2 {
         sse: "sse",
-        avx: "avx",
-        avx2: "avx2",
-        fma: "fma",
+        pub(super) avx: "avx",
+        pub(super) avx2: "avx2",
+        pub(super) fma: "fma",
         f16c: "f16c",
     }
 }

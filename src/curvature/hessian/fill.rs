@@ -3,6 +3,7 @@
 use crate::core::vector::add_scaled;
 use crate::objective::Objective;
 
+#[derive(Clone)]
 pub(super) struct Fill {
     pub diagonal: Vec<f64>,
     /// For each column, what is added between its parameters in any two units.

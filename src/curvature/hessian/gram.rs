@@ -6,11 +6,35 @@ use crate::core::tuning;
 use crate::core::vector::add_scaled;
 use crate::objective::{Objective, Rows};
 
+/// The lower triangle of the sums over all rows and columns.
+struct Whole(Vec<f64>);
+
+/// Whether these rows give a matrix that never changes.
+pub(super) fn is_fixed(objective: &Objective<'_>, rows: &Rows) -> bool {
+    objective.is_direct && rows.len() == objective.summary.rows
+}
+
+fn of_fixed(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
+    let features = objective.shape.features;
+    let all = || objective.by_rows().gram(rows, &Vec::from_iter(0..features as u32)).map(Whole);
+    let whole = objective.memo.get(|_| true, all)?;
+    let places = Vec::from_iter(columns.iter().map(|&j| j as usize).chain([features]));
+    let mut lower = Vec::with_capacity(triangle(places.len()));
+    for (at, &i) in places.iter().enumerate() {
+        let row = &whole.0[triangle(i)..];
+        lower.extend(places[..=at].iter().map(|&j| row[j]));
+    }
+    Ok(unpack(&lower, places.len()))
+}
+
 /// With several scores, a row's diag(a) − a aᵀ / Σa is the sum over pairs of classes of
 /// aₖ aₗ (eₖ − eₗ)(eₖ − eₗ)ᵀ / Σa. One sum of z zᵀ for each pair saves the diagonal blocks, and keeps
 /// the matrix semidefinite through rounding.
 pub(super) fn of_rows(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<Vec<f64>> {
     let (units, stride) = (objective.shape.units(), columns.len() + 1);
+    if is_fixed(objective, rows) {
+        return of_fixed(objective, rows, columns);
+    }
     if units == 1 {
         return Ok(unpack(&objective.by_rows().gram(rows, columns)?, stride));
     }

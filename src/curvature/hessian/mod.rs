@@ -4,6 +4,8 @@
 mod fill;
 mod gram;
 
+use std::sync::Arc;
+
 use faer::MatRef;
 use fill::Fill;
 
@@ -29,12 +31,22 @@ pub(crate) struct Hessian<'o> {
     /// `None` if a GPU made the matrix without giving them.
     rows: Option<Rows>,
     /// The losses' part, row by row.
-    matrix: Vec<f64>,
+    matrix: Arc<Vec<f64>>,
     /// What was added to its diagonal in the device's coordinates, and then in the method's.
     damping: Vec<f64>,
     fill: Fill,
+    is_filled: bool,
     /// For each column and then the bias, the sum of its diagonal elements on the device.
     pub diagonal: Vec<f64>,
+}
+
+/// The parts of a whole Hessian that never changes.
+struct Kept {
+    /// That of the penalty, on which the fill depends.
+    has_strength: bool,
+    matrix: Arc<Vec<f64>>,
+    fill: Fill,
+    diagonal: Vec<f64>,
 }
 
 /// Curvature that is added for each column, as that of one more row.
@@ -83,16 +95,45 @@ impl<'o> Hessian<'o> {
         columns: &[u32],
         lean: Lean,
     ) -> Result<Self> {
-        let sums = gram::of_rows(objective, rows, columns)?;
-        Ok(Self::on_device(objective, Some(rows.clone()), columns, sums)
-            .completed(lean, Added::default()))
+        let make = || {
+            let sums = gram::of_rows(objective, rows, columns)?;
+            Ok(Self::on_device(objective, Some(rows.clone()), columns, sums)
+                .completed(lean, Added::default()))
+        };
+        if !gram::is_fixed(objective, rows) || columns.len() < objective.shape.features {
+            return make();
+        }
+        let has_strength = objective.penalty.has_strength();
+        let parts = || {
+            make().map(|Self { matrix, fill, diagonal, .. }| Kept {
+                has_strength,
+                matrix,
+                fill,
+                diagonal,
+            })
+        };
+        let kept = objective.memo.get(|kept: &Kept| kept.has_strength == has_strength, parts)?;
+        Ok(Self {
+            objective,
+            block: Block::new(&objective.shape, columns),
+            rows: Some(rows.clone()),
+            matrix: kept.matrix.clone(),
+            damping: vec![0.0; kept.diagonal.len()],
+            fill: kept.fill.clone(),
+            is_filled: true,
+            diagonal: kept.diagonal.clone(),
+        })
     }
 
     /// The same as the rows give it, and so singular in all that the objective ignores.
     pub fn bare(objective: &'o Objective<'o>, rows: &Rows, columns: &[u32]) -> Result<Self> {
         let sums = gram::of_rows(objective, rows, columns)?;
         let mut this = Self::on_device(objective, Some(rows.clone()), columns, sums);
-        objective.to_device.of_columns(columns).uncentred().pull_matrix(&mut this.matrix);
+        objective
+            .to_device
+            .of_columns(columns)
+            .uncentred()
+            .pull_matrix(Arc::make_mut(&mut this.matrix).as_mut_slice());
         Ok(this)
     }
 
@@ -112,6 +153,9 @@ impl<'o> Hessian<'o> {
             None => {
                 let rows =
                     thinning::choose(objective, x, sample, kind, (budget, Others::Represented))?;
+                if gram::is_fixed(objective, &rows) {
+                    return Self::new(objective, &rows, columns, Lean::Up);
+                }
                 (Some(rows.clone()), gram::of_rows(objective, &rows, columns)?)
             }
         };
@@ -128,7 +172,16 @@ impl<'o> Hessian<'o> {
         let (order, mut diagonal) = (block.positions.len(), vec![0.0; stride]);
         (0..order).for_each(|at| diagonal[at % stride] += matrix[at * (order + 1)]);
         let (damping, fill) = (vec![0.0; order], Fill::none(order, stride));
-        Self { objective, block, rows, matrix, damping, fill, diagonal }
+        Self {
+            objective,
+            block,
+            rows,
+            matrix: matrix.into(),
+            damping,
+            fill,
+            is_filled: false,
+            diagonal,
+        }
     }
 
     fn completed(mut self, lean: Lean, Added { missed, damping }: Added) -> Self {
@@ -138,7 +191,8 @@ impl<'o> Hessian<'o> {
         } else {
             0.0
         };
-        for (at, element) in self.matrix.iter_mut().step_by(order + 1).enumerate() {
+        let matrix = Arc::make_mut(&mut self.matrix);
+        for (at, element) in matrix.iter_mut().step_by(order + 1).enumerate() {
             let column = columns.get(at % self.diagonal.len());
             let unseen = column.map_or(0.0, |&j| missed * rarity(objective, j as usize));
             let faded =
@@ -150,8 +204,8 @@ impl<'o> Hessian<'o> {
                 });
             *element += self.damping[at];
         }
-        objective.to_device.of_columns(columns).pull_matrix(&mut self.matrix);
-        self.fill = Fill::ignored(objective, columns, &mut self.matrix);
+        objective.to_device.of_columns(columns).pull_matrix(matrix);
+        (self.fill, self.is_filled) = (Fill::ignored(objective, columns, matrix), true);
         self
     }
 
@@ -247,6 +301,17 @@ impl<'o> Hessian<'o> {
     }
 
     fn resolve_at(&self, discount: f64, parameters: &[usize], sound: f64) -> Result<Resolved> {
+        let Objective { memo, penalty, shape, .. } = self.objective;
+        let is_fixed = self.rows.as_ref().is_some_and(|rows| gram::is_fixed(self.objective, rows));
+        let key = ([discount, sound], penalty.strengths());
+        if !is_fixed || !self.is_filled || parameters.len() < shape.dimension() {
+            return self.resolve_anew(discount, parameters, sound);
+        }
+        let make = || Ok((key, self.resolve_anew(discount, parameters, sound)?));
+        Ok(memo.get(|kept: &(_, Resolved)| kept.0 == key, make)?.1.clone())
+    }
+
+    fn resolve_anew(&self, discount: f64, parameters: &[usize], sound: f64) -> Result<Resolved> {
         let (matrix, share) = (self.matrix(discount), sound * rounding(self.objective));
         let (blur, finest) =
             (scaled(discount.sqrt(), &self.blur()), self.objective.precision().finest_resolution());

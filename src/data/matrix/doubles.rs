@@ -39,6 +39,48 @@ pub(crate) enum Source<'a> {
     File(Arc<dyn Recall>),
 }
 
+/// Reads the values of a matrix with all their digits, less their origins.
+pub(crate) struct Exact<'m> {
+    matrix: &'m Matrix<'m>,
+    /// `None` if the stored values are exact.
+    values: Option<&'m [f64]>,
+    by_column: bool,
+    /// Those of all the columns, if they are still to be taken off.
+    origins: Vec<f64>,
+}
+
+impl Exact<'_> {
+    /// The entry at a place among those of a row.
+    #[inline(always)]
+    pub fn entry(&self, row: usize, at: usize) -> f64 {
+        let mut value = [0.0];
+        self.copy(row, at, &mut value);
+        value[0]
+    }
+
+    /// Fills `out` with the entries of a row from the `first` on.
+    #[inline(always)]
+    pub fn copy(&self, row: usize, first: usize, out: &mut [f64]) {
+        let (matrix, start) = (self.matrix, self.matrix.offset(row) + first);
+        match self.values {
+            None => {
+                out.iter_mut().zip(&matrix.values()[start..]).for_each(|(out, &z)| *out = z.into())
+            }
+            Some(values) if self.by_column => {
+                (first..)
+                    .zip(&mut *out)
+                    .for_each(|(j, out)| *out = values[j * matrix.rows() + row]);
+            }
+            Some(values) => out.copy_from_slice(&values[start..][..out.len()]),
+        }
+        if !self.origins.is_empty() {
+            let indices = matrix.row(row).indices;
+            let column = |at: usize| indices.map_or(at, |indices| indices[at] as usize);
+            (first..).zip(out).for_each(|(at, out)| *out -= self.origins[column(at)]);
+        }
+    }
+}
+
 /// A way to get the doubles of a matrix again.
 pub(crate) trait Recall: Send + Sync + RefUnwindSafe {
     fn doubles(&self) -> Result<Vec<f64>>;
@@ -141,6 +183,30 @@ impl<'a> Matrix<'a> {
             Source::Given { values, by_column: false } if self.origins().is_empty() => Some(values),
             _ => Some(self.doubles.fetched.get()?),
         }
+    }
+
+    /// Whether the doubles can be had without reading a file again.
+    pub(crate) fn has_doubles_in_memory(&self) -> bool {
+        !matches!(self.doubles.source, Some(Source::File(_)))
+            || self.doubles.fetched.get().is_some()
+    }
+
+    /// It reads a caller's array where that lies, and fetches any other doubles.
+    pub(crate) fn exact(&self) -> Result<Exact<'_>> {
+        if let (Some(Source::Given { values, by_column }), None, true) =
+            (&self.doubles.source, self.doubles(), self.doubles.changes.is_empty())
+        {
+            let origins =
+                self.origins().of_each(if self.origins().is_empty() { 0 } else { self.columns() });
+            return Ok(Exact {
+                matrix: self,
+                values: Some(values),
+                by_column: *by_column,
+                origins,
+            });
+        }
+        self.fetch_doubles()?;
+        Ok(Exact { matrix: self, values: self.doubles(), by_column: false, origins: Vec::new() })
     }
 
     /// Has the doubles at hand from now on, if there are any.

@@ -1,6 +1,8 @@
 //! The feature matrix, dense or in compressed sparse rows.
 
+pub(crate) mod array;
 pub(crate) mod doubles;
+mod part;
 
 use std::borrow::Cow;
 use std::fmt;

@@ -154,16 +154,27 @@ impl Judge {
         }
     }
 
-    /// Judges a point that holds its full gradient, and keeps in `gap` any better evidence. `step` is the
-    /// method's next step, if it knows that at no cost.
+    /// Judges a point that holds its full gradient, and keeps in `gap` any better evidence. `step` gives
+    /// the method's next step, if that takes no pass.
     pub fn assess(
         &mut self,
         meter: &Meter<'_>,
         point: &Point,
-        step: Option<Direction>,
+        step: impl FnOnce() -> Result<Option<Direction>>,
         gap: &mut Option<Finding>,
     ) -> Result<Verdict> {
         let standard = Standard::at(meter, point, self.negligible);
+        if meter.aim != Aim::Polish {
+            if has_vanished(meter, point) {
+                return Ok(Verdict::Stop(Status::PrecisionLimit));
+            }
+            if standard.accepts(&proofs::at_no_cost(meter, point), gap)
+                || standard.accepts(&proofs::by_gradient(meter, point, standard)?, gap)
+            {
+                return Ok(Verdict::Stop(Status::Converged));
+            }
+        }
+        let step = step()?;
         let expected = step.as_ref().map_or(self.last_gain, Direction::decrement);
         let stalled = self.idle >= PATIENCE || !point.is_finite();
         if meter.aim == Aim::Polish {
@@ -175,12 +186,6 @@ impl Judge {
                 || stalled
                 || self.iterations > SUSPICIOUS;
             return Ok(Verdict::stop_if(is_done));
-        }
-        if has_vanished(meter, point) {
-            return Ok(Verdict::Stop(Status::PrecisionLimit));
-        }
-        if standard.accepts(&proofs::at_no_cost(meter, point), gap) {
-            return Ok(Verdict::Stop(Status::Converged));
         }
         // Newton's method that takes long may be held back by rounding.
         let is_suspect = step.is_some() && self.iterations == SUSPICIOUS;
@@ -290,7 +295,7 @@ impl Judge {
         outlook: &Outlook<'_>,
     ) -> Result<Option<Evidence>> {
         let suits = |objective: &&Objective<'_>| {
-            objective.to_device.intercept && objective.penalty.is_smooth()
+            objective.to_device.intercept && objective.penalty.is_smooth() && !objective.is_direct
         };
         let Some(objective) = meter.convex().filter(suits) else { return Ok(None) };
         let (point, target) = (outlook.point, outlook.standard.target());
@@ -392,7 +397,7 @@ impl Judge {
         outlook: &Outlook<'_>,
         columns: usize,
     ) -> Option<[f64; 2]> {
-        if outlook.urgent {
+        if outlook.urgent || objective.is_direct {
             return Some([1.0; 2]);
         }
         let (point, target, terms) =

@@ -30,6 +30,26 @@ pub(super) fn at_no_cost(meter: &Meter<'_>, point: &Point) -> Evidence {
     }
 }
 
+/// The evidence under a rough penalty that needs no step on the weights. It charges the gradient's error at
+/// first order, so it is for exact steps in double precision.
+pub(super) fn by_gradient(
+    meter: &Meter<'_>,
+    point: &Point,
+    standard: Standard,
+) -> Result<Evidence> {
+    let suits = |objective: &&Objective<'_>| {
+        meter.is_rough()
+            && !objective.precision().is_single()
+            && certificate::forecast_without_step(objective, point) <= standard.target() / 2.0
+    };
+    let Some(objective) = meter.convex().filter(suits) else { return Ok(Evidence::NONE) };
+    let (all, still) = (meter.all(), vec![0.0; point.x.len()]);
+    let witnesses =
+        Witnesses::choose(objective, &point.x, (&all, all.len()), |_| Ok(still.clone()))?;
+    let proof = certificate::with_any_step(objective, point, &witnesses, &still, f64::INFINITY)?;
+    Ok(proof.unwrap_or(Evidence::NONE))
+}
+
 /// The evidence under a rough penalty, from the exact step on a working set of `columns`. It looks at the
 /// rows of a sample, and uses about a budget of them. With `exact`, it spares no matrix.
 pub(super) fn on_working_set(

@@ -3,7 +3,7 @@
 use crate::backend::{Epoch, Sweeps};
 use crate::objective::Objective;
 use crate::optim::meter::Meter;
-use crate::optim::route::{row_length, stiffness};
+use crate::optim::route::{constant_columns, row_length, stiffness};
 use crate::{Result, Sample};
 
 /// The most that a row's step is lengthened by, as a share of it.
@@ -23,9 +23,13 @@ const SLOW_SWEEPS: f64 = 0.7;
 pub(crate) fn run(meter: &Meter<'_>, objective: &Objective<'_>) -> Result<Vec<f64>> {
     let Objective { shape, summary, penalty, site, to_device, .. } = objective;
     let stiffness = stiffness(objective);
+    // The sweeps take all the constant columns for one.
+    let constants = constant_columns(objective).unwrap_or_default();
+    let square: f64 = constants.iter().map(|(_, value)| value * value).sum();
     let plan = Sweeps {
         gain: 1.0 / (penalty.curvature() * summary.total_weight()),
-        bias: if to_device.intercept { INTERCEPT_LENGTH * row_length(objective) } else { 0.0 },
+        bias: if to_device.intercept { INTERCEPT_LENGTH * row_length(objective) } else { square },
+        is_bias_penalised: !to_device.intercept,
         shared: (0..shape.features).map(|j| summary.squares.mean(j).powi(2)).sum(),
         boldness: 1.0 + 2.0 * OVER_RELAXATION / (stiffness / BOLDEST + BOLDEST / stiffness),
         seed: meter.options.seed,
@@ -44,6 +48,9 @@ pub(crate) fn run(meter: &Meter<'_>, objective: &Objective<'_>) -> Result<Vec<f6
         let slow = epochs > settling && contraction > SLOW_SWEEPS;
         Ok(done || slow || !gap.is_finite() || meter.is_exhausted()?)
     })?;
+    for unit in x.chunks_mut(shape.stride()) {
+        constants.iter().for_each(|&(j, value)| unit[j] = unit[shape.features] * value / square);
+    }
     to_device.project(&mut x);
     Ok(x)
 }

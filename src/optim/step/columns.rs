@@ -29,6 +29,14 @@ pub(super) struct Columns {
 }
 
 impl Columns {
+    /// Whether this process has whole columns, and those are sparse without their offsets.
+    pub fn suit(objective: &Objective<'_>, block: &Block) -> bool {
+        let Objective { site, summary, to_device, .. } = objective;
+        let is_sparse = |&j: &u32| to_device.column(j as usize).1 == 0.0;
+        site.group.count() == 1
+            && (to_device.intercept || !summary.sparse || block.columns.iter().all(is_sparse))
+    }
+
     pub fn new(objective: &Objective<'_>, block: &Block, rows: &Rows) -> Self {
         let Objective { shape, to_device, site, .. } = objective;
         let (units, stride, weighted) = (shape.units(), block.columns.len() + 1, &rows.weighted);
@@ -41,7 +49,7 @@ impl Columns {
         for (at, &(row, _)) in (0..).zip(&curved) {
             let stored = site.conditioning.entries(site.data.features(), row, Storage::F32);
             for (j, value) in stored.filter(|&(j, _)| slots[j] != u32::MAX) {
-                // Without an intercept, only a column that is in every row has an offset.
+                // Without an intercept, only dense rows have offsets.
                 let (gain, offset) = to_device.column(j);
                 let value = (gain * value + if to_device.intercept { 0.0 } else { offset }) as f32;
                 entries[slots[j] as usize].extend((value != 0.0).then_some((at, value)));

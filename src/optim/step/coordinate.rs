@@ -55,8 +55,7 @@ pub(super) fn solve(
         problem: Restricted::new(objective, point, block),
         products: 0,
     };
-    let mut columns =
-        (objective.site.group.count() == 1).then(|| Columns::new(objective, block, rows));
+    let mut columns = Columns::suit(objective, block).then(|| Columns::new(objective, block, rows));
     let goal = effort.forcing.powi(2) * solver.residual();
     while goal > 0.0 && solver.products < effort.products && !meter.is_exhausted()? {
         let mut moved = false;

@@ -14,7 +14,6 @@ use crate::core::tuning::{self, LEAST_HESSIAN_ROWS};
 use crate::core::vector::{plus_scaled, scaled};
 use crate::curvature::hessian::{Added, Lean, all_columns, definite_kind};
 use crate::curvature::{Costs, Hessian, Metric, Secants};
-use crate::loss::Convexity;
 use crate::objective::{Block, Objective, Rows};
 use crate::optim::meter::Meter;
 use crate::optim::report::Stage;
@@ -30,9 +29,8 @@ const AFFORDABLE: f64 = 1.5;
 const MOST_HESSIAN_ROWS: f64 = 200.0;
 const LEAST_USEFUL_SHARE: f64 = 1.0 / 64.0;
 /// A Hessian that never changes takes all rows if that costs at most this many gradients, since one step
-/// then ends the fit. With more than this many rows, samples save more.
+/// then ends the fit.
 const AT_ONCE_GRADIENTS: f64 = 6.0;
-const AT_ONCE_ROWS: usize = 200_000;
 /// A step that leaves more than this share of the decrement calls for a new Hessian.
 const SLOW: f64 = 0.03;
 /// But a Hessian is kept until the gradients it has served cost this share of a new one. By trial.
@@ -87,10 +85,11 @@ impl<'o> Explicit<'o> {
 
     /// Whether the losses are quadratic, and few enough for one exact Hessian to be the quickest way.
     fn is_solved_at_once(&self, columns: usize) -> bool {
-        let Objective { shape, summary, .. } = self.objective;
-        shape.loss().facts().convexity == Convexity::Smooth { reach: f64::INFINITY }
-            && self.costs.hessian_row(columns) <= AT_ONCE_GRADIENTS
-            && summary.rows <= AT_ONCE_ROWS
+        let Objective { shape, summary, is_direct, .. } = self.objective;
+        *is_direct
+            || shape.loss().facts().is_quadratic()
+                && self.costs.hessian_row(columns) <= AT_ONCE_GRADIENTS
+                && summary.rows <= tuning::AT_ONCE_ROWS
     }
 
     /// For a Hessian on so many columns, the terms to look at and how many of them to add up. The dearer

@@ -27,6 +27,7 @@ use super::options::Aim;
 use super::route::Solver;
 use crate::CurvatureKind;
 use crate::core::Random;
+use crate::loss::Convexity;
 use crate::objective::Objective;
 
 pub(super) fn modeller<'a>(
@@ -38,7 +39,8 @@ pub(super) fn modeller<'a>(
     match (solver, meter.objective) {
         (Solver::Explicit, Some(objective)) => {
             // The problems of a continuation have few rows, and those change their curvature at a stroke.
-            let is_exact = meter.aim == Aim::Start { is_warm: true };
+            let is_exact = meter.aim == Aim::Start { is_warm: true }
+                && objective.shape.loss().facts().convexity == Convexity::Kinked;
             Box::new(explicit::Explicit::new(objective, is_exact, random))
         }
         (Solver::Cg, Some(objective)) => Box::new(newton_cg::NewtonCg::new(objective)),

@@ -1,0 +1,118 @@
+//! Features and targets from NumPy's arrays. The structs are the twins of those in `_job.py`.
+
+use astr::frames::{self, Array, ArrayLayout};
+use astr::{Dataset, Labels, Matrix};
+use numpy::{Element, PyReadonlyArray1};
+use pyo3::prelude::*;
+use rayon::prelude::*;
+
+#[derive(FromPyObject)]
+pub struct Features<'py> {
+    values: Values<'py>,
+    by_column: bool,
+    /// The row offsets and the column indices of a sparse matrix.
+    structure: Option<(PyReadonlyArray1<'py, u64>, PyReadonlyArray1<'py, u32>)>,
+    columns: usize,
+    /// The features whose own type is `f32`, unless that is so for all.
+    singles: Option<Vec<usize>>,
+    may_thin: bool,
+}
+
+#[derive(FromPyObject)]
+enum Values<'py> {
+    Doubles(PyReadonlyArray1<'py, f64>),
+    Singles(PyReadonlyArray1<'py, f32>),
+}
+
+#[derive(FromPyObject)]
+enum Truths<'py> {
+    Reals(PyReadonlyArray1<'py, f64>),
+    Bytes(PyReadonlyArray1<'py, u8>),
+    Words(PyReadonlyArray1<'py, u32>),
+}
+
+#[derive(FromPyObject)]
+pub struct Targets<'py> {
+    labels: Truths<'py>,
+    classes: usize,
+    weights: Option<PyReadonlyArray1<'py, f64>>,
+    offsets: Option<PyReadonlyArray1<'py, f64>>,
+}
+
+pub fn slice<'a, T: Element>(
+    array: &'a Option<PyReadonlyArray1<'_, T>>,
+) -> PyResult<Option<&'a [T]>> {
+    Ok(array.as_ref().map(PyReadonlyArray1::as_slice).transpose()?)
+}
+
+/// On all threads, since most of the time goes to the system, for fresh memory.
+fn copy<T: Copy + Sync, U: From<T> + Send>(items: &[T]) -> Vec<U> {
+    items.par_iter().with_min_len(1 << 17).map(|&item| item.into()).collect()
+}
+
+impl Features<'_> {
+    /// A function that makes the matrix, and can run without the GIL.
+    pub fn loader<'a>(&'a self) -> PyResult<impl FnOnce() -> astr::Result<Matrix<'a>> + Send> {
+        let Self { columns, may_thin, ref singles, .. } = *self;
+        let layout = match &self.structure {
+            Some((offsets, indices)) => {
+                ArrayLayout::Sparse(offsets.as_slice()?, indices.as_slice()?)
+            }
+            None if self.by_column => ArrayLayout::ByColumn,
+            None => ArrayLayout::ByRow,
+        };
+        let (doubles, floats) = match &self.values {
+            Values::Doubles(values) => (Some(values.as_slice()?), &[][..]),
+            Values::Singles(values) => (None, values.as_slice()?),
+        };
+        Ok(move || {
+            let matrix = match doubles {
+                Some(values) => {
+                    let array = Array { values, columns, layout };
+                    may_thin
+                        .then(|| array.thinned())
+                        .flatten()
+                        .map_or_else(|| array.matrix(), Ok)?
+                }
+                None => {
+                    let array = Array { values: floats, columns, layout };
+                    may_thin
+                        .then(|| array.thinned())
+                        .flatten()
+                        .map_or_else(|| array.matrix(), Ok)?
+                }
+            };
+            Ok(frames::with_single_columns(
+                matrix,
+                singles.clone().unwrap_or_else(|| (0..columns).collect()),
+            ))
+        })
+    }
+}
+
+impl Targets<'_> {
+    /// A function that makes the data set of some features, and can run without the GIL.
+    pub fn loader<'a>(
+        &'a self,
+    ) -> PyResult<impl FnOnce(Matrix<'a>) -> astr::Result<Dataset<'a>> + Send> {
+        let (weights, offsets, classes) =
+            (slice(&self.weights)?, slice(&self.offsets)?, self.classes);
+        let (bytes, words, reals) = match &self.labels {
+            Truths::Bytes(bytes) => (Some(bytes.as_slice()?), &[][..], None),
+            Truths::Words(words) => (None, words.as_slice()?, None),
+            Truths::Reals(reals) => (None, &[][..], Some(reals.as_slice()?)),
+        };
+        Ok(move |features| {
+            let data = match reals {
+                Some(reals) => Dataset::regression(features, copy(reals))?,
+                None => {
+                    let names = (0..classes).map(|class| class.to_string()).collect();
+                    let indices = bytes.map_or_else(|| copy(words), copy);
+                    Dataset::new(features, Labels::from_indices(indices, names)?)?
+                }
+            };
+            let data = offsets.map(copy).into_iter().try_fold(data, Dataset::with_offsets)?;
+            weights.map(copy).into_iter().try_fold(data, Dataset::with_weights_f64)
+        })
+    }
+}

@@ -31,6 +31,13 @@ pub struct Validation {
     pub status: Status,
 }
 
+/// The observer of a cross-validation.
+pub(crate) enum Watch<'a> {
+    InTurn(Observer<'a>),
+    /// One that several threads may call, so that the folds can be fitted side by side.
+    SideBySide(&'a (dyn Fn(&Progress<'_>) -> ControlFlow<()> + Sync)),
+}
+
 /// The metrics of a fit on held-out rows, if those have any weight, and its status.
 type Measure = (Option<Metrics>, Status);
 
@@ -94,7 +101,7 @@ impl Training<'_> {
     /// # Errors
     /// If there are fewer rows than folds, or a fit fails.
     pub fn cross_validate(&self, folds: usize, lambdas: &[f64]) -> Result<Vec<Validation>> {
-        self.cross_validate_observed(folds, lambdas, |_| ControlFlow::Continue(()))
+        self.cross_validate_path(folds, &self.path_of(lambdas))
     }
 
     /// As [`Self::cross_validate`], with an observer of every fit. If it stops one, the table is
@@ -108,10 +115,7 @@ impl Training<'_> {
         lambdas: &[f64],
         mut observer: impl FnMut(&Progress<'_>) -> ControlFlow<()>,
     ) -> Result<Vec<Validation>> {
-        let path = Vec::from_iter(
-            lambdas.iter().map(|&lambda| Strengths { lambda, l1: self.penalties.l1 }),
-        );
-        Ok(self.validate(folds, &path, &Alone, &mut observer)?.0)
+        Ok(self.validate(folds, &self.path_of(lambdas), &Alone, Watch::InTurn(&mut observer))?.0)
     }
 
     /// As [`Self::cross_validate`], for a path of both penalties.
@@ -119,7 +123,11 @@ impl Training<'_> {
     /// # Errors
     /// As [`Self::cross_validate`].
     pub fn cross_validate_path(&self, folds: usize, path: &[Strengths]) -> Result<Vec<Validation>> {
-        Ok(self.validate(folds, path, &Alone, &mut |_| ControlFlow::Continue(()))?.0)
+        Ok(self.validate(folds, path, &Alone, Watch::SideBySide(&|_| ControlFlow::Continue(())))?.0)
+    }
+
+    fn path_of(&self, lambdas: &[f64]) -> Vec<Strengths> {
+        lambdas.iter().map(|&lambda| Strengths { lambda, l1: self.penalties.l1 }).collect()
     }
 
     /// The table, and what a person should be told about it.
@@ -128,7 +136,7 @@ impl Training<'_> {
         folds: usize,
         path: &[Strengths],
         group: &dyn Group,
-        observer: Observer<'_>,
+        mut watch: Watch<'_>,
     ) -> Result<(Vec<Validation>, Vec<String>)> {
         let rows = group.agree(self.chosen_rows())?;
         let (fold_of, notice) = self.deal(&rows, folds, group)?;
@@ -142,14 +150,29 @@ impl Training<'_> {
                     .partition(|&row| fold_of[row as usize] == fold);
                 [train, test].map(Sample::from_ascending)
             };
-            let mut condensed = self
-                .condense_folds(folds, |fold| split(fold)[0].clone(), path, place, group)?
-                .into_iter();
-            for fold in 0..folds {
+            let mut condensed =
+                self.condense_folds(folds, |fold| split(fold)[0].clone(), path, place, group)?;
+            condensed.resize(folds, None);
+            let of_fold = |fold: usize, group: &dyn Group, observer: Observer<'_>| {
                 let mut training = self.clone();
-                training.condensed = condensed.next().flatten();
-                let (found, told) =
-                    training.validate_fold(split(fold), path, place, group, observer)?;
+                training.condensed = condensed[fold].clone();
+                training.validate_fold(split(fold), path, place, group, observer)
+            };
+            let mut ready = match watch {
+                Watch::SideBySide(observer) if group.count() == 1 => {
+                    let of_fold = |fold| of_fold(fold, &Alone, &mut |progress| observer(progress));
+                    self.side_by_side(place, path.len())?.map((0..folds).collect(), of_fold)
+                }
+                _ => Vec::new(),
+            }
+            .into_iter();
+            for fold in 0..folds {
+                let (found, told) = ready.next().unwrap_or_else(|| match &mut watch {
+                    Watch::InTurn(observer) => of_fold(fold, group, *observer),
+                    Watch::SideBySide(observer) => {
+                        of_fold(fold, group, &mut |progress| observer(progress))
+                    }
+                })?;
                 add_new(
                     &mut notices,
                     told.iter().map(|notice| format!("in cross-validation, {notice}")),

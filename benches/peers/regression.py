@@ -1,30 +1,28 @@
-"""Times regression and L1 against glum, scikit-learn, LIBLINEAR and skglm, as main.py does L2.
+"""Times regression and L1 against the peers that have them, as main.py does L2.
 
 Prints a row of a Markdown table for each problem. ASTR_DATA names the folder of real data sets.
 """
 
 import argparse
 import logging
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import astr
+import celer
 import glum
 import numpy as np
 import pandas as pd
 import sets
 import skglm
-from astr import _native
-from astr._job import Problem
 from liblinear import liblinearutil
-from main import GAP, time_peer
 from scipy import sparse
 from sklearn import linear_model
 from sklearn.metrics import mean_tweedie_deviance
 from solvers import Peer, Solver, parameters
+from timing import GAP, Race, median_time, print_header
 
 
 class Regression(NamedTuple):
@@ -33,7 +31,9 @@ class Regression(NamedTuple):
     X: Any
     y: Any
     power: float
-    exposure: Any = None
+    exposure: Any
+    # The same features, with each factor as a categorical column.
+    frame: Any
 
     def objective(self, weights: Any, bias: Any) -> float:
         scores = self.X.astype("f8") @ np.asarray(weights, "f8") + bias
@@ -48,30 +48,21 @@ class Regression(NamedTuple):
 
 
 class Sparse(NamedTuple):
-    """Logistic regression without an intercept, at each of some values of l1."""
+    """Logistic regression with L1."""
 
     X: Any
     y: Any
-    path: Any
+    l1: float
+    intercept: bool = True
 
-    def objective(self, weights: Any, _: Any = 0.0) -> Any:
-        weights = np.reshape(weights, (len(self.path), -1)).astype("f8")
-        losses = np.logaddexp(0, (1 - 2 * self.y[:, None]) * (self.X.astype("f8") @ weights.T))
-        return losses.mean(axis=0) + self.path * np.abs(weights).sum(axis=1)
+    def objective(self, weights: Any, bias: Any) -> float:
+        weights = np.ravel(weights).astype("f8")
+        losses = np.logaddexp(0, (1 - 2 * self.y) * (self.X.astype("f8") @ weights + bias))
+        return float(losses.mean() + self.l1 * np.abs(weights).sum())
 
     def ours(self, tol: float) -> Solver:
-        C = 1 / (self.path[0] * len(self.y))
-        model = astr.LogisticRegression(C=C, l1_ratio=1, fit_intercept=False, device="cpu", tol=tol)
-
-        def whole_path(_: float) -> tuple[Any, Any]:
-            # What each fold of LogisticRegressionCV runs.
-            targets, problem = (self.y.view("u1"), 2), Problem("logistic", intercept=False)
-            _, data, settings = model._prepare(self.X, targets, problem, (None, None), None, None)
-            fits = _native.fit(data, settings, [(0.0, l1) for l1 in self.path])
-            return [fit["layers"][0][0][0] for fit in fits], 0.0
-
-        if len(self.path) > 1:
-            return whole_path
+        settings = {"fit_intercept": self.intercept, "device": "cpu", "tol": tol}
+        model = astr.LogisticRegression(C=1 / (self.l1 * len(self.y)), l1_ratio=1, **settings)
         return lambda _: parameters(checked(model.fit(self.X, self.y)))
 
 
@@ -85,13 +76,15 @@ def table(name: str, label: str, power: float, drop: list[str], **read: Any) -> 
     frame = pd.read_csv(sets.path(name), **read).drop(columns=drop)
     y, exposure = frame.pop(label), frame.pop("Exposure") if "Exposure" in frame else None
     X = pd.get_dummies(frame, drop_first=True).to_numpy("f4")
-    return Regression(np.ascontiguousarray(X), y.to_numpy("f8"), power, exposure)
+    numbers = frame.select_dtypes("number").astype("f4").astype("f8")
+    frame = numbers.join(frame.drop(columns=numbers.columns).astype("category"))
+    return Regression(np.ascontiguousarray(X), y.to_numpy("f8"), power, exposure, frame)
 
 
-def lasso(rows: sets.Set, shares: Any) -> Sparse:
-    """`shares` are those of the least l1 that makes all weights zero."""
+def lasso(rows: sets.Set, share: float) -> Sparse:
+    """`share` is that of the least l1 that makes all weights zero, without an intercept."""
     X, y, *_ = sets.task(*rows, C=1.0)
-    return Sparse(X, y, np.abs((y - 0.5) @ X).max() / len(y) * np.atleast_1d(shares))
+    return Sparse(X, y, share * np.abs((y - 0.5) @ X).max() / len(y))
 
 
 severity = partial(table, "fremtpl2/sev.csv.xz", "ClaimAmount", drop=["IDpol"])
@@ -110,8 +103,6 @@ PROBLEMS: dict[str, Callable[[], Regression | Sparse]] = {
     "news20-l1": lambda: lasso(sets.news20(tfidf=True, halves=True), 0.01),
     "leukemia-l1": lambda: lasso(sets.leukemia(), 0.01),
     "a9a-l1": lambda: lasso(sets.libsvm("a9a/a9a"), 0.001),
-    "covtype-path": lambda: lasso(sets.covtype(scaled=True), np.geomspace(1, 1e-3, 50)),
-    "leukemia-path": lambda: lasso(sets.leukemia(), np.geomspace(1, 1e-2, 50)),
 }
 
 
@@ -136,47 +127,60 @@ def least_squares(dtype: str, task: Regression) -> Solver:
     return lambda _: parameters(model.fit(X, task.y))
 
 
-def glum_irls(task: Regression) -> Solver:
+def intel(task: Regression) -> Solver:
+    # Its threads would not survive a fork, so it is imported in the process that times it.
+    from sklearnex.linear_model import LinearRegression
+
+    X = (task.X.toarray() if sparse.issparse(task.X) else task.X).astype("f8")
+    return lambda _: parameters(LinearRegression().fit(X, task.y))
+
+
+def glum_irls(has_factors: bool, task: Regression) -> Solver:
     family = glum.TweedieDistribution(task.power)
-    model = glum.GeneralizedLinearRegressor(family=family, alpha=0, max_iter=1000)
-    X, offset = by_columns(task.X), None if task.exposure is None else np.log(task.exposure)
+    model = glum.GeneralizedLinearRegressor(family=family, alpha=0, max_iter=1000, drop_first=True)
+    X = task.frame if has_factors else by_columns(task.X)
+    offset = None if task.exposure is None else np.log(task.exposure)
     return lambda tol: parameters(model.set_params(gradient_tol=tol).fit(X, task.y, offset=offset))
 
 
 def liblinear(task: Sparse) -> Solver:
     problem = liblinearutil.problem(2.0 * task.y - 1, sparse.csr_matrix(task.X, dtype="f8"))
 
-    def solve(l1: float, tol: float) -> Any:
-        model = liblinearutil.train(problem, f"-s 6 -c {1 / (l1 * len(task.y))} -e {tol} -q")
+    def solve(tol: float) -> tuple[Any, Any]:
+        model = liblinearutil.train(problem, f"-s 6 -c {1 / (task.l1 * len(task.y))} -e {tol} -q")
         weights = np.ctypeslib.as_array(model.w, (model.nr_feature,))
-        return np.pad(weights, (0, task.X.shape[1] - len(weights))) * model.get_labels()[0]
+        return np.pad(weights, (0, task.X.shape[1] - len(weights))) * model.get_labels()[0], 0.0
 
-    return lambda tol: ([solve(l1, tol) for l1 in task.path], 0.0)
+    return solve
 
 
 def skglm_newton(task: Sparse) -> Solver:
     X, y = by_columns(task.X), 2.0 * task.y - 1
 
-    def solve(tol: float, path: Any = task.path) -> tuple[Any, Any]:
-        model = skglm.SparseLogisticRegression(fit_intercept=False, warm_start=True, max_iter=200)
+    def solve(tol: float) -> tuple[Any, Any]:
         # Its tolerance is on the gradient, which is in the units of l1.
-        fits = (model.set_params(alpha=l1, tol=10 * tol * l1).fit(X, y) for l1 in path)
-        return [fit.coef_.copy() for fit in fits], 0.0
+        settings = {"tol": 10 * tol * task.l1, "fit_intercept": task.intercept, "max_iter": 200}
+        return parameters(skglm.SparseLogisticRegression(alpha=task.l1, **settings).fit(X, y))
 
     # Its kernels are compiled off the clock.
-    solve(0.01, task.path[:2])
+    solve(0.01)
     return solve
 
 
-def glum_path(task: Sparse) -> Solver:
-    X, settings = (
+def celer_newton(task: Sparse) -> Solver:
+    X, model = (
         by_columns(task.X),
-        {"alpha_search": True, "alpha": task.path.tolist(), "max_iter": 1000},
+        celer.LogisticRegression(C=1 / (task.l1 * len(task.y)), max_iter=1000),
     )
+    return lambda tol: (model.set_params(tol=tol).fit(X, task.y).coef_, 0.0)
+
+
+def glum_lasso(task: Sparse) -> Solver:
+    X, settings = by_columns(task.X), {"fit_intercept": task.intercept, "max_iter": 1000}
     model = glum.GeneralizedLinearRegressor(
-        family="binomial", l1_ratio=1, fit_intercept=False, **settings
+        family="binomial", alpha=task.l1, l1_ratio=1, **settings
     )
-    return lambda tol: (model.set_params(gradient_tol=tol).fit(X, task.y).coef_path_, 0.0)
+    return lambda tol: parameters(model.set_params(gradient_tol=tol).fit(X, task.y))
 
 
 def is_regression(task: Any) -> bool:
@@ -191,46 +195,62 @@ def is_lasso(task: Any) -> bool:
     return isinstance(task, Sparse)
 
 
+def is_plain_lasso(task: Any) -> bool:
+    return is_lasso(task) and not task.intercept
+
+
 PEERS = [
     Peer("cholesky f32", partial(least_squares, "f4"), is_linear),
     Peer("cholesky f64", partial(least_squares, "f8"), is_linear),
     Peer("newton-cholesky f32", partial(scikit_learn, "newton-cholesky", "f4"), is_regression),
     Peer("newton-cholesky f64", partial(scikit_learn, "newton-cholesky", "f8"), is_regression),
-    Peer("glum", glum_irls, is_regression),
+    Peer("scikit-learn-intelex", intel, is_linear),
+    Peer("glum, with factors", partial(glum_irls, True), is_regression),
+    Peer("glum", partial(glum_irls, False), is_regression),
     Peer("lbfgs f64", partial(scikit_learn, "lbfgs", "f8"), is_regression),
     Peer("skglm", skglm_newton, is_lasso),
-    Peer("glum", glum_path, lambda task: is_lasso(task) and task.X.shape[1] < 10_000),
-    Peer("LIBLINEAR -s 6", liblinear, is_lasso),
+    Peer("glum", glum_lasso, lambda task: is_lasso(task) and task.X.shape[1] < 10_000),
+    Peer("LIBLINEAR -s 6", liblinear, is_plain_lasso),
+    Peer("celer", celer_newton, is_plain_lasso),
 ]
 
 
-def time_ours(task: Regression | Sparse, best: Any) -> float:
-    """Return the best of five like fits, as for a peer."""
-    solve, times = task.ours(GAP), []
-    # NumPy's threads keep spinning for a while after a call, so it is kept away from these fits.
-    time.sleep(0.3)
-    for _ in range(5):
-        started = time.perf_counter()
-        found = solve(GAP)
-        times.append(time.perf_counter() - started)
-    if not np.all(task.objective(*found) <= best * (1 + GAP)):
+def run_race(
+    task: Regression | Sparse, peers: list[Peer], patience: float
+) -> tuple[Race, list[str]]:
+    best = task.objective(*task.ours(1e-10)(0))
+
+    def is_close(found: Any) -> bool:
+        return task.objective(*found) <= best * (1 + GAP)
+
+    layouts = [task._replace(X=X) for X in sets.layouts(task.X)]
+    fits = [median_time(partial(layout.ours(GAP), GAP)) for layout in layouts]
+    if not all(is_close(found) for _, found in fits):
         raise SystemExit("astr missed the gap")
-    return min(times)
+    race = Race(min(seconds for seconds, _ in fits), patience)
+    for peer in peers:
+        has_one_layout = peer.name.startswith(("LIBLINEAR", "glum, with"))
+        for layout in layouts[:1] if has_one_layout else layouts:
+            race.run(peer.name, partial(peer.make, layout), is_close)
+    return race, ["no" if is_plain_lasso(task) else "yes", f"{1e3 * race.ours:,.1f}"]
 
 
 def row(name: str, patience: float) -> list[str]:
+    """As in main.py, the closer of the races with an intercept and without one counts."""
     task = PROBLEMS[name]()
-    best = task.objective(*task.ours(1e-10)(0))
-    layouts = [task._replace(X=X) for X in sets.layouts(task.X)]
-    fit = min(time_ours(layout, best) for layout in layouts)
-    fastest, winner = patience * fit, ""
-    for peer in [peer for peer in PEERS if peer.takes(task)]:
-        for layout in layouts[:1] if peer.name.startswith("LIBLINEAR") else layouts:
-            seconds = time_peer(peer, layout, best, fastest + 0.2)
-            fastest, winner = min((fastest, winner), (seconds, peer.name))
-    over = "" if winner else "over "
-    ours = [f"{np.ravel(best)[-1]:.10g}", f"{1e3 * fit:.1f}"]
-    return [name, *ours, winner or "-", f"{over}{1e3 * fastest:.0f}", f"{over}{fastest / fit:.1f}"]
+    races = [run_race(task, [peer for peer in PEERS if peer.takes(task)], patience)]
+    if isinstance(task, Sparse):
+        plain = task._replace(intercept=False)
+        races.append(
+            run_race(
+                plain,
+                [peer for peer in PEERS if peer.takes(plain) and not peer.takes(task)],
+                patience,
+            )
+        )
+    race, ours = min(races, key=lambda one: one[0].ratio)
+    crashed = [peer for one, _ in races for peer in one.crashed]
+    return [name, *ours, *race.cells(), ", ".join(crashed) or "-"]
 
 
 def main() -> None:
@@ -242,8 +262,7 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable()
-    header = ["problem", "F*", "fit", "fastest peer", "its time", "ratio"]
-    print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
+    print_header("problem", "intercept", "fit")
     for name in arguments.names or PROBLEMS:
         print("|", " | ".join(row(name, arguments.patience)), "|", flush=True)
 

@@ -32,6 +32,15 @@ def scikit_learn(solver: str, dtype: str, task: Task) -> Solver:
     return lambda tol: parameters(model.set_params(tol=tol, max_iter=10**5).fit(X, task.y))
 
 
+def intel(task: Task) -> Solver:
+    # Its threads would not survive a fork, so it is imported in the process that times it.
+    from sklearnex.linear_model import LogisticRegression as Accelerated
+
+    model = Accelerated(C=task.C, fit_intercept=task.intercept, max_iter=10**5)
+    X = task.X.astype("f8")
+    return lambda tol: parameters(model.set_params(tol=tol).fit(X, task.y))
+
+
 def liblinear(solver: int, task: Task) -> Solver:
     problem = liblinearutil.problem(2.0 * task.y - 1, sparse.csr_matrix(task.X, dtype="f8"))
 
@@ -110,6 +119,7 @@ PEERS = [
     Peer("Snap ML", snap_ml, plain_binary),
     Peer("newton-cg f64", partial(scikit_learn, "newton-cg", "f8"), any_task),
     Peer("newton-cholesky f64", partial(scikit_learn, "newton-cholesky", "f8"), modest),
+    Peer("scikit-learn-intelex", intel, any_task),
     Peer("lbfgs f32", partial(scikit_learn, "lbfgs", "f4"), any_task),
     Peer("lbfgs f64", partial(scikit_learn, "lbfgs", "f8"), any_task),
 ]

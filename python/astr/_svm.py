@@ -122,8 +122,9 @@ def with_constant(features: Features, value: float) -> Features:
         X, singles = X.astype(np.float64), range(columns) if singles is None else singles
     if not sparse.issparse(X):
         return Features(np.hstack([X, np.full((rows, 1), value, X.dtype)]), singles)
-    ends = X.indptr[1:]
-    parts = np.insert(X.data[: X.nnz], ends, value), np.insert(X.indices[: X.nnz], ends, columns)
-    return Features(
-        sparse.csr_array((*parts, X.indptr + np.arange(rows + 1)), (rows, columns + 1)), singles
+    parts = (
+        np.full(rows, value, X.dtype),
+        np.zeros(rows, np.int32),
+        np.arange(rows + 1, dtype=np.int32),
     )
+    return Features(sparse.hstack([X, sparse.csr_array(parts, (rows, 1))], format="csr"), singles)

@@ -183,10 +183,15 @@ pub fn fit<'py>(
     fits.map(|fit| describe(py, fit, seconds / tasks.len() as f64)).collect()
 }
 
+/// Under L1, most runs of so many weights are zeros, which are not worth their memory.
+const RUN: usize = 8;
+
 /// What a search needs of a fit.
 struct Step {
-    /// Unit by unit, with each bias last; or empty.
-    parameters: Vec<f64>,
+    /// Unit by unit, with each bias last: their number, and the runs of them that are not all zero, each with
+    /// its start. There are none if an error was asked for.
+    len: usize,
+    parameters: Vec<(usize, [f64; RUN])>,
     error: f64,
     status: String,
     gap: f64,
@@ -205,20 +210,29 @@ pub fn paths<'py>(
     tasks: Vec<Task<'py>>,
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
     let digest = |Fit { model, report, notices, device, .. }, error: Option<f64>| {
-        let mut parameters = Vec::new();
+        let (mut parameters, mut len) = (Vec::new(), 0);
         for Layer { weights, biases, .. } in
             if error.is_none() { model.layers() } else { Vec::new() }
         {
-            for (weights, bias) in weights.iter().zip(biases) {
-                parameters.reserve(weights.len() + 1);
-                parameters.extend(weights);
-                parameters.push(bias);
+            for unit in weights
+                .iter()
+                .zip(&biases)
+                .flat_map(|(weights, bias)| [weights, std::slice::from_ref(bias)])
+            {
+                let runs = (len..).step_by(RUN).zip(unit.chunks(RUN));
+                let is_used =
+                    |(_, run): &(usize, &[f64])| run.iter().fold(false, |any, &x| any | (x != 0.0));
+                parameters.extend(runs.filter(is_used).map(|(at, run)| {
+                    (at, std::array::from_fn(|i| run.get(i).copied().unwrap_or(0.0)))
+                }));
+                len += unit.len();
             }
         }
         let (error, gap) = (error.unwrap_or(f64::NAN), report.gap.unwrap_or(f64::NAN));
         let (status, iterations, device) =
             (status(report.status), report.trace.len() - 1, device.backend.to_string());
         Step {
+            len,
             parameters,
             error,
             status,
@@ -245,12 +259,14 @@ pub fn paths<'py>(
         )?;
         result.set_item("device", steps.first().map(|step| &step.device))?;
         // NumPy gets fresh memory from the system faster than Rust does, in huge pages.
-        let len = steps.first().map_or(0, |step| step.parameters.len());
+        let len = steps.first().map_or(0, |step| step.len);
         let parameters = PyArray1::<f64>::zeros(py, len * steps.len(), false);
         for (out, step) in
             parameters.readwrite().as_slice_mut()?.chunks_mut(len.max(1)).zip(&mut steps)
         {
-            out.copy_from_slice(&std::mem::take(&mut step.parameters));
+            for (at, run) in std::mem::take(&mut step.parameters) {
+                out[at..].iter_mut().zip(run).for_each(|(out, x)| *out = x);
+            }
         }
         result.set_item("parameters", parameters)?;
         Ok(result)

@@ -8,6 +8,7 @@ use super::arguments::{ProblemArgs, count, not_negative};
 use super::console::Spinner;
 use crate::core::ensure;
 use crate::core::group::Group;
+use crate::validation::Watch;
 use crate::{Result, Strengths, Training, Validation};
 
 /// The steps of `--l1 auto`, and its folds unless `--cv` gives them.
@@ -59,10 +60,15 @@ impl SearchArgs {
         };
         let (path, spinner) =
             (self.path(&training, problem, group)?, Spinner::new("Cross-validating"));
-        let (table, notices) = training.validate(folds, &path, group, &mut |progress| {
-            spinner.show(progress.iteration());
-            ControlFlow::Continue(())
-        })?;
+        let (table, notices) = training.validate(
+            folds,
+            &path,
+            group,
+            Watch::SideBySide(&|progress| {
+                spinner.show(progress.iteration());
+                ControlFlow::Continue(())
+            }),
+        )?;
         let best = table.iter().min_by(|a, b| a.metrics.error().total_cmp(&b.metrics.error()));
         let training =
             best.iter().fold(training, |training, best| training.lambda(best.lambda).l1(best.l1));

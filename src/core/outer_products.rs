@@ -5,6 +5,7 @@ use std::ops::Range;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 
+use super::vector::add_scaled;
 use super::workers::Workers;
 
 /// The vectors that go into a matrix product at a time.
@@ -12,35 +13,38 @@ pub(crate) const BATCH: usize = 256;
 /// The elements of all the parts' matrices together: 128 MB.
 const MOST_ELEMENTS: usize = 1 << 24;
 
-/// The sum over `count` vectors of matrices of some `shape`. `add` adds those of a batch, and may keep a
-/// buffer from one batch to the next.
+/// The sum over `count` vectors of matrices of some `shape`. `add` adds those of a batch to a sum that is
+/// held column by column, and may keep a buffer from one batch to the next.
 pub(crate) fn sum_by_batches(
     workers: Workers,
     (height, width): (usize, usize),
     count: usize,
-    add: impl Fn(Range<usize>, &mut Vec<f64>, MatMut<'_, f64>) + Sync,
+    add: impl Fn(Range<usize>, &mut Vec<f64>, &mut [f64]) + Sync,
 ) -> Mat<f64> {
     // A part must outweigh the clearing and adding of its matrix.
     let parts = (count / (4 * BATCH).max(2 * height)).min(MOST_ELEMENTS / (height * width).max(1));
     let len = count.div_ceil(1 << parts.clamp(1, BATCH).ilog2()).max(1);
     let of_part = |first: usize| {
         let (mut sum, mut buffer, end) =
-            (Mat::zeros(height, width), Vec::new(), count.min(first + len));
+            (vec![0.0; height * width], Vec::new(), count.min(first + len));
         for start in (first..end).step_by(BATCH) {
-            add(start..end.min(start + BATCH), &mut buffer, sum.as_mut());
+            add(start..end.min(start + BATCH), &mut buffer, &mut sum);
         }
         sum
     };
     let sums = workers.map((0..count.max(1)).step_by(len).collect(), of_part);
-    let join = |mut total: Mat<f64>, sum: Mat<f64>| {
-        total += sum;
-        total
-    };
-    sums.into_iter().reduce(join).expect("there is at least one part")
+    let mut total = Mat::zeros(height, width);
+    for sum in sums {
+        sum.chunks(height.max(1))
+            .enumerate()
+            .for_each(|(j, own)| add_scaled(total.col_as_slice_mut(j), 1.0, own));
+    }
+    total
 }
 
 /// Adds v vᵀ to the lower triangle of `sum`, for each column v of `vectors`.
-pub(crate) fn add_lower(sum: MatMut<'_, f64>, vectors: MatRef<'_, f64>) {
+pub(crate) fn add_lower(sum: &mut [f64], vectors: MatRef<'_, f64>) {
+    let sum = MatMut::from_column_major_slice_mut(sum, vectors.nrows(), vectors.nrows());
     let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
     triangular::matmul(
         sum,

@@ -1,5 +1,12 @@
 //! Arithmetic on vectors of parameters.
 
+/// Runs a task, which must be `#[inline(always)]`, with the processor's wider vectors. The bound matters: a
+/// closure that could be called twice is called through a shim, which is compiled without them.
+#[inline(always)]
+pub(crate) fn vectorized<R>(task: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(task)
+}
+
 /// The inner product, summed in eight lanes so that it vectorises.
 #[inline(always)]
 pub(crate) fn dot<T: Copy + Into<f64>>(a: &[f64], b: &[T]) -> f64 {

@@ -3,11 +3,13 @@
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::cholesky::llt_pivoting::factor as pivoting;
+use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
 use faer::traits::RealField;
 use faer::{Mat, MatMut, MatRef, Par};
 
 use super::metric::Metric;
-use crate::core::vector::{add_scaled, dot};
+use crate::core::scramble;
+use crate::core::vector::{add_scaled, dot, vectorized};
 
 /// M = L Lᵀ, with L stored column by column.
 pub(crate) struct Cholesky<T = f64> {
@@ -28,6 +30,12 @@ impl<T: RealField + Copy + Into<f64>> Cholesky<T> {
                 }
             }
         }
+        Self::of_columns(matrix)
+    }
+
+    /// The same for a lower triangle that is held column by column, as that of a whole matrix is.
+    fn of_columns(mut matrix: Vec<T>) -> Option<Self> {
+        let order = matrix.len().isqrt();
         let scratch = cholesky_in_place_scratch::<T>(order, Par::Seq, Default::default());
         cholesky_in_place(
             MatMut::from_column_major_slice_mut(&mut matrix, order, order),
@@ -42,30 +50,55 @@ impl<T: RealField + Copy + Into<f64>> Cholesky<T> {
 }
 
 impl Cholesky {
-    /// Factors a matrix that is semidefinite but for rounding, raising its diagonal as needed.
-    /// `None` if it is not finite.
-    pub fn of_semidefinite(matrix: &[f64]) -> Option<Self> {
-        let order = matrix.len().isqrt();
+    /// Factors a whole matrix that is semidefinite but for rounding, raising its diagonal as needed. It is
+    /// made anew for each try. `None` if it is not finite.
+    pub fn of_semidefinite(matrix: impl Fn() -> Vec<f64>) -> Option<Self> {
         [0.0, 1e-12, 1e-9, 1e-6, 1e-3, 1.0].into_iter().find_map(|raise| {
-            let mut raised = matrix.to_vec();
+            let mut raised = matrix();
+            let order = raised.len().isqrt();
             raised.iter_mut().step_by(order + 1).for_each(|d| *d += raise * *d);
-            Self::new(raised)
+            Self::of_columns(raised)
         })
     }
-}
 
-impl Cholesky {
+    /// An estimate of the trace of M⁻¹, with each parameter measured against its element of `sizes`, from a
+    /// few random vectors (Hutchinson, 1989). It is about the inverse of the least eigenvalue, or more.
+    pub fn trace_of_inverse(&self, sizes: &[f64]) -> f64 {
+        const PROBES: usize = 4;
+        let draw =
+            |i: usize, k: usize| scramble(k as u64, i as u64) as i64 as f64 / i64::MAX as f64;
+        let mut probes =
+            Mat::from_fn(self.order, PROBES, |i, k| draw(i, k) * (3.0 * sizes[i]).sqrt());
+        solve_lower_triangular_in_place(self.lower(), probes.as_mut(), Par::Seq);
+        probes.squared_norm_l2() / PROBES as f64
+    }
+
     /// Factors as much of a semidefinite matrix as it can, largest pivot first. Each parameter is
     /// measured against its element of `sizes`, and those with under a `share` of that left are passed
     /// over. Returns the positions of the others too, in the order of the factor.
     pub fn pivoted(matrix: MatRef<'_, f64>, sizes: &[f64], share: f64) -> (Self, Vec<usize>) {
-        let order = sizes.len();
+        // Pivoting takes several times as long, and is of no use if no order would leave a small pivot.
+        let (order, mut whole) = (sizes.len(), vec![0.0; sizes.len().pow(2)]);
+        MatMut::from_column_major_slice_mut(&mut whole, order, order)
+            .copy_from_triangular_lower(matrix);
+        let is_sound = |factor: &Self| {
+            share * factor.trace_of_inverse(sizes) < 0.1
+                && (0..order).all(|j| factor.lower()[(j, j)].powi(2) > share * sizes[j])
+        };
+        if let Some(factor) = Self::of_columns(whole).filter(is_sound) {
+            return (factor, (0..order).collect());
+        }
         let roots = Vec::from_iter(sizes.iter().map(|size| size.sqrt().max(1e-150)));
-        let mut lower =
-            Mat::from_fn(order, order, |i, j| match matrix[(i, j)] / roots[i] / roots[j] {
-                element if i == j => element.max(0.0),
-                element => element,
-            });
+        let (inverses, mut lower) =
+            (Vec::from_iter(roots.iter().map(|root| 1.0 / root)), matrix.to_owned());
+        for (j, own) in inverses.iter().enumerate() {
+            let column = &mut lower.col_as_slice_mut(j)[j..];
+            column
+                .iter_mut()
+                .zip(&inverses[j..])
+                .for_each(|(element, other)| *element = *element * own * other);
+            column[0] = column[0].max(0.0);
+        }
         let (mut turns, mut inverse) = (vec![0usize; order], vec![0; order]);
         let scratch =
             pivoting::cholesky_in_place_scratch::<usize, f64>(order, Par::Seq, Default::default());
@@ -117,7 +150,7 @@ impl<T: Copy + Into<f64>> Metric for Cholesky<T> {
                 &self.factor[j * self.order..][j + 1..self.order],
             )
         };
-        pulp::Arch::new().dispatch(
+        vectorized(
             #[inline(always)]
             || {
                 for j in 0..self.order {

@@ -83,9 +83,13 @@ impl Resolved {
         let roots = Vec::from_iter((0..order).map(|j| matrix[(j, j)].max(0.0).sqrt()));
         // A flat direction can have the blur of several columns.
         let size = |&j: &usize| roots[j].powi(2) + (10.0 * blur[j]).powi(2) / share;
-        let part = Mat::from_fn(count, count, |i, j| matrix[(parameters[i], parameters[j])]);
-        let (factor, turns) =
-            Cholesky::pivoted(part.as_ref(), &Vec::from_iter(parameters.iter().map(size)), share);
+        let part = (count < order || !parameters.is_sorted())
+            .then(|| Mat::from_fn(count, count, |i, j| matrix[(parameters[i], parameters[j])]));
+        let (factor, turns) = Cholesky::pivoted(
+            part.as_ref().map_or(matrix, Mat::as_ref),
+            &Vec::from_iter(parameters.iter().map(size)),
+            share,
+        );
         let sound = Vec::from_iter(turns.iter().map(|&at| parameters[at]));
         let mut this = Self {
             sound,

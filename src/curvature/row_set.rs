@@ -6,7 +6,7 @@ use faer::{Accum, MatMut, MatRef};
 
 use crate::Sample;
 use crate::core::real::Real;
-use crate::core::vector::{add_scaled, dot};
+use crate::core::vector::{add_scaled, dot, vectorized};
 use crate::core::workers::Workers;
 use crate::objective::Objective;
 
@@ -56,7 +56,7 @@ impl RowSet {
                 let map = |((z, gain), shift): ((&mut f32, &f64), &f64)| {
                     *z = (gain * f64::from(*z) + shift) as f32
                 };
-                pulp::Arch::new().dispatch(
+                vectorized(
                     #[inline(always)]
                     || out.iter_mut().zip(&gain).zip(&shift).for_each(map),
                 );
@@ -82,7 +82,7 @@ impl RowSet {
     pub fn times(&self, vector: &[f64]) -> Vec<f64> {
         let Some(sparse) = &self.sparse else {
             let mut products = vec![0.0; self.len];
-            pulp::Arch::new().dispatch(
+            vectorized(
                 #[inline(always)]
                 || {
                     for (product, row) in products.iter_mut().zip(self.values.chunks(self.features))
@@ -107,7 +107,7 @@ impl RowSet {
     /// sum += Zᵀ u.
     pub fn add_rows(&self, u: &[f64], sum: &mut [f64]) {
         let Some(sparse) = &self.sparse else {
-            return pulp::Arch::new().dispatch(
+            return vectorized(
                 #[inline(always)]
                 || {
                     for (&u, row) in u.iter().zip(self.values.chunks(self.features)) {

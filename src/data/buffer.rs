@@ -18,6 +18,7 @@ pub(crate) enum Buffer<'a, T> {
 impl<T: Pod> Deref for Buffer<'_, T> {
     type Target = [T];
 
+    #[inline]
     fn deref(&self) -> &[T] {
         match self {
             Self::Borrowed(items) => items,

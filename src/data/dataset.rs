@@ -263,6 +263,7 @@ impl<'a> Dataset<'a> {
     }
 
     /// The target of one row, as a loss takes it.
+    #[inline]
     pub(crate) fn target(&self, row: usize) -> f64 {
         match &self.targets {
             Targets::Classes(labels) => labels.indices()[row].into(),
@@ -270,11 +271,13 @@ impl<'a> Dataset<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn offset(&self, row: usize) -> f64 {
         self.offsets.as_ref().map_or(0.0, |offsets| offsets[row])
     }
 
     /// The weight of one row.
+    #[inline]
     pub(crate) fn weight(&self, row: usize) -> f64 {
         match &self.exact_weights {
             Some(weights) => weights[row],

@@ -2,6 +2,8 @@
 
 use rayon::prelude::*;
 
+use crate::core::vector::vectorized;
+
 /// The extremes of a column. The implicit zeros of a sparse column count as values.
 ///
 /// They are kept as integers that sort like the floats. NaN and the infinities then sort outside
@@ -58,7 +60,7 @@ pub(super) fn of_dense(values: &[f32], columns: usize) -> Vec<ColumnRange> {
     let span = if columns < 256 { 32 * columns } else { columns };
     let scan = |part: &[f32]| {
         let (mut low, mut high) = (vec![i32::MAX; span], vec![i32::MIN; span]);
-        pulp::Arch::new().dispatch(
+        vectorized(
             #[inline(always)]
             || {
                 for rows in part.chunks(span) {

@@ -81,6 +81,8 @@ pub(crate) struct Objective<'a> {
     /// changes. It is kept in the `memo`, which fits to other targets may share.
     pub is_direct: bool,
     pub memo: Arc<Memo>,
+    /// What its steps leave for later ones, also in later fits of a path.
+    pub notes: Memo,
     pub constant: Constant,
     pub to_device: Coordinates,
     /// Whether the start is the result of an earlier fit.
@@ -161,6 +163,7 @@ impl<'a> Objective<'a> {
             summary,
             is_direct: false,
             memo: Arc::default(),
+            notes: Memo::default(),
             to_device,
             starts_warm,
             scales: None,
@@ -242,6 +245,11 @@ impl<'a> Objective<'a> {
         self.starts_warm |= self.last_pass.is_some();
         self.last_pass.get_or_insert_default();
         self.penalty.set_strengths(strengths);
+    }
+
+    /// Whether it serves a path of fits.
+    pub fn is_on_path(&self) -> bool {
+        self.last_pass.is_some()
     }
 
     /// F(x), if it is known without a pass: under a constant, a row's loss depends on its class alone.

@@ -87,6 +87,7 @@ impl Precision<'_> {
             self.fetch_doubles()?;
         }
         self.last_pass.as_ref().map(RefCell::take);
+        self.notes.clear();
         self.refined.set(true);
         self.agree().map(|()| true)
     }

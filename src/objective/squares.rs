@@ -5,7 +5,7 @@ use rand::SeedableRng;
 use crate::backend::Conditioning;
 use crate::core::Random;
 use crate::core::tuning::COLUMN_SAMPLE;
-use crate::core::vector::add_scaled;
+use crate::core::vector::{add_scaled, vectorized};
 use crate::{Matrix, Sample};
 
 /// Sums over a fixed sample of conditioned rows. They guide the method, and change no result.
@@ -30,7 +30,7 @@ impl ColumnSquares {
             values.resize(row.values.len(), 0.0);
             conditioning.apply(row, &mut values);
             match row.indices {
-                None => pulp::Arch::new().dispatch(
+                None => vectorized(
                     #[inline(always)]
                     || {
                         let totals = counts.iter_mut().zip(&mut *sums).zip(&mut *squares);

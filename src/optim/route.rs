@@ -69,6 +69,7 @@ pub(crate) fn least_squares(matrix: &Matrix<'_>, job: Job) -> Squares {
     let (costs, columns, fits) = (Costs::of_matrix(matrix), matrix.columns(), job.fits as f64);
     let is_tall = job.rows > ALL_ROWS_PER_COLUMN * columns;
     let iterated = match job.is_smooth {
+        false if job.rows <= tuning::AT_ONCE_ROWS => crate::core::k("UP", 10.0),
         _ if job.rows > tuning::AT_ONCE_ROWS && is_tall => SAMPLED_PASSES,
         true if !job.is_penalised || !matrix.is_sparse() && !is_tall => HARD_PASSES,
         true if matrix.is_sparse() => SPARSE_PASSES,
@@ -227,9 +228,18 @@ fn suits_row_space(objective: &Objective<'_>) -> bool {
         && is_cheap(Costs::new(objective))
 }
 
+/// Whether a step can be searched exactly, from the scores of the rows on the host.
+pub(super) fn suits_exact_search(objective: &Objective<'_>) -> bool {
+    objective.shape.loss().facts().convexity == Convexity::Kinked
+        && objective.penalty.is_smooth()
+        && objective.site.group.count() == 1
+        && objective.gpu_counts().is_none()
+        && crate::core::k("EXACT", 1.0) > 0.0
+}
+
 /// Whether a loss has a kink, beyond which so many rows may lie that some directions have only the
 /// curvature of a faint penalty.
-fn is_brittle(objective: &Objective<'_>) -> bool {
+pub(super) fn is_brittle(objective: &Objective<'_>) -> bool {
     let Objective { shape, summary, penalty, .. } = objective;
     shape.loss().facts().convexity == Convexity::Kinked
         && summary.rows < tuning::ROWS_PER_PARAMETER * shape.features
@@ -289,7 +299,12 @@ pub(super) fn affords_active_set(
     exact: bool,
 ) -> bool {
     let (passes, order) = least_hessian(objective, costs, columns);
-    order * objective.shape.units() <= SMALL_WORKING_SET
-        || order <= tuning::LARGEST_MATRIX
-            && (exact || objective.is_direct || passes <= ACTIVE_SET_PASSES)
+    let is_thin = objective.summary.sparse && objective.summary.rows >= 4 * order;
+    let (small, most) = if is_thin {
+        (crate::core::k("SW", 400.0) as usize, crate::core::k("AP", 8.0))
+    } else {
+        (SMALL_WORKING_SET, ACTIVE_SET_PASSES)
+    };
+    order * objective.shape.units() <= small
+        || order <= tuning::LARGEST_MATRIX && (exact || objective.is_direct || passes <= most)
 }

@@ -4,7 +4,7 @@
 //! see that a step can throw it to the wrong side.
 
 use super::meter::Meter;
-use super::subproblem::Step;
+use super::subproblem::{Direction, Step};
 use crate::Result;
 use crate::core::sum::Point;
 use crate::core::vector::dot;
@@ -16,6 +16,9 @@ const STILL_STEEP: f64 = 0.2;
 /// they cost what a short solve does.
 const EXTENSIONS: usize = 2;
 const BISECTIONS: usize = 5;
+/// An exact search ends once this share of the first slope is left, or after so many trials.
+const FLAT: f64 = 1e-3;
+const TRIALS: usize = 30;
 /// A whole step lowers the damping by this factor. A shortened one raises it by the square.
 const DAMPING_RATE: f64 = 3.0;
 /// The share of a row that it starts from once a step is shortened. By trial.
@@ -55,6 +58,53 @@ pub(super) fn extend(meter: &Meter<'_>, from: &Point, mut step: Step) -> Result<
         step.point = point;
     }
     Ok(step)
+}
+
+/// The multiple of a step at which F is least, for a kinked loss under a smooth penalty in one process.
+///
+/// Two products give every row's score along the whole line. Newton's method on the slope then needs no
+/// pass, and ends once it has found the piece between two kinks that holds the minimum.
+pub(super) fn exact_length(
+    meter: &Meter<'_>,
+    objective: &Objective<'_>,
+    from: &Point,
+    direction: &Direction,
+) -> Result<f64> {
+    let (rows, data, loss) =
+        (objective.shard.part_of(&from.sample), objective.site.data, objective.shape.loss());
+    let [scores, moves] =
+        [&from.x, &direction.step].map(|x| objective.by_rows().first_layer(x, &rows));
+    let (scores, moves, mut bend) = (scores?, moves?, vec![0.0; from.x.len()]);
+    objective.penalty.add_gradient(&direction.step, &mut bend);
+    let share = meter.sum.terms() as f64 / (objective.summary.total_weight() * rows.len() as f64);
+    let of_penalty = dot(&bend, &direction.step);
+    let derivatives = |length: f64| {
+        let add = |[slope, curvature]: [f64; 2], ((row, score), change): ((usize, &f64), &f64)| {
+            let [_, first, second] =
+                loss.at(score + data.offset(row) + length * change, data.target(row));
+            let weighted = share * data.weight(row) * change;
+            [slope + weighted * first, curvature + weighted * change * second]
+        };
+        rows.iter().zip(&scores).zip(&moves).fold([length * of_penalty, of_penalty], add)
+    };
+    // The gradient has the first slope more exactly, so the rows only tell how it changes.
+    let correction = -direction.slope - derivatives(0.0)[0];
+    let (mut low, mut length, mut high) = (0.0, 1.0, f64::INFINITY);
+    for _ in 0..TRIALS {
+        let [slope, curvature] = derivatives(length);
+        let slope = slope + correction;
+        if slope.abs() <= FLAT * direction.slope {
+            return Ok(length);
+        }
+        *(if slope < 0.0 { &mut low } else { &mut high }) = length;
+        let next = length - slope / curvature;
+        length = if low < next && next < high {
+            next
+        } else {
+            f64::midpoint(low, high).min(2.0 * length)
+        };
+    }
+    Ok(if low > 0.0 { low } else { length })
 }
 
 /// Curvature that is added for each column, as if it had part of one more row with its largest value.

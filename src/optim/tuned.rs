@@ -14,6 +14,7 @@ use super::step::{self, Modeller};
 use super::subproblem::{Direction, Quadratic, Step};
 use crate::core::Random;
 use crate::core::sum::Point;
+use crate::core::vector::scaled;
 use crate::objective::Objective;
 use crate::{Result, Sample};
 
@@ -37,6 +38,11 @@ pub(super) struct Tuned<'o> {
     solver: Solver,
     modeller: Box<dyn Modeller + 'o>,
     damping: Damping,
+    /// Whether each step is searched exactly. That costs about two passes, so it waits for a step to fail
+    /// unless a solve costs far more.
+    searches: bool,
+    /// The multiple of the model's step that the last search found, and what the model had predicted.
+    searched: Option<(f64, f64)>,
     /// The last point whose step was asked for, by its gradient, and that step.
     forecast: Option<(Vec<f64>, Option<Direction>)>,
     /// True once a step on this sample would gain less than the sample's own noise.
@@ -86,6 +92,11 @@ impl<'o> Tuned<'o> {
                 convex,
                 if meter.is_rough() && !is_warm { FIRST_DAMPING } else { 0.0 },
             ),
+            searches: convex.is_some_and(|objective| {
+                route::suits_exact_search(objective)
+                    && (solver == Solver::Cg || route::is_brittle(objective))
+            }),
+            searched: None,
             forecast: None,
             is_spent: false,
             random,
@@ -160,10 +171,36 @@ impl Policy for Tuned<'_> {
     ) -> Result<Quadratic<'a>> {
         let forecast = self.forecast(at)?;
         self.forecast = None;
-        self.modeller.model(meter, at, step::Given { forecast, damping: self.damping, radius })
+        let model = self.modeller.model(
+            meter,
+            at,
+            step::Given { forecast, damping: self.damping, radius },
+        )?;
+        self.searched = None;
+        let (Quadratic::Newton(direction), Some(objective)) =
+            (&model, self.convex.filter(|_| self.searches))
+        else {
+            return Ok(model);
+        };
+        let length = search::exact_length(meter, objective, at, direction)?;
+        self.searched = Some((length, direction.decrement() / 2.0));
+        let slope = length * direction.slope;
+        Ok(Quadratic::Newton(Direction {
+            step: scaled(length, &direction.step),
+            slope,
+            curvature: slope,
+        }))
     }
 
-    fn extend(&self, meter: &Meter<'_>, from: &Point, step: Step) -> Result<Step> {
+    fn extend(&self, meter: &Meter<'_>, from: &Point, mut step: Step) -> Result<Step> {
+        if let Some((length, predicted)) = self.searched {
+            // The modeller and the damping learn how the model's own step would have fared.
+            step.proposal.predicted = predicted;
+            step.rejected =
+                step.rejected.or((length < crate::core::k("SHORT", 0.5))
+                    .then_some(step.proposal.length / length));
+            return Ok(step);
+        }
         if self.solver == Solver::Cg { search::extend(meter, from, step) } else { Ok(step) }
     }
 
@@ -172,6 +209,8 @@ impl Policy for Tuned<'_> {
         self.is_spent = true;
         let Some(step) = step else { return Ok(()) };
         self.damping.adapt(step);
+        self.searches |=
+            step.rejected.is_some() && self.convex.is_some_and(route::suits_exact_search);
         let at = &step.point;
         if at.sample.len() < self.terms {
             // The minimum of a sample lies about this far above the minimum of F.

@@ -13,10 +13,13 @@ use super::{Progress, Training};
 use crate::certificate::separation::evenly;
 use crate::core::add_new;
 use crate::core::group::Alone;
-use crate::objective::{Block, Objective};
+use crate::core::vector::dot;
+use crate::objective::{Block, Objective, Rows};
 use crate::optim::{Aim, Stage, route};
 use crate::resident::Place;
-use crate::{FiniteSum, Iteration, Report, Result, Sample, Solution, Status, Storage, Work};
+use crate::{
+    CurvatureKind, FiniteSum, Iteration, Report, Result, Sample, Solution, Status, Storage, Work,
+};
 
 /// A copy has as many spare columns as it has in use, and at least one for so many rows, within these bounds.
 const ROWS_PER_SPARE: usize = 32;
@@ -36,7 +39,7 @@ struct Screen {
     /// Bounds on the root mean square of each column, and on that of the errors in its stored values.
     sizes: Vec<f64>,
     errors: Vec<f64>,
-    /// Of the mean loss.
+    /// Of the mean loss, without the penalty.
     slopes: Vec<f64>,
     /// How far the rows' slopes may be from those at the optimum on the copy, and their root mean square.
     radius: f64,
@@ -64,16 +67,31 @@ impl Screen {
         Ok(Self { sizes, errors, slopes, radius: 0.0, of_rows: 0.0, in_use: Vec::new() })
     }
 
-    /// Takes a pass at `x`, which is within `gap` of the optimum on some `columns` and zero in the others.
-    fn look(&mut self, whole: &Objective<'_>, x: &[f64], columns: &[u32], gap: f64) -> Result<()> {
-        let Objective { shape, penalty, constant, .. } = whole;
-        let value = whole.gradient(x, &Sample::all(whole.terms()), &mut self.slopes)?;
+    /// Takes the slopes of all the columns at `x`, from those of the `rows`. The point is within `gap` of the
+    /// optimum on some `columns`, and zero in the others.
+    fn look(
+        &mut self,
+        whole: &Objective<'_>,
+        (x, rows): (&[f64], Rows),
+        columns: &[u32],
+        gap: f64,
+    ) -> Result<()> {
+        let Objective { shape, penalty, constant, site, .. } = whole;
+        let (own, coefficients) =
+            (whole.shard.part_of(&Sample::all(whole.terms())), &rows.weighted.coefficients);
+        let weights = own.iter().map(|row| site.data.weight(row).max(f64::MIN_POSITIVE));
+        let squares = coefficients
+            .chunks(shape.units())
+            .zip(weights)
+            .map(|(slopes, weight)| dot(slopes, slopes) / weight);
+        self.of_rows = (rows.share * squares.sum::<f64>()).sqrt();
+        self.slopes = whole
+            .by_rows()
+            .add_rows(&Rows::new(own, shape.units(), coefficients.clone(), rows.share), false)?;
+        whole.to_device.pull(&mut self.slopes);
         let (mut terms, mut stored) = (constant.given_square.sqrt(), 0.0);
-        for unit in x
-            .chunks(shape.stride())
-            .enumerate()
-            .filter(|&(unit, _)| !whole.is_absent(unit))
-            .map(|one| one.1)
+        for (_, unit) in
+            x.chunks(shape.stride()).enumerate().filter(|&(unit, _)| !whole.is_absent(unit))
         {
             let total = |sizes: &[f64]| {
                 columns.iter().map(|&j| unit[j as usize].abs() * sizes[j as usize]).sum::<f64>()
@@ -85,8 +103,8 @@ impl Screen {
         }
         // With several scores, the second derivative is at most twice its largest diagonal element.
         let bound = whole.nominal_curvature() * shape.units().min(2) as f64;
-        self.of_rows = (2.0 * bound * value).sqrt();
-        let rounding = ROUNDING * whole.precision().epsilon() * (self.of_rows + bound * terms);
+        let of_sums = (ROUNDING + (whole.terms() as f64).sqrt()) * self.of_rows;
+        let rounding = f64::from(f32::EPSILON) * (of_sums + ROUNDING * bound * terms);
         self.radius = (2.0 * bound * gap).sqrt() + rounding + bound * stored;
         let is_used = |&j: &u32| {
             let mut weights = x[j as usize..].iter().step_by(shape.stride());
@@ -112,30 +130,56 @@ impl Screen {
 
     /// Whether all but some ascending `columns` are sure to stay at zero.
     fn clears(&self, whole: &Objective<'_>, columns: &[u32]) -> bool {
+        const GROUP: usize = 8;
         let (features, least) = (whole.shape.features, whole.penalty.least_threshold());
         let is_clear = |j: usize| {
             self.promise(whole, j) < -self.radius || columns.binary_search(&(j as u32)).is_ok()
         };
         self.slopes.chunks(features + 1).all(|unit| {
-            let reaches = unit.iter().zip(&self.sizes).zip(&self.errors);
-            let reaches = reaches.map(|((slope, size), error)| {
-                slope.abs() + self.radius * size + self.of_rows * error
-            });
-            reaches.enumerate().all(|(j, reach)| reach < least || is_clear(j))
+            let groups = unit[..features]
+                .chunks(GROUP)
+                .zip(self.sizes.chunks(GROUP))
+                .zip(self.errors.chunks(GROUP));
+            (0..).step_by(GROUP).zip(groups).all(|(first, ((slopes, sizes), errors))| {
+                // Without a branch for each, a group is tested at once.
+                let reaches = slopes.iter().zip(sizes).zip(errors).map(|((slope, size), error)| {
+                    slope.abs() + self.radius * size + self.of_rows * error
+                });
+                reaches.fold(true, |all, reach| all & (reach < least))
+                    || (first..first + slopes.len()).all(is_clear)
+            })
         })
     }
 
     /// The columns in use and so many of the most promising others, and whether no other is in doubt.
     fn choose(&self, whole: &Objective<'_>, spare: usize) -> (Vec<u32>, bool) {
-        let mut ranked =
-            Vec::from_iter((0..whole.shape.features).map(|j| (self.promise(whole, j), j as u32)));
+        // Those in doubt come first. Of the others, those whose slopes are nearest to their λ₁ will be next.
+        let rank = |j: usize| match (
+            self.promise(whole, j) + self.radius,
+            whole.penalty.term(j).threshold(),
+        ) {
+            (room, threshold) if room < 0.0 && room.is_finite() && threshold > 0.0 => {
+                room * self.sizes[j] / threshold
+            }
+            (room, _) => room,
+        };
+        let mut ranked = Vec::from_iter((0..whole.shape.features).map(|j| (rank(j), j as u32)));
         self.in_use.iter().for_each(|&j| ranked[j as usize].0 = f64::INFINITY);
         let count = (self.in_use.len() + spare).min(ranked.len() - 1);
         let (chosen, next, _) = ranked.select_nth_unstable_by(count, |a, b| b.0.total_cmp(&a.0));
         let mut columns = Vec::from_iter(chosen.iter().map(|one| one.1));
         columns.sort_unstable();
-        (columns, next.0 <= 0.0)
+        (columns, next.0 <= self.radius)
     }
+}
+
+/// The weighted slopes of each row's loss.
+fn slopes_of_rows(objective: &Objective<'_>, x: &[f64]) -> Result<Rows> {
+    let (data, loss, mut curvatures) =
+        (objective.site.data, objective.shape.loss(), vec![0.0; objective.shape.units()]);
+    objective.by_rows().each_row(x, |row, scores| {
+        _ = loss.row(scores, data.target(row), CurvatureKind::Hessian, &mut curvatures)
+    })
 }
 
 /// What has been spent on one step of a course.
@@ -208,12 +252,17 @@ impl Training<'_> {
     ) -> Result<Spent> {
         let (mut spent, features) = (Spent::default(), whole.shape.features);
         let mut screen = spent.on(1.0, || Screen::new(whole))?;
-        spent.on(1.0, || screen.look(whole, x, &Vec::from_iter(0..features as u32), 0.0))?;
+        let all = Vec::from_iter(0..features as u32);
+        spent.on(1.0, || screen.look(whole, (x, slopes_of_rows(whole, x)?), &all, 0.0))?;
         while let Some(step) = course.next_step() {
             step.inspect(|step| whole.penalty.set_strengths([step.lambda, step.l1]));
             // The room doubles every other copy, so a step ends in any case.
-            let spare = (whole.summary.rows / ROWS_PER_SPARE)
-                .clamp(FEWEST_SPARE, MOST_SPARE)
+            let spare = (whole.summary.rows
+                / crate::core::k("RPS", ROWS_PER_SPARE as f64) as usize)
+                .clamp(
+                    crate::core::k("FS", FEWEST_SPARE as f64) as usize,
+                    crate::core::k("MS", MOST_SPARE as f64) as usize,
+                )
                 .max(screen.in_use.len());
             let (columns, is_complete) = screen.choose(whole, spare << (spent.copies / 2));
             let density = |&j: &u32| {
@@ -259,7 +308,11 @@ impl Training<'_> {
         let mut y = part.point_of(block.gather(&whole.to_model(x)));
         part.penalty.confine(&mut y);
         let mut options = self.options.clone();
-        options.tolerance = if is_complete { self.options.tolerance.min(TIGHT) } else { LOOSE };
+        options.tolerance = if is_complete {
+            self.options.tolerance.min(TIGHT)
+        } else {
+            crate::core::k("LOOSE", LOOSE)
+        };
         loop {
             let is_warm = whole.starts_warm || spent.is_any();
             part.set_strengths(whole.penalty.strengths());
@@ -284,7 +337,9 @@ impl Training<'_> {
             if matches!(report.status, Status::Converged | Status::PrecisionLimit) {
                 let gap = report.gap.filter(|_| is_complete).unwrap_or(0.0)
                     * report.objective.max(part.least_scale());
-                spent.on(1.0, || screen.look(whole, x, &block.columns, gap))?;
+                spent.on(1.0, || {
+                    screen.look(whole, (x, slopes_of_rows(&part, &y)?), &block.columns, gap)
+                })?;
                 if report.status == Status::PrecisionLimit
                     || !is_complete
                     || !screen.clears(whole, &block.columns)

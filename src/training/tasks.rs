@@ -105,7 +105,7 @@ impl Training<'_> {
             let mut jobs = tasks.iter().zip(condensed);
             // The first makes what the others share.
             let first = if shares_rows { jobs.next().map(run).transpose()? } else { None };
-            let rest = self.side_by_side(place)?.map(jobs.collect(), run);
+            let rest = self.side_by_side(place, 1)?.map(jobs.collect(), run);
             first.map(Ok).into_iter().chain(rest).collect::<Result<Vec<_>>>()
         };
         let fits =
@@ -117,15 +117,15 @@ impl Training<'_> {
         Ok(outcomes.into_iter().map(|(kept, own)| (kept, notice(own))).collect())
     }
 
-    /// The threads that take a path each. Any others help within the fits.
-    pub(crate) fn side_by_side(&self, place: &Place<'_>) -> Result<Workers> {
+    /// The threads that take a path each, and hold so many of its `models`. Any others help within the fits.
+    pub(crate) fn side_by_side(&self, place: &Place<'_>, models: usize) -> Result<Workers> {
         let (features, shape) = (self.resident.data.features(), self.shape()?);
         let (entries, order) = (features.values().len(), shape.dimension().min(LARGEST_MATRIX));
         // A copy of some features, and a few matrices and vectors, unless the matrices are of no use.
         let matrices = if shape.dimension() > 4 * LARGEST_MATRIX { 1 } else { 5 };
         let each = 4 * entries
             + 8 * (matrices * order * order
-                + 30 * shape.dimension()
+                + (30 + models) * shape.dimension()
                 + 8 * features.rows() * shape.units());
         let most =
             if place.info.backend == Backend::Cpu { (MEMORY + 4 * entries) / each } else { 1 };

@@ -4,6 +4,7 @@
 //! treated as one flat run of entries, and their borders are dealt with by masks and overlapping
 //! stores. Indices are not checked again, since checking is most of what is left to do for an entry.
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use super::rows::Rows;
@@ -32,6 +33,14 @@ const MASKS: [f32; 2 * STEP] = {
 fn widen<T: Real, E: Element, const SQUARED: bool>(value: E) -> T {
     let value: T = value.widen();
     if SQUARED { value * value } else { value }
+}
+
+/// Clearing the room for the longest run would take a twelfth of a pass over one-hot rows.
+#[inline(always)]
+fn zeros<T: Real>(room: &mut [MaybeUninit<T>]) -> &mut [T] {
+    room.fill(MaybeUninit::new(T::ZERO));
+    // SAFETY: every element has just been written.
+    unsafe { room.assume_init_mut() }
 }
 
 impl<E: Element> Sparse<'_, E> {
@@ -78,10 +87,9 @@ impl<E: Element> Sparse<'_, E> {
         // SAFETY: every index is below `self.columns`, the length of `vector`.
         let weight = |column: u32| unsafe { *vector.get_unchecked(column as usize) };
         if let Some((offsets, entries)) = self.run(rows) {
-            let (mut products, padded) = (
-                [L::Real::ZERO; RUN + STEP],
-                entries.start..entries.start + entries.len().next_multiple_of(LANES),
-            );
+            let mut room = [MaybeUninit::uninit(); RUN + STEP];
+            let products = zeros(&mut room[..entries.len() + STEP]);
+            let padded = entries.start..entries.start + entries.len().next_multiple_of(LANES);
             let vectors = self.indices[padded.clone()]
                 .as_chunks::<LANES>()
                 .0
@@ -92,7 +100,7 @@ impl<E: Element> Sparse<'_, E> {
                 (0..LANES).for_each(|i| weights[i] = weight(indices[i]));
                 *product = l.store(l.mul(l.load(&weights), load::<L, E, SQUARED>(l, values)));
             }
-            return sum_rows(l, &products, offsets, out);
+            return sum_rows(l, products, offsets, out);
         }
         for (at, out) in out[..rows.len].iter_mut().enumerate() {
             self.prefetch_after(l, rows, at);
@@ -125,7 +133,8 @@ impl<E: Element> Sparse<'_, E> {
         let mut add =
             |column: u32, term: Sum| *unsafe { total.get_unchecked_mut(column as usize) } += term;
         if let Some((offsets, entries)) = self.run(rows) {
-            let mut terms = [L::Real::ZERO; RUN + STEP];
+            let mut room = [MaybeUninit::uninit(); RUN + STEP];
+            let terms = zeros(&mut room[..entries.len() + STEP]);
             for (ends, &u) in offsets.windows(2).zip(u) {
                 let (mut at, end) =
                     (ends[0] as usize - entries.start, ends[1] as usize - entries.start);
@@ -144,10 +153,11 @@ impl<E: Element> Sparse<'_, E> {
             }
             return self.indices[entries]
                 .iter()
-                .zip(&terms)
+                .zip(&*terms)
                 .for_each(|(&column, &term)| add(column, Sum::round_from(term.into())));
         }
-        for (at, &u) in u[..rows.len].iter().enumerate() {
+        // Beyond a hinge, many rows have nothing to add.
+        for (at, &u) in u[..rows.len].iter().enumerate().filter(|(_, u)| **u != L::Real::ZERO) {
             let ((indices, values), u) = (self.row(rows.get(at)), Sum::round_from(u.into()));
             for (&column, &value) in indices.iter().zip(values) {
                 add(column, u * widen::<Sum, E, SQUARED>(value));
@@ -158,12 +168,7 @@ impl<E: Element> Sparse<'_, E> {
 
 /// Sums the elements of each row of a flat run.
 #[inline(always)]
-fn sum_rows<L: Lanes>(
-    l: L,
-    run: &[L::Real; RUN + STEP],
-    offsets: &[u64],
-    out: &mut [L::Real; BLOCK],
-) {
+fn sum_rows<L: Lanes>(l: L, run: &[L::Real], offsets: &[u64], out: &mut [L::Real; BLOCK]) {
     let zero = l.constant(0.0);
     for (group, out) in
         out.as_chunks_mut().0.iter_mut().take((offsets.len() - 1).div_ceil(LANES)).enumerate()

@@ -8,6 +8,7 @@ use crate::Dataset;
 use crate::backend::{Conditioning, Storage};
 use crate::core::lanes::Lanes;
 use crate::core::real::Real;
+use crate::core::vector::vectorized;
 use crate::core::workers::Workers;
 use crate::data::Layout;
 use crate::data::Targets;
@@ -46,7 +47,7 @@ impl<'a> CpuStore<'a> {
             [bytemuck::cast_slice(features.values()), indices, self.data.labels().indices()]
         {
             self.workers.for_each(words.chunks(1 << 20), |part| {
-                let sum = pulp::Arch::new().dispatch(
+                let sum = vectorized(
                     #[inline(always)]
                     || part.iter().fold(0, |sum: u32, &word| sum.wrapping_add(word)),
                 );

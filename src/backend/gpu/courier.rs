@@ -11,6 +11,7 @@ use super::context::Gpu;
 use super::dispatch::{Dispatch, Mat};
 use super::session::Session;
 use super::shader::Kernel;
+use crate::core::vector::vectorized;
 use crate::{Error, Result};
 
 /// The words that are staged at a time: 16 MiB.
@@ -133,7 +134,7 @@ fn checksum(words: &[u32], first: usize) -> u32 {
     const PART: usize = 1 << 16;
     let of_part = |(part, words): (usize, &[u32])| {
         let start = (first + part * PART) as u32;
-        pulp::Arch::new().dispatch(
+        vectorized(
             #[inline(always)]
             || {
                 words.iter().enumerate().fold(0u32, |sum, (at, &word)| {

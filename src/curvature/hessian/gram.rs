@@ -1,9 +1,12 @@
 //! The losses' part of a Hessian from the backend's sums, in the device's coordinates.
 
+use std::sync::Arc;
+
 use crate::Result;
 use crate::backend::triangle;
 use crate::core::tuning;
-use crate::core::vector::add_scaled;
+use crate::core::vector::{add_scaled, plus_scaled};
+use crate::loss::Convexity;
 use crate::objective::{Objective, Rows};
 
 /// The lower triangle of the sums over all rows and columns.
@@ -27,6 +30,67 @@ fn of_fixed(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<V
     Ok(unpack(&lower, places.len()))
 }
 
+fn is_kinked(objective: &Objective<'_>) -> bool {
+    objective.shape.loss().facts().convexity == Convexity::Kinked
+}
+
+fn nonzero(rows: &Rows) -> Rows {
+    let places =
+        rows.weighted.coefficients.iter().enumerate().filter(|(_, curvature)| **curvature != 0.0);
+    rows.select(places.map(|(at, _)| (at, 1.0)))
+}
+
+/// The latest sums for a kinked loss on all the rows.
+struct Running {
+    columns: Vec<u32>,
+    curvatures: Vec<f64>,
+    lower: Vec<f64>,
+    /// The rows that have been added or taken out since the sums were new.
+    changes: usize,
+}
+
+/// As [`of_rows`], for a matrix that need only be near. Few rows cross a kink in a step, so for such a loss
+/// it adds those to the last matrix, or takes them out.
+pub(super) fn for_steps(
+    objective: &Objective<'_>,
+    rows: &Rows,
+    columns: &[u32],
+) -> Result<Vec<f64>> {
+    // Rounding leaves a little of a row that is taken out, which the penalty must outweigh.
+    let is_held = objective.penalty.is_ridge() && objective.site.group.count() == 1;
+    if !is_kinked(objective) || !is_held || rows.len() < objective.summary.rows {
+        return of_rows(objective, rows, columns);
+    }
+    let curvatures = rows.weighted.coefficients.clone();
+    let last = objective
+        .notes
+        .take::<Running>()
+        .and_then(Arc::into_inner)
+        .filter(|last| last.columns == columns);
+    let change = |last: &Running| {
+        let differences = plus_scaled(&curvatures, -1.0, &last.curvatures);
+        nonzero(&Rows::new(rows.weighted.rows.clone(), 1, differences, rows.share))
+    };
+    let curved = nonzero(rows);
+    let (lower, changes) = match last.map(|last| (change(&last), last)) {
+        Some((crossed, Running { mut lower, changes, .. }))
+            if changes + 2 * crossed.len() < curved.len() =>
+        {
+            let (change, error) =
+                (objective.by_rows().gram(&crossed, columns)?, super::rounding(objective));
+            (0..=columns.len())
+                .map(|i| triangle(i) + i)
+                .for_each(|at| lower[at] += error * lower[at].abs());
+            add_scaled(&mut lower, 1.0, &change);
+            (lower, changes + crossed.len())
+        }
+        _ => (objective.by_rows().gram(&curved, columns)?, 0),
+    };
+    let matrix = unpack(&lower, columns.len() + 1);
+    objective.notes.put(Running { columns: columns.into(), curvatures, lower, changes });
+    Ok(matrix)
+}
+
 /// With several scores, a row's diag(a) − a aᵀ / Σa is the sum over pairs of classes of
 /// aₖ aₗ (eₖ − eₗ)(eₖ − eₗ)ᵀ / Σa. One sum of z zᵀ for each pair saves the diagonal blocks, and keeps
 /// the matrix semidefinite through rounding.
@@ -36,7 +100,11 @@ pub(super) fn of_rows(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -
         return of_fixed(objective, rows, columns);
     }
     if units == 1 {
-        return Ok(unpack(&objective.by_rows().gram(rows, columns)?, stride));
+        let curved = is_kinked(objective).then(|| nonzero(rows));
+        return Ok(unpack(
+            &objective.by_rows().gram(curved.as_ref().unwrap_or(rows), columns)?,
+            stride,
+        ));
     }
     let (order, pairs) = (units * stride, triangle(units - 1));
     let by_pairs = |a: &[f64], out: &mut [f64]| {

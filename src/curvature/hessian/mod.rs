@@ -28,7 +28,7 @@ const SOUND_FOR_DIGITS: f64 = 5e6;
 pub(crate) struct Hessian<'o> {
     objective: &'o Objective<'o>,
     pub block: Block,
-    /// `None` if a GPU made the matrix without giving them.
+    /// `None` if a GPU made the matrix without giving them, or an earlier fit did.
     rows: Option<Rows>,
     /// The losses' part, row by row.
     matrix: Arc<Vec<f64>>,
@@ -40,7 +40,7 @@ pub(crate) struct Hessian<'o> {
     pub diagonal: Vec<f64>,
 }
 
-/// The parts of a whole Hessian that never changes.
+/// The parts of a Hessian that outlast a fit.
 struct Kept {
     /// That of the penalty, on which the fill depends.
     has_strength: bool,
@@ -113,16 +113,12 @@ impl<'o> Hessian<'o> {
             })
         };
         let kept = objective.memo.get(|kept: &Kept| kept.has_strength == has_strength, parts)?;
-        Ok(Self {
+        Ok(Self::of_kept(
             objective,
-            block: Block::new(&objective.shape, columns),
-            rows: Some(rows.clone()),
-            matrix: kept.matrix.clone(),
-            damping: vec![0.0; kept.diagonal.len()],
-            fill: kept.fill.clone(),
-            is_filled: true,
-            diagonal: kept.diagonal.clone(),
-        })
+            Block::new(&objective.shape, columns),
+            Some(rows.clone()),
+            &kept,
+        ))
     }
 
     /// The same as the rows give it, and so singular in all that the objective ignores.
@@ -156,7 +152,7 @@ impl<'o> Hessian<'o> {
                 if gram::is_fixed(objective, &rows) {
                     return Self::new(objective, &rows, columns, Lean::Up);
                 }
-                (Some(rows.clone()), gram::of_rows(objective, &rows, columns)?)
+                (Some(rows.clone()), gram::for_steps(objective, &rows, columns)?)
             }
         };
         Ok(Self::on_device(objective, rows, columns, sums).completed(Lean::Up, added))
@@ -209,6 +205,38 @@ impl<'o> Hessian<'o> {
         self
     }
 
+    /// Keeps the matrix for the next fit of a path.
+    pub fn keep(&self) {
+        let Self { block, matrix, fill, diagonal, .. } = self;
+        let parts = Kept {
+            has_strength: self.objective.penalty.has_strength(),
+            matrix: matrix.clone(),
+            fill: fill.clone(),
+            diagonal: diagonal.clone(),
+        };
+        self.objective.notes.put((block.clone(), parts));
+    }
+
+    /// The one that the last fit kept, if it covers some ascending `columns`. It has no rows.
+    pub fn recall(objective: &'o Objective<'o>, columns: &[u32]) -> Option<Self> {
+        let last = objective.notes.take::<(Block, Kept)>()?;
+        let covers = columns.iter().all(|j| last.0.columns.binary_search(j).is_ok());
+        (covers && last.1.has_strength == objective.penalty.has_strength())
+            .then(|| Self::of_kept(objective, last.0.clone(), None, &last.1))
+    }
+
+    fn of_kept(
+        objective: &'o Objective<'o>,
+        block: Block,
+        rows: Option<Rows>,
+        kept: &Kept,
+    ) -> Self {
+        let (matrix, fill, diagonal) =
+            (kept.matrix.clone(), kept.fill.clone(), kept.diagonal.clone());
+        let damping = vec![0.0; block.positions.len()];
+        Self { objective, block, rows, matrix, damping, fill, is_filled: true, diagonal }
+    }
+
     pub fn order(&self) -> usize {
         self.block.positions.len()
     }
@@ -237,7 +265,8 @@ impl<'o> Hessian<'o> {
     pub fn product(&self, discount: f64) -> impl FnMut(&[f64]) -> Result<Vec<f64>> {
         let (objective, block, mut ready) = (self.objective, &self.block, None);
         move |vector| {
-            let rows = self.rows.as_ref().expect("only steps in single precision go without rows");
+            let rows =
+                self.rows.as_ref().expect("only the matrices of rough steps go without rows");
             let (matrix, count) = match &mut ready {
                 Some(ready) => ready,
                 none => {
@@ -265,13 +294,14 @@ impl<'o> Hessian<'o> {
     /// The factor of a matrix that leans up.
     pub fn cholesky(&self) -> Result<Cholesky> {
         let too_large = "the Hessian is not finite: the features or weights are too large";
-        Cholesky::of_semidefinite(&self.matrix(1.0)).ok_or_else(|| Error::Invalid(too_large.into()))
+        Cholesky::of_semidefinite(|| self.matrix(1.0))
+            .ok_or_else(|| Error::Invalid(too_large.into()))
     }
 
     /// The metric for Newton's steps from near a point. In double precision it is true to nearly
     /// dependent columns.
     pub fn for_steps(&self, at: &Point) -> Result<Box<dyn Metric>> {
-        if self.objective.precision().is_single() {
+        if self.objective.precision().is_single() || self.rows.is_none() {
             return Ok(Box::new(self.cholesky()?));
         }
         Ok(Box::new(self.resolve(&self.all())?.for_steps(

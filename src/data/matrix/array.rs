@@ -4,6 +4,7 @@ use rayon::prelude::*;
 
 use super::doubles::Source;
 use crate::core::ensure;
+use crate::core::vector::vectorized;
 use crate::data::origins::{Origins, Span};
 use crate::{Matrix, Result};
 
@@ -217,7 +218,7 @@ impl<'a> Array<'a, f64> {
 
 /// Rounds as many values as `out` holds, and says whether that changed none.
 pub(super) fn round(values: &[f64], out: &mut [f32]) -> bool {
-    pulp::Arch::new().dispatch(
+    vectorized(
         #[inline(always)]
         || {
             let mut is_exact = true;

@@ -208,6 +208,7 @@ impl<'a> Matrix<'a> {
     }
 
     /// The stored values, row after row.
+    #[inline]
     pub(crate) fn values(&self) -> &[f32] {
         match &self.layout {
             Layout::Dense(values) | Layout::Sparse { values, .. } => values,
@@ -215,6 +216,7 @@ impl<'a> Matrix<'a> {
     }
 
     /// The position in [`Self::values`] where a row starts; `row` may be one past the last.
+    #[inline]
     pub(crate) fn offset(&self, row: usize) -> usize {
         match &self.layout {
             Layout::Dense(_) => row * self.columns,
@@ -222,6 +224,7 @@ impl<'a> Matrix<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn row(&self, row: usize) -> Row<'_> {
         let entries = self.offset(row)..self.offset(row + 1);
         let indices = match &self.layout {

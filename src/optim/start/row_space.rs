@@ -78,7 +78,7 @@ fn inner_products(objective: &Objective<'_>, rows: &Sample) -> Result<(Mat<f64>,
     }
     let (exact, conditioning) = (site.data.features().exact()?, site.conditioning);
     let is_plain = conditioning.is_identity() && to_device.is_identity();
-    let add = |columns: Range<usize>, buffer: &mut Vec<f64>, sum: MatMut<'_, f64>| {
+    let add = |columns: Range<usize>, buffer: &mut Vec<f64>, sum: &mut [f64]| {
         buffer.resize(len * columns.len(), 0.0);
         for (row, out) in rows.iter().zip(buffer.chunks_mut(columns.len())) {
             exact.copy(row, columns.start, out);

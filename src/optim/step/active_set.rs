@@ -7,7 +7,7 @@
 use super::restricted::Restricted;
 use crate::Result;
 use crate::core::sum::Point;
-use crate::core::vector::{add_scaled, dot, plus_scaled, scaled};
+use crate::core::vector::{add_scaled, dot, plus_scaled, scaled, vectorized};
 use crate::curvature::hessian::rounding;
 use crate::curvature::{Cholesky, Hessian, Metric};
 use crate::objective::Objective;
@@ -41,7 +41,7 @@ impl<'o> ActiveSet<'o> {
         let mut gained = 0.0;
         for round in 0..FACES {
             // Until the face holds still, but for no longer than a factor would take.
-            let sweeps = pulp::Arch::new().dispatch(
+            let sweeps = vectorized(
                 #[inline(always)]
                 || {
                     (0..4 + self.order / 32)
@@ -74,7 +74,7 @@ impl<'o> ActiveSet<'o> {
 
     fn times(&self, vector: &[f64]) -> Vec<f64> {
         let mut product = vec![0.0; self.order];
-        pulp::Arch::new().dispatch(
+        vectorized(
             #[inline(always)]
             || {
                 for (j, &element) in
@@ -123,9 +123,14 @@ impl<'o> ActiveSet<'o> {
     /// Moves to the minimum of the face, or of one that has fewer parameters.
     fn solve_face(&self, problem: &mut Restricted) {
         let face = self.face(problem);
-        let part =
-            face.iter().flat_map(|&i| face.iter().map(move |&j| self.matrix[i * self.order + j]));
-        let Some(mut factor) = Cholesky::of_semidefinite(&Vec::from_iter(part)) else { return };
+        let part = || {
+            let mut part = Vec::with_capacity(face.len().pow(2));
+            face.iter()
+                .map(|&i| self.row(i))
+                .for_each(|row| part.extend(face.iter().map(|&j| row[j])));
+            part
+        };
+        let Some(mut factor) = Cholesky::of_semidefinite(part) else { return };
         let mut pull = Vec::from_iter(face.iter().map(|&j| -problem.least_slope(j)));
         while let Some((share, stopped)) = follow(problem, &face, &factor.solved(&pull)) {
             pull = scaled(1.0 - share, &pull);

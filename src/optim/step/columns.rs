@@ -1,145 +1,266 @@
-//! Coordinate descent without a matrix, on a copy of the working set's columns. As in glmnet (Friedman,
-//! Hastie and Tibshirani, 2010), it keeps the change in each row's scores, so a coordinate costs only its
-//! column. That needs all rows in one process.
+//! A copy of some columns, and the change that steps along them make in the rows' scores. As in glmnet
+//! (Friedman, Hastie and Tibshirani, 2010), a coordinate then costs only its column.
 
-use rand::SeedableRng;
-use rand::seq::SliceRandom;
+use std::sync::Arc;
 
-use super::restricted::Restricted;
-use crate::Storage;
-use crate::core::Random;
+use crate::Sample;
+use crate::data::Row;
 use crate::objective::{Block, Objective, Rows};
 
-/// The most sweeps before CG takes over.
-const COLUMN_SWEEPS: usize = 5;
-/// They have found the face once this share of the parameters meet or leave a breakpoint.
-const FEW_CROSSINGS: f64 = 0.002;
+/// With up to so many entries, all the columns are copied at once, to serve every step.
+const ALL_AT_ONCE: usize = 1 << 22;
 
+/// The nonzero entries of some columns as the device holds them, by position among some rows.
+struct ByColumn {
+    rows: Sample,
+    /// Where the entries of each feature start. One that was not copied has none.
+    starts: Vec<usize>,
+    entries: Vec<(u32, f32)>,
+    is_copied: Vec<bool>,
+}
+
+impl ByColumn {
+    fn new(objective: &Objective<'_>, rows: &Sample, columns: &[u32]) -> Self {
+        let (matrix, conditioning) = (objective.site.data.features(), objective.site.conditioning);
+        let mut is_copied = vec![matrix.values().len() <= ALL_AT_ONCE; matrix.columns()];
+        columns.iter().for_each(|&j| is_copied[j as usize] = true);
+        let (mut starts, mut entries, mut values) =
+            (vec![0; matrix.columns() + 2], Vec::new(), Vec::new());
+        // The first round counts the entries, and the second places them.
+        for is_counting in [true, false] {
+            for (at, row) in (0..).zip(rows.iter().map(|row| matrix.row(row))) {
+                values.resize(row.values.len(), 0.0);
+                conditioning.apply(row, &mut values);
+                for (j, z) in (Row { values: &values, ..row })
+                    .entries()
+                    .filter(|&(j, z)| is_copied[j] && z != 0.0)
+                {
+                    if is_counting {
+                        starts[j + 2] += 1;
+                    } else {
+                        entries[starts[j + 1]] = (at, z);
+                        starts[j + 1] += 1;
+                    }
+                }
+            }
+            if is_counting {
+                (1..starts.len()).for_each(|j| starts[j] += starts[j - 1]);
+                entries = vec![(0, 0.0); starts[starts.len() - 1]];
+            }
+        }
+        Self { rows: rows.clone(), starts, entries, is_copied }
+    }
+}
+
+/// The columns of a block in the method's coordinates, and then the constant.
 pub(super) struct Columns {
-    /// The nonzero entries of each column, by position among the rows; then those of the constant.
-    entries: Vec<Vec<(u32, f32)>>,
-    /// The multiple of the constant that each column has besides. The bias moves with a weight so as to
-    /// cancel that, which keeps a centred column sparse.
-    offsets: Vec<f64>,
-    /// Unit by unit, each row's curvature and the change in its score.
-    cells: Vec<[f64; 2]>,
-    /// With several units, the inverse of the sum of a row's curvatures, and its mean change under them.
-    couplings: Vec<[f64; 2]>,
-    random: Random,
+    copy: Arc<ByColumn>,
+    /// For each, its feature, the factor of its entries, and the multiple of the constant that it has besides.
+    maps: Vec<(usize, f64, f64)>,
 }
 
 impl Columns {
-    /// Whether this process has whole columns, and those are sparse without their offsets.
-    pub fn suit(objective: &Objective<'_>, block: &Block) -> bool {
-        let Objective { site, summary, to_device, .. } = objective;
-        let is_sparse = |&j: &u32| to_device.column(j as usize).1 == 0.0;
-        site.group.count() == 1
-            && (to_device.intercept || !summary.sparse || block.columns.iter().all(is_sparse))
-    }
-
-    pub fn new(objective: &Objective<'_>, block: &Block, rows: &Rows) -> Self {
-        let Objective { shape, to_device, site, .. } = objective;
-        let (units, stride, weighted) = (shape.units(), block.columns.len() + 1, &rows.weighted);
-        let mut slots = vec![u32::MAX; shape.features];
-        (0..).zip(&block.columns).for_each(|(slot, &j)| slots[j as usize] = slot);
-        let curved = weighted.rows.iter().zip(weighted.coefficients.chunks(units));
-        let curved =
-            Vec::from_iter(curved.filter(|(_, curvatures)| curvatures.iter().any(|&a| a != 0.0)));
-        let mut entries = vec![Vec::new(); stride];
-        for (at, &(row, _)) in (0..).zip(&curved) {
-            let stored = site.conditioning.entries(site.data.features(), row, Storage::F32);
-            for (j, value) in stored.filter(|&(j, _)| slots[j] != u32::MAX) {
-                // Without an intercept, only dense rows have offsets.
-                let (gain, offset) = to_device.column(j);
-                let value = (gain * value + if to_device.intercept { 0.0 } else { offset }) as f32;
-                entries[slots[j] as usize].extend((value != 0.0).then_some((at, value)));
-            }
-            entries[stride - 1].extend(to_device.intercept.then_some((at, 1.0)));
-        }
-        let offset =
-            |&j: &u32| if to_device.intercept { to_device.column(j as usize).1 } else { 0.0 };
-        let of_unit = |unit: usize| curved.iter().map(move |(_, a)| [rows.share * a[unit], 0.0]);
-        let coupling = |(_, a): &(usize, &[f64])| {
-            [1.0 / (rows.share * a.iter().sum::<f64>()).max(1e-300), 0.0]
+    pub fn new(objective: &Objective<'_>, block: &Block, rows: &Sample) -> Self {
+        let Objective { shape, to_device, summary, notes, .. } = objective;
+        let serves = |copy: &Arc<ByColumn>| {
+            let is_same =
+                copy.rows.is_clone_of(rows) || [copy.rows.len(), rows.len()] == [summary.rows; 2];
+            is_same && block.columns.iter().all(|&j| copy.is_copied[j as usize])
         };
-        Self {
-            entries,
-            offsets: block.columns.iter().map(offset).chain([0.0]).collect(),
-            cells: (0..units).flat_map(of_unit).collect(),
-            couplings: curved.iter().filter(|_| units > 1).map(coupling).collect(),
-            random: Random::seed_from_u64(0),
-        }
+        let kept = notes.take::<Arc<ByColumn>>().map(|copy| Arc::clone(&*copy)).filter(serves);
+        let copy = kept.unwrap_or_else(|| ByColumn::new(objective, rows, &block.columns).into());
+        notes.put(copy.clone());
+        let map =
+            |&j: &u32| (j as usize, to_device.column(j as usize).0, to_device.column(j as usize).1);
+        let constant = (shape.features, 0.0, to_device.intercept.into());
+        Self { copy, maps: block.columns.iter().map(map).chain([constant]).collect() }
     }
 
-    /// A parameter's column, and where the cells of its unit start.
-    fn locate(&self, parameter: usize) -> (usize, usize) {
-        (parameter % self.entries.len(), parameter / self.entries.len() * self.couplings.len())
+    /// The entries of a column, and their factor.
+    #[inline(always)]
+    fn entries(&self, column: usize) -> (&[(u32, f32)], f64) {
+        let (j, gain, _) = self.maps[column];
+        (&self.copy.entries[self.copy.starts[j]..self.copy.starts[j + 1]], gain)
     }
+}
 
-    /// The slope that the changes so far give along a parameter's entries, and its curvature.
-    fn derivatives(&self, parameter: usize) -> [f64; 2] {
-        let (column, start) = self.locate(parameter);
-        let add = |[slope, curvature]: [f64; 2], &(row, value): &(u32, f32)| {
-            let ([a, change], value) = (self.cells[start + row as usize], f64::from(value));
-            let [inverse, mean] = self.couplings.get(row as usize).copied().unwrap_or_default();
+/// The losses' part of a model, as steps change it. A step of a weight may take the unit's bias along.
+pub(super) trait Scores: Clone {
+    /// The curvature along a parameter, and the step of the bias that is taken off with each of its own.
+    fn curvature_and_tie(&self, parameter: usize) -> (f64, f64);
+
+    /// The slope that the steps so far give along it.
+    fn slope(&self, parameter: usize) -> f64;
+
+    fn step(&mut self, parameter: usize, length: f64);
+
+    /// pᵀHp for the steps so far.
+    fn square(&self) -> f64;
+}
+
+/// For one score. The constant's part in each column is kept apart, so the columns stay sparse. With an
+/// intercept they are centred in that way, which unties them from it and from each other.
+#[derive(Clone)]
+pub(super) struct One<'a> {
+    columns: &'a Columns,
+    /// For each row, its curvature and that times the change in its score from the entries.
+    cells: Vec<[f64; 2]>,
+    /// For each column, with the rows weighted by their curvature: the sum of its entries, that of their
+    /// squares, and its multiple of the constant.
+    sums: Arc<[[f64; 3]]>,
+    /// The sums of both parts of the cells, and the change that all scores have besides.
+    curvature: f64,
+    change: f64,
+    level: f64,
+}
+
+impl<'a> One<'a> {
+    pub fn new(columns: &'a Columns, rows: &Rows, intercept: bool) -> Self {
+        let cells =
+            Vec::from_iter(rows.weighted.coefficients.iter().map(|a| [rows.share * a, 0.0]));
+        let curvature: f64 = cells.iter().map(|cell| cell[0]).sum();
+        let of_column = |column: usize| {
+            let (entries, gain) = columns.entries(column);
+            let add = |[sum, square]: [f64; 2], &(row, z): &(u32, f32)| {
+                let weighted = cells[row as usize][0] * f64::from(z);
+                [sum + weighted, square + weighted * f64::from(z)]
+            };
+            let [sum, square] = entries.iter().fold([0.0; 2], add);
+            let is_centred = intercept && column + 1 < columns.maps.len() && curvature > 0.0;
             [
-                slope + value * a * (change - mean),
-                curvature + value * value * a * (1.0 - a * inverse),
+                gain * sum,
+                gain * gain * square,
+                if is_centred { -gain * sum / curvature } else { columns.maps[column].2 },
             ]
         };
-        self.entries[column].iter().fold([0.0; 2], add)
+        let sums = (0..columns.maps.len()).map(of_column).collect();
+        Self { columns, cells, sums, curvature, change: 0.0, level: 0.0 }
+    }
+}
+
+impl Scores for One<'_> {
+    fn curvature_and_tie(&self, parameter: usize) -> (f64, f64) {
+        let [sum, square, offset] = self.sums[parameter];
+        // What is left of a constant column is rounding.
+        let curvature =
+            (square + offset * (2.0 * sum + offset * self.curvature)).max(1e-12 * square);
+        (curvature, self.columns.maps[parameter].2 - offset)
     }
 
-    /// Adds a multiple of a parameter's entries to the scores.
-    fn shift(&mut self, parameter: usize, factor: f64) {
-        let (column, start) = self.locate(parameter);
-        for &(row, value) in &self.entries[column] {
-            let [a, change] = &mut self.cells[start + row as usize];
-            *change += factor * f64::from(value);
-            if let Some([inverse, mean]) = self.couplings.get_mut(row as usize) {
-                *mean += *inverse * *a * factor * f64::from(value);
-            }
+    #[inline(always)]
+    fn slope(&self, parameter: usize) -> f64 {
+        let ((entries, gain), [sum, _, offset]) =
+            (self.columns.entries(parameter), self.sums[parameter]);
+        let term = |&(row, z): &(u32, f32)| f64::from(z) * self.cells[row as usize][1];
+        // Four sums, so that each addition need not wait for the last.
+        let (fours, rest) = entries.as_chunks::<4>();
+        let parts = fours
+            .iter()
+            .fold([0.0; 4], |sums, four| std::array::from_fn(|i| sums[i] + term(&four[i])));
+        let along = parts.into_iter().chain(rest.iter().map(term)).sum::<f64>();
+        gain * along + self.level * sum + offset * (self.change + self.level * self.curvature)
+    }
+
+    #[inline(always)]
+    fn step(&mut self, parameter: usize, length: f64) {
+        let ((entries, gain), [sum, _, offset]) =
+            (self.columns.entries(parameter), self.sums[parameter]);
+        for &(row, z) in entries {
+            let [curvature, change] = &mut self.cells[row as usize];
+            *change += gain * length * f64::from(z) * *curvature;
+        }
+        (self.change, self.level) = (self.change + length * sum, self.level + length * offset);
+    }
+
+    fn square(&self) -> f64 {
+        let of_row =
+            |&[curvature, change]: &[f64; 2]| change * change / curvature.max(f64::MIN_POSITIVE);
+        self.cells.iter().map(of_row).sum::<f64>()
+            + self.level * (2.0 * self.change + self.level * self.curvature)
+    }
+}
+
+/// For several scores. The bias moves with a weight so as to cancel its column's multiple of the constant.
+#[derive(Clone)]
+pub(super) struct Several<'a> {
+    columns: &'a Columns,
+    /// Those of the constant.
+    ones: Arc<[(u32, f32)]>,
+    /// Unit by unit, each row's curvature and the change in its score.
+    cells: Vec<[f64; 2]>,
+    /// The inverse of the sum of a row's curvatures, and its mean change under them.
+    couplings: Vec<[f64; 2]>,
+}
+
+impl<'a> Several<'a> {
+    /// `None` if a column has a multiple of the constant that no intercept can cancel.
+    pub fn new(columns: &'a Columns, rows: &Rows, intercept: bool) -> Option<Self> {
+        (intercept || columns.maps.iter().all(|map| map.2 == 0.0)).then_some(())?;
+        let (units, curvatures) = (rows.weighted.per_row, &rows.weighted.coefficients);
+        let of_unit =
+            |unit: usize| curvatures[unit..].iter().step_by(units).map(|a| [rows.share * a, 0.0]);
+        let coupling = |a: &[f64]| [1.0 / (rows.share * a.iter().sum::<f64>()).max(1e-300), 0.0];
+        Some(Self {
+            columns,
+            ones: (0..if intercept { rows.len() as u32 } else { 0 })
+                .map(|row| (row, 1.0))
+                .collect(),
+            cells: (0..units).flat_map(of_unit).collect(),
+            couplings: curvatures.chunks(units).map(coupling).collect(),
+        })
+    }
+}
+
+/// A parameter's entries with their factor, and where the cells of its unit start among so many rows.
+fn locate<'a>(
+    columns: &'a Columns,
+    ones: &'a [(u32, f32)],
+    rows: usize,
+    parameter: usize,
+) -> (&'a [(u32, f32)], f64, usize) {
+    let (stride, column) = (columns.maps.len(), parameter % columns.maps.len());
+    let (entries, gain) = if column + 1 == stride { (ones, 1.0) } else { columns.entries(column) };
+    (entries, gain, parameter / stride * rows)
+}
+
+impl Scores for Several<'_> {
+    fn curvature_and_tie(&self, parameter: usize) -> (f64, f64) {
+        let (entries, gain, start) =
+            locate(self.columns, &self.ones, self.couplings.len(), parameter);
+        let term = |&(row, z): &(u32, f32)| {
+            let a = self.cells[start + row as usize][0];
+            f64::from(z).powi(2) * a * (1.0 - a * self.couplings[row as usize][0])
+        };
+        let (stride, column) = (self.columns.maps.len(), parameter % self.columns.maps.len());
+        (
+            gain * gain * entries.iter().map(term).sum::<f64>(),
+            if column + 1 == stride { 0.0 } else { self.columns.maps[column].2 },
+        )
+    }
+
+    fn slope(&self, parameter: usize) -> f64 {
+        let (entries, gain, start) =
+            locate(self.columns, &self.ones, self.couplings.len(), parameter);
+        let term = |&(row, z): &(u32, f32)| {
+            let [a, change] = self.cells[start + row as usize];
+            f64::from(z) * a * (change - self.couplings[row as usize][1])
+        };
+        gain * entries.iter().map(term).sum::<f64>()
+    }
+
+    fn step(&mut self, parameter: usize, length: f64) {
+        let (entries, gain, start) =
+            locate(self.columns, &self.ones, self.couplings.len(), parameter);
+        for &(row, z) in entries {
+            let ([a, change], [inverse, mean]) =
+                (&mut self.cells[start + row as usize], &mut self.couplings[row as usize]);
+            *change += gain * length * f64::from(z);
+            *mean += *inverse * *a * gain * length * f64::from(z);
         }
     }
 
-    /// Sweeps over the parameters that are in use or want to be, until few meet or leave a breakpoint.
-    /// `damping` is that of each parameter. It returns the new y, and the number of sweeps.
-    pub fn descend(&mut self, problem: &Restricted, damping: &[f64]) -> (Vec<f64>, usize) {
-        let (stride, mut y) = (self.entries.len(), problem.y.clone());
-        self.cells.iter_mut().chain(&mut self.couplings).for_each(|cell| cell[1] = 0.0);
-        let may_move = |&j: &usize| problem.is_in_use(j) || problem.least_slope(j) != 0.0;
-        let mut order = Vec::from_iter((0..y.len()).filter(may_move));
-        for sweep in 1..=COLUMN_SWEEPS {
-            // The rows of one unit stay in the cache.
-            order
-                .chunk_by_mut(|a, b| a / stride == b / stride)
-                .for_each(|unit| unit.shuffle(&mut self.random));
-            let mut crossings = 0.0;
-            for &j in &order {
-                let (bias, offset, [moved, of_losses]) =
-                    (j - j % stride + stride - 1, self.offsets[j % stride], self.derivatives(j));
-                let (old, term) = (y[j], problem.terms[j]);
-                let own = term.curvature() + damping[j];
-                let curvature = own + of_losses;
-                let slope = problem.slopes[j] - offset * problem.slopes[bias]
-                    + own * (old - problem.y[j])
-                    + moved;
-                let new = term.minimiser(curvature * old - slope, curvature);
-                if new != old && new.is_finite() && curvature > 0.0 {
-                    self.shift(j, new - old);
-                    y[j] = new;
-                    y[bias] -= offset * (new - old);
-                    crossings += f64::from(
-                        !term.is_in_use(old)
-                            || (term.next_breakpoint(old, new - old) - old).abs()
-                                <= (new - old).abs(),
-                    );
-                }
-            }
-            if crossings <= FEW_CROSSINGS * order.len() as f64 {
-                return (y, sweep);
-            }
-        }
-        (y, COLUMN_SWEEPS)
+    fn square(&self) -> f64 {
+        let cells = self.cells.iter().zip(self.couplings.iter().cycle());
+        cells.map(|([a, change], [_, mean])| a * (change - mean).powi(2)).sum()
     }
 }

@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use super::columns::Columns;
+use super::descent::{Descent, Enough};
 use super::restricted::Restricted;
 use crate::core::sum::Point;
 use crate::core::vector::{add_scaled, dot, plus_scaled};
@@ -30,10 +30,19 @@ pub(super) struct Effort {
 }
 
 impl Effort {
-    /// The next model will differ by more than this leaves.
-    pub const FOR_A_STEP: Self = Self { forcing: 0.03, tolerated: 0.0, products: 30 };
     /// A duality gap charges what is left at first order.
     pub const FOR_A_PROOF: Self = Self { forcing: 1e-5, tolerated: 0.0, products: 300 };
+
+    /// The next model will differ by about the last one's `mismatch`, so a closer solve gains nothing.
+    /// `target` is the gap that would end the fit.
+    pub fn for_a_step(mismatch: f64, target: f64) -> Self {
+        Self {
+            forcing: (crate::core::k("FG", 1.0) * mismatch)
+                .clamp(crate::core::k("FLO", 1e-4), crate::core::k("FHI", 0.1)),
+            tolerated: target / 4.0,
+            products: crate::core::k("PROD", 30.0) as usize,
+        }
+    }
 }
 
 /// The step for the curvatures of some rows.
@@ -55,14 +64,22 @@ pub(super) fn solve(
         problem: Restricted::new(objective, point, block),
         products: 0,
     };
-    let mut columns = Columns::suit(objective, block).then(|| Columns::new(objective, block, rows));
+    let columns = Descent::new(objective, block, rows);
     let goal = effort.forcing.powi(2) * solver.residual();
     while goal > 0.0 && solver.products < effort.products && !meter.is_exhausted()? {
         let mut moved = false;
-        if let Some(columns) = &mut columns {
-            let (y, sweeps) = columns.descend(&solver.problem, &solver.added);
+        if let Some(columns) = &columns {
+            let enough =
+                Enough { residual: goal / 2.0, slack: effort.tolerated / 2.0, value: point.value };
+            let (y, sweeps) = columns.descend(&solver.problem, &solver.added, enough);
             solver.products += sweeps;
             moved = solver.move_to(y)?;
+            if moved
+                && (solver.residual() <= crate::core::k("LAX", 4.0) * goal
+                    || solver.slack(point.value) < effort.tolerated)
+            {
+                break;
+            }
         }
         let step = solver.face_step(goal, columns.is_none())?;
         let taken = solver.follow(&step)?;

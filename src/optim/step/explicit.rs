@@ -44,6 +44,8 @@ pub(super) struct Explicit<'o> {
     effort: f64,
     held: Option<Held<'o>>,
     sample_size: usize,
+    /// How far the last step's gain was from the prediction, as a share of it.
+    mismatch: f64,
     random: Random,
 }
 
@@ -80,7 +82,16 @@ impl<'o> Explicit<'o> {
     /// With `is_exact`, every Hessian is from all the rows.
     pub fn new(objective: &'o Objective<'o>, is_exact: bool, random: Random) -> Self {
         let costs = Costs::new(objective);
-        Self { objective, costs, is_exact, effort: 1.0, held: None, sample_size: 0, random }
+        Self {
+            objective,
+            costs,
+            is_exact,
+            effort: 1.0,
+            held: None,
+            sample_size: 0,
+            mismatch: if objective.starts_warm { crate::core::k("MM0", 0.01) } else { 1.0 },
+            random,
+        }
     }
 
     /// Whether the losses are quadratic, and few enough for one exact Hessian to be the quickest way.
@@ -147,15 +158,26 @@ impl<'o> Explicit<'o> {
             (columns, definite_kind(objective)),
             (budget, added),
         )?;
+        self.sample_size = sample.len();
+        self.hold(at, hessian)
+    }
+
+    fn hold(&mut self, at: &Point, hessian: Hessian<'o>) -> Result<Direction> {
+        let (objective, columns) = (self.objective, hessian.block.columns.len());
+        if objective.is_on_path()
+            && !objective.is_direct
+            && at.sample.len() == objective.summary.rows
+        {
+            hessian.keep();
+        }
         let solver = match objective.penalty.is_smooth() {
             true => Solver::Factor(Secants::new(hessian.for_steps(at)?)),
             false => Solver::ActiveSet(ActiveSet::new(objective, hessian, self.is_exact).into()),
         };
         let direction = solver.solve(at)?;
-        self.sample_size = sample.len();
         self.held = Some(Held {
             solver,
-            columns: columns.len(),
+            columns,
             formed_on: at.sample.len(),
             served: 0,
             decrement: direction.decrement(),
@@ -198,25 +220,37 @@ impl Modeller for Explicit<'_> {
             }
         }
         (self.held, self.effort, *radius) = (None, effort, f64::INFINITY);
-        if objective.penalty.is_smooth() {
-            meter.enter(Stage::Factor);
-            return self.renew(at, &all_columns(objective), damping).map(Quadratic::Newton);
-        }
-        let columns = WorkingSet::new(objective, at).columns;
-        if route::affords_active_set(objective, &self.costs, columns.len(), self.is_exact) {
-            meter.enter(Stage::ActiveSet);
-            return self.renew(at, &columns, damping).map(Quadratic::Newton);
+        let set = (!objective.penalty.is_smooth()).then(|| WorkingSet::new(objective, at));
+        let (columns, needed) = set
+            .map_or_else(|| (all_columns(objective), Vec::new()), |set| (set.columns, set.needed));
+        if !meter.is_rough()
+            || route::affords_active_set(objective, &self.costs, columns.len(), self.is_exact)
+        {
+            meter.enter(if meter.is_rough() { Stage::ActiveSet } else { Stage::Factor });
+            // The first step of a fit on a path takes the last matrix of the fit before.
+            let is_first =
+                self.sample_size == 0 && !self.is_exact && crate::core::k("RECALL", 1.0) > 0.0;
+            return match is_first.then(|| Hessian::recall(objective, &needed)).flatten() {
+                Some(hessian) => {
+                    self.sample_size = at.sample.len();
+                    self.hold(at, hessian)
+                }
+                None => self.renew(at, &columns, damping),
+            }
+            .map(Quadratic::Newton);
         }
         meter.enter(Stage::CoordinateDescent);
         let (rows, _) =
             objective.by_rows().survey(&at.x, &at.sample, definite_kind(objective), None)?;
         self.sample_size = at.sample.len();
         let block = Block::new(&objective.shape, &columns);
-        coordinate::solve(meter, objective, (at, &block), (&rows, damping), Effort::FOR_A_STEP)
+        let effort = Effort::for_a_step(self.mismatch, meter.options.tolerance * at.value);
+        coordinate::solve(meter, objective, (at, &block), (&rows, damping), effort)
             .map(Quadratic::Newton)
     }
 
     fn learn(&mut self, from: &Point, step: Option<&Step>) {
+        self.mismatch = step.map_or(1.0, |step| (step.gain / step.proposal.predicted - 1.0).abs());
         let Some(held) = &mut self.held else { return };
         held.failed = step.is_none_or(|step| step.rejected.is_some());
         let Some(Step { point, proposal, .. }) = step else { return };

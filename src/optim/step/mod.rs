@@ -10,6 +10,7 @@
 mod active_set;
 mod columns;
 mod coordinate;
+mod descent;
 mod explicit;
 mod indefinite;
 mod matrix_free;

@@ -6,14 +6,15 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 
 use crate::backend::Conditioning;
+use crate::core::lanes::LANES;
 use crate::core::outer_products::{add_lower, sum_by_batches};
-use crate::core::vector::add_scaled;
+use crate::core::vector::{add_scaled, vectorized};
 use crate::core::workers::Workers;
 use crate::data::doubles::Exact;
 use crate::{Dataset, Sample};
 
 /// One scattered update costs as much as this many in a matrix product.
-const SCATTERED: usize = 16;
+const SCATTERED: usize = 24;
 
 /// A, with the features as the CPU's kernels have them in double precision.
 pub(super) struct Augmented<'a> {
@@ -33,22 +34,14 @@ impl Augmented<'_> {
     /// The lower triangle of AᵀA for some rows.
     pub fn gram(&self, rows: &Sample) -> Mat<f64> {
         let (width, is_scattered) = (self.width(), self.is_scattered());
-        sum_by_batches(self.workers, (width, width), rows.len(), |batch, buffer, mut sum| {
+        sum_by_batches(self.workers, (width, width), rows.len(), |batch, buffer, sum| {
             if !is_scattered {
                 return add_lower(sum, self.gather(rows, batch, buffer));
             }
-            self.each_sparse(rows, batch, buffer, |places, values| {
-                for (at, (&j, &factor)) in places.iter().zip(values).enumerate() {
-                    let column = sum
-                        .as_mut()
-                        .col_mut(j)
-                        .try_as_col_major_mut()
-                        .expect("a Mat is held by column");
-                    let column = column.as_slice_mut();
-                    places[at..]
-                        .iter()
-                        .zip(&values[at..])
-                        .for_each(|(&i, value)| column[i] += factor * value);
+            self.each_sparse(rows, batch, |entries| {
+                for (at, &(j, factor)) in entries.iter().enumerate() {
+                    let column = &mut sum[j * width..][..width];
+                    entries[at..].iter().for_each(|&(i, value)| column[i] += factor * value);
                 }
             });
         })
@@ -56,40 +49,41 @@ impl Augmented<'_> {
 
     /// (A D)ᵀ A for some rows. A D is formed first, so it keeps the digits that AᵀA has lost.
     pub fn products(&self, rows: &Sample, directions: MatRef<'_, f64>) -> Mat<f64> {
-        let (transposed, is_scattered) = (directions.transpose().to_owned(), self.is_scattered());
-        sum_by_batches(
-            self.workers,
-            transposed.shape(),
-            rows.len(),
-            |batch, buffer, mut sum: MatMut<'_, f64>| {
+        let ((width, count), is_scattered) = (directions.shape(), self.is_scattered());
+        // In whole vectors.
+        let height = count.next_multiple_of(LANES);
+        let mut padded = vec![0.0; height * width];
+        MatMut::from_column_major_slice_mut(&mut padded, height, width)
+            .subrows_mut(0, count)
+            .copy_from(directions.transpose());
+        let sums =
+            sum_by_batches(self.workers, (height, width), rows.len(), |batch, buffer, sum| {
                 if !is_scattered {
                     let batch = self.gather(rows, batch, buffer);
-                    return matmul(
-                        sum,
-                        Accum::Add,
-                        &transposed * batch,
-                        batch.transpose(),
-                        1.0,
-                        Par::Seq,
-                    );
+                    let scores = MatRef::from_column_major_slice(&padded, height, width) * batch;
+                    let sum = MatMut::from_column_major_slice_mut(sum, height, width);
+                    return matmul(sum, Accum::Add, scores, batch.transpose(), 1.0, Par::Seq);
                 }
-                let mut scores = vec![0.0; transposed.nrows()];
-                self.each_sparse(rows, batch, buffer, |places, values| {
-                    scores.fill(0.0);
-                    places.iter().zip(values).for_each(|(&j, &z)| {
-                        add_scaled(&mut scores, z, transposed.col_as_slice(j))
-                    });
-                    for (&j, &z) in places.iter().zip(values) {
-                        let column = sum
-                            .as_mut()
-                            .col_mut(j)
-                            .try_as_col_major_mut()
-                            .expect("a Mat is held by column");
-                        add_scaled(column.as_slice_mut(), z, &scores);
-                    }
-                });
-            },
-        )
+                let (vectors, directions, sum) =
+                    (height / LANES, padded.as_chunks::<LANES>().0, sum.as_chunks_mut::<LANES>().0);
+                self.each_sparse(
+                    rows,
+                    batch,
+                    #[inline(always)]
+                    |entries| {
+                        for at in 0..vectors {
+                            let mut scores = [0.0; LANES];
+                            entries.iter().for_each(|&(j, z)| {
+                                add_scaled(&mut scores, z, &directions[j * vectors + at])
+                            });
+                            entries.iter().for_each(|&(j, z)| {
+                                add_scaled(&mut sum[j * vectors + at], z, &scores)
+                            });
+                        }
+                    },
+                );
+            });
+        sums.subrows(0, count).to_owned()
     }
 
     fn is_scattered(&self) -> bool {
@@ -98,41 +92,41 @@ impl Augmented<'_> {
         features.is_sparse() && SCATTERED * len * len < self.width().pow(2)
     }
 
-    /// A row of A; of a sparse one, only the stored entries.
+    /// Visits the entries of each sparse row of a batch, in the order of their columns.
     #[inline(always)]
-    fn copy(&self, row: usize, out: &mut [f64]) {
-        let stored = self.data.features().row(row);
-        let (features, targets) = out[1..].split_at_mut(stored.values.len());
-        self.exact.copy(row, 0, features);
-        self.conditioning.apply_to_doubles(stored.indices, features);
-        let offset = self.data.offset(row);
-        targets.iter_mut().zip(self.targets).for_each(|(out, all)| *out = all[row] - offset);
-        out[0] = 1.0;
-        if self.data.weights().is_some() {
-            let root = self.data.weight(row).sqrt();
-            out.iter_mut().for_each(|element| *element *= root);
-        }
-    }
-
-    /// Visits the ascending places and the values of the entries in each sparse row of a batch.
     fn each_sparse(
         &self,
         rows: &Sample,
         batch: Range<usize>,
-        values: &mut Vec<f64>,
-        mut visit: impl FnMut(&[usize], &[f64]),
+        mut visit: impl FnMut(&[(usize, f64)]),
     ) {
-        let (features, listed, mut places) = (self.data.features(), rows.indices(), vec![0]);
-        for row in batch.map(|at| listed.map_or(at, |rows| rows[at] as usize)) {
-            places.truncate(1);
-            places.extend(
-                features.row(row).indices.unwrap_or_default().iter().map(|&j| 1 + j as usize),
-            );
-            places.extend(1 + features.columns()..self.width());
-            values.resize(places.len(), 0.0);
-            self.copy(row, values);
-            visit(&places, values);
-        }
+        let (data, listed, first_target) =
+            (self.data, rows.indices(), 1 + self.data.features().columns());
+        let (mut values, mut entries) = (Vec::new(), Vec::new());
+        vectorized(
+            #[inline(always)]
+            || {
+                for row in batch.map(|at| listed.map_or(at, |rows| rows[at] as usize)) {
+                    let (indices, root) = (
+                        data.features().row(row).indices.unwrap_or_default(),
+                        data.weight(row).sqrt(),
+                    );
+                    values.resize(indices.len(), 0.0);
+                    self.exact.copy(row, 0, &mut values);
+                    self.conditioning.apply_to_doubles(Some(indices), &mut values);
+                    entries.resize(1 + indices.len() + self.targets.len(), (0, 0.0));
+                    entries[0] = (0, root);
+                    for ((entry, &j), value) in entries[1..].iter_mut().zip(indices).zip(&values) {
+                        *entry = (1 + j as usize, root * value);
+                    }
+                    for (k, all) in self.targets.iter().enumerate() {
+                        entries[1 + indices.len() + k] =
+                            (first_target + k, root * (all[row] - data.offset(row)));
+                    }
+                    visit(&entries);
+                }
+            },
+        );
     }
 
     /// The rows of a batch, as columns.
@@ -142,19 +136,43 @@ impl Augmented<'_> {
         batch: Range<usize>,
         buffer: &'b mut Vec<f64>,
     ) -> MatRef<'b, f64> {
-        let (width, len, listed) = (self.width(), batch.len(), rows.indices());
+        let (data, width, len, listed) = (self.data, self.width(), batch.len(), rows.indices());
         buffer.resize(width * len, 0.0);
-        if self.data.features().is_sparse() {
+        if data.features().is_sparse() {
             buffer.fill(0.0);
-            let mut out = buffer.chunks_mut(width);
-            self.each_sparse(rows, batch, &mut Vec::new(), |places, values| {
-                let out = out.next().expect("the buffer holds the batch");
-                places.iter().zip(values).for_each(|(&j, &value)| out[j] = value);
+            let mut start = 0;
+            self.each_sparse(rows, batch, |entries| {
+                entries.iter().for_each(|&(j, value)| buffer[start + j] = value);
+                start += width;
             });
-        } else {
-            for (at, out) in batch.zip(buffer.chunks_mut(width)) {
-                self.copy(listed.map_or(at, |rows| rows[at] as usize), out);
-            }
+            return MatRef::from_column_major_slice(buffer, width, len);
+        }
+        let (rows, features) = (
+            batch.map(|at| listed.map_or(at, |rows| rows[at] as usize)),
+            data.features().columns(),
+        );
+        for (row, out) in rows.clone().zip(buffer.chunks_exact_mut(width)) {
+            out[0] = 1.0;
+            self.exact.copy(row, 0, &mut out[1..=features]);
+        }
+        for (j, (shift, scale)) in (0..features)
+            .map(|j| (j, self.conditioning.column(j)))
+            .filter(|one| one.1 != (0.0, 1.0))
+        {
+            buffer[1 + j..]
+                .iter_mut()
+                .step_by(width)
+                .for_each(|z| *z = (*z - f64::from(shift)) * f64::from(scale));
+        }
+        for (k, all) in self.targets.iter().enumerate() {
+            let column = buffer[1 + features + k..].iter_mut().step_by(width);
+            column.zip(rows.clone()).for_each(|(out, row)| *out = all[row] - data.offset(row));
+        }
+        for (row, out) in
+            rows.zip(buffer.chunks_exact_mut(width)).filter(|_| data.weights().is_some())
+        {
+            let root = data.weight(row).sqrt();
+            out.iter_mut().for_each(|element| *element *= root);
         }
         MatRef::from_column_major_slice(buffer, width, len)
     }

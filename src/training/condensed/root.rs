@@ -9,7 +9,6 @@ use faer::linalg::triangular_solve::{
 };
 use faer::{Mat, MatRef, Par};
 
-use crate::core::scramble;
 use crate::curvature::Cholesky;
 
 /// A column is sound if the others leave this share of its square. About ten of its digits are then right.
@@ -78,8 +77,8 @@ pub(super) fn root(
             rest.iter().enumerate().for_each(|(k, &j)| rows.col_mut(j).copy_from(parts.col(k)));
             replacements.iter().rev().for_each(|one: &Replacement| one.apply(&mut rows, 1.0));
             let residuals = (rest.len() + first_target - width..rest.len()).map(|k| left(k).sqrt());
-            let roots = Vec::from_iter(sound.iter().map(|&j| gram[(j, j)].sqrt()));
-            let error = 2.0 * ROUNDING * (trace_of_inverse(&factor, &roots) + 1.0 / SOUND);
+            let squares = Vec::from_iter(sound.iter().map(|&j| gram[(j, j)]));
+            let error = 2.0 * ROUNDING * (factor.trace_of_inverse(&squares) + 1.0 / SOUND);
             return Some(Root { rows, residuals: residuals.collect(), error, passes });
         }
 
@@ -123,14 +122,4 @@ impl Replacement {
 
 fn columns(matrix: &Mat<f64>, chosen: &[usize]) -> Mat<f64> {
     Mat::from_fn(matrix.nrows(), chosen.len(), |i, k| matrix[(i, chosen[k])])
-}
-
-/// An estimate for a factored matrix that is scaled to a unit diagonal, from random signs (Hutchinson, 1989).
-fn trace_of_inverse(factor: &Cholesky, roots: &[f64]) -> f64 {
-    const PROBES: usize = 4;
-    let sign =
-        |i: usize, k: usize| if scramble(k as u64, i as u64) >> 63 == 0 { 1.0 } else { -1.0 };
-    let mut probes = Mat::from_fn(roots.len(), PROBES, |i, k| sign(i, k) * roots[i]);
-    solve_lower_triangular_in_place(factor.lower(), probes.as_mut(), Par::Seq);
-    probes.squared_norm_l2() / PROBES as f64
 }

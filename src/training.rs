@@ -3,6 +3,7 @@
 mod condensed;
 mod course;
 mod ending;
+mod held_out;
 mod loss_check;
 mod network;
 mod notices;

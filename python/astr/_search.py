@@ -45,10 +45,8 @@ def fit_paths(data: Data, settings: Settings, folds: list[Fold]) -> list[Found]:
     def found(fold: Fold, task: Task, order: Any, answer: Result) -> Found:
         back = np.argsort(order)
         units = data.classes if settings.problem.name == "softmax" else 1
-        parameters, errors = (
-            answer["parameters"].reshape(len(order), units, -1),
-            answer["error"][back],
-        )
+        parameters = answer["parameters"].reshape(len(order), units, -1)
+        errors = answer["error"] if task.held_out is None else answer["error"][back]
         parameters = parameters if (back == np.arange(len(back))).all() else parameters[back]
         if units > 1:
             parameters[..., -1] = centred(parameters[..., -1], data.has_weight(task.rows))

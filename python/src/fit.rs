@@ -105,7 +105,7 @@ impl Settings {
         py: Python<'_>,
         features: &Features<'_>,
         tasks: &[Task<'_>],
-        digest: impl Fn(Fit, Option<f64>) -> T + Sync + Send,
+        digest: impl Fn(&astr::Task<'_>, Fit) -> T + Sync + Send,
     ) -> PyResult<(Vec<Outcome<T>>, f64)> {
         let load_features = features.loader()?;
         let loaders =
@@ -175,8 +175,8 @@ pub fn fit<'py>(
     settings: Settings,
     tasks: Vec<Task<'py>>,
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
-    let (outcomes, seconds) = settings.run(py, &features, &tasks, |fit, _| fit)?;
-    let fits = outcomes.into_iter().flat_map(|(mut fits, notice)| {
+    let (outcomes, seconds) = settings.run(py, &features, &tasks, |_, fit| fit)?;
+    let fits = outcomes.into_iter().flat_map(|Outcome { mut fits, notice, .. }| {
         fits.iter_mut().for_each(|fit| fit.notices.extend(notice.clone()));
         fits
     });
@@ -192,7 +192,6 @@ struct Step {
     /// its start. There are none if an error was asked for.
     len: usize,
     parameters: Vec<(usize, [f64; RUN])>,
-    error: f64,
     status: String,
     gap: f64,
     objective: f64,
@@ -209,10 +208,10 @@ pub fn paths<'py>(
     settings: Settings,
     tasks: Vec<Task<'py>>,
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
-    let digest = |Fit { model, report, notices, device, .. }, error: Option<f64>| {
+    let digest = |task: &astr::Task<'_>, Fit { model, report, notices, device, .. }| {
         let (mut parameters, mut len) = (Vec::new(), 0);
         for Layer { weights, biases, .. } in
-            if error.is_none() { model.layers() } else { Vec::new() }
+            if task.held_out.is_none() { model.layers() } else { Vec::new() }
         {
             for unit in weights
                 .iter()
@@ -228,13 +227,12 @@ pub fn paths<'py>(
                 len += unit.len();
             }
         }
-        let (error, gap) = (error.unwrap_or(f64::NAN), report.gap.unwrap_or(f64::NAN));
+        let gap = report.gap.unwrap_or(f64::NAN);
         let (status, iterations, device) =
             (status(report.status), report.trace.len() - 1, device.backend.to_string());
         Step {
             len,
             parameters,
-            error,
             status,
             gap,
             objective: report.objective,
@@ -243,12 +241,12 @@ pub fn paths<'py>(
             device,
         }
     };
-    let describe = |(mut steps, notice): Outcome<Step>| {
+    let describe = |Outcome { fits: mut steps, errors, notice }: Outcome<Step>| {
         let result = PyDict::new(py);
         let column = |name: &str, value: fn(&Step) -> f64| {
             result.set_item(name, PyArray1::from_iter(py, steps.iter().map(value)))
         };
-        column("error", |step| step.error)?;
+        result.set_item("error", PyArray1::from_vec(py, errors))?;
         column("gap", |step| step.gap)?;
         column("objective", |step| step.objective)?;
         result.set_item("iterations", Vec::from_iter(steps.iter().map(|step| step.iterations)))?;

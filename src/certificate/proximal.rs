@@ -117,8 +117,21 @@ impl Proof<'_> {
                     .for_each(|(&place, &(at, pin))| excess[place] = slopes[at] - pin);
                 excess
             };
-            add_scaled(&mut step, -1.0, &hessian.block.spread(&inverse.solved(&excess(&slopes))));
-            slopes = residual(objective, rows, [&point.gradient, &step])?;
+            // A correction would leave as much again of what is only rounding.
+            let is_rounding = |&(at, pin): &(usize, f64)| {
+                (slopes[at] - pin).abs() <= 16.0 * self.noises.deviation(at % shape.stride())
+            };
+            if !columns.is_empty()
+                || objective.precision().is_single()
+                || !pins.iter().all(is_rounding)
+            {
+                add_scaled(
+                    &mut step,
+                    -1.0,
+                    &hessian.block.spread(&inverse.solved(&excess(&slopes))),
+                );
+                slopes = residual(objective, rows, [&point.gradient, &step])?;
+            }
             let left = excess(&slopes);
             let of_flat =
                 dependence::allowance(objective, witnesses, (&hessian, &inverse), &left, point)?;

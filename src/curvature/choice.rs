@@ -172,8 +172,8 @@ impl Preconditioners {
         let columns = most(objective.shape.features as f64, |columns| {
             costs.heavy_columns(columns, rows_for(columns)) <= budget
                 && costs.heavy_columns_memory(columns) <= MODEL_MEMORY
-                && objective.shape.units() as f64 * 0.25 * columns * columns
-                    <= crate::core::k("APPLY", 2.0) * costs.step(available)
+                && costs.heavy_columns_solve(columns)
+                    <= crate::core::k("APPLY", 1.0) * costs.step(available)
         });
         let rows = most(if objective.site.group.count() == 1 { available } else { 0.0 }, |rows| {
             costs.heavy_rows(rows) <= ROWS_EARNING * lost

@@ -83,6 +83,11 @@ impl Costs {
                 + columns * columns * (4.0 + columns / 200.0))
     }
 
+    /// Of a solve with such blocks, which waits for memory.
+    pub fn heavy_columns_solve(&self, columns: f64) -> f64 {
+        0.5 * self.units * columns * columns
+    }
+
     /// The bytes that such blocks hold, with those on the way to being factored.
     pub fn heavy_columns_memory(&self, columns: f64) -> f64 {
         4.0 * (self.units + 3.0) * columns * columns

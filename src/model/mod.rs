@@ -271,22 +271,6 @@ impl Model {
         let units = || first.chunks(shape.stride());
         let biases = units().map(|unit| unit[shape.features] + features.origins().score(unit));
         let (biases, doubles) = (Vec::from_iter(biases), features.doubles());
-        // Under L1, dense rows need only the few columns that have any weight.
-        let used = (0..columns as u32).filter(|&j| first[j as usize] != 0.0).take(columns / 8 + 1);
-        let used = (self.outputs() == 1 && !features.is_sparse()).then(|| Vec::from_iter(used));
-        if let Some(used) = used.filter(|used| used.len() <= columns / 8) {
-            for (score, start) in scores.iter_mut().zip(rows.iter().map(|row| features.offset(row)))
-            {
-                let value =
-                    |at: usize| doubles.map_or_else(|| features.values()[at].into(), |all| all[at]);
-                *score = biases[0]
-                    + used
-                        .iter()
-                        .map(|&j| first[j as usize] * value(start + j as usize))
-                        .sum::<f64>();
-            }
-            return Ok(scores);
-        }
         let each_row = scores.par_chunks_mut(self.outputs()).enumerate().with_min_len(256);
         each_row.for_each(|(at, scores)| {
             let row = indices.map_or(at, |rows| rows[at] as usize);

@@ -16,6 +16,8 @@ const BRITTLE_PASSES: f64 = 200.0;
 const ACTIVE_SET_PASSES: f64 = 30.0;
 /// A working set of this order has a matrix in any case, which takes about 20 ms.
 const SMALL_WORKING_SET: usize = 1000;
+/// The same for sparse columns with several rows for each, on which coordinate descent is fast.
+const SMALL_THIN_WORKING_SET: usize = 400;
 /// The n × n form is used while it costs at most this many passes, which is what CG takes on such rows.
 const ROW_SPACE_PASSES: f64 = 100.0;
 /// Dual sweeps are used up to this [`stiffness`]. An epoch gains a digit if it is under 1. From about 10
@@ -30,9 +32,10 @@ const INDEFINITE_LIMIT: usize = 1100;
 /// Newton's method takes about this many steps in the n × n form, unless the loss is quadratic.
 const ROW_SPACE_STEPS: f64 = 15.0;
 /// The passes that least squares takes without a Gram matrix of all rows: from samples of very many rows,
-/// in a usual fit, by CG on sparse rows, and where dense or dependent columns call for that matrix in the end.
+/// in a usual fit, under a rough penalty, by CG on sparse rows, and where dense or dependent columns call for that matrix in the end.
 const SAMPLED_PASSES: f64 = 3.0;
 const USUAL_PASSES: f64 = 10.0;
+const ROUGH_PASSES: f64 = 30.0;
 const SPARSE_PASSES: f64 = 60.0;
 const HARD_PASSES: f64 = 2000.0;
 /// With more rows for each column than this, Hessians and certificates take only some of them.
@@ -40,7 +43,11 @@ const ALL_ROWS_PER_COLUMN: usize = 200;
 /// Rows are condensed if that leaves a pass at most this share of its cost.
 const CONDENSED_SHARE: f64 = 0.3;
 /// Columns are screened from this number on. With fewer, a pass costs less than copying some.
-const SCREENED_COLUMNS: usize = 1000;
+const SCREENED_COLUMNS: usize = 400;
+/// A copy of some has one to spare for so many rows, within these bounds.
+const ROWS_PER_SPARE: usize = 32;
+const FEWEST_SPARE: usize = 64;
+const MOST_SPARE: usize = 1024;
 /// The most entries whose doubles are read from a file only for speed: 256 MB.
 const MOST_READ_AGAIN: usize = 1 << 25;
 
@@ -69,11 +76,11 @@ pub(crate) fn least_squares(matrix: &Matrix<'_>, job: Job) -> Squares {
     let (costs, columns, fits) = (Costs::of_matrix(matrix), matrix.columns(), job.fits as f64);
     let is_tall = job.rows > ALL_ROWS_PER_COLUMN * columns;
     let iterated = match job.is_smooth {
-        false if job.rows <= tuning::AT_ONCE_ROWS => crate::core::k("UP", 10.0),
         _ if job.rows > tuning::AT_ONCE_ROWS && is_tall => SAMPLED_PASSES,
         true if !job.is_penalised || !matrix.is_sparse() && !is_tall => HARD_PASSES,
         true if matrix.is_sparse() => SPARSE_PASSES,
-        _ => USUAL_PASSES,
+        true => USUAL_PASSES,
+        false => ROUGH_PASSES,
     };
     let pass = costs.step(job.rows as f64);
     let factor = if job.is_smooth { costs.hessian_factor(columns) } else { 0.0 };
@@ -103,8 +110,13 @@ pub(crate) fn suits_screening(objective: &Objective<'_>, squares: Option<Job>) -
     let Objective { shape, penalty, .. } = objective;
     !penalty.is_smooth()
         && !is_direct(objective, squares)
-        && shape.features >= SCREENED_COLUMNS
+        && shape.features >= SCREENED_COLUMNS.max(4 * spare_columns(objective))
         && shape.loss().facts().curvature_bound.is_some()
+}
+
+/// The least columns that a screened fit copies, beyond those in use.
+pub(crate) fn spare_columns(objective: &Objective<'_>) -> usize {
+    (objective.summary.rows / ROWS_PER_SPARE).clamp(FEWEST_SPARE, MOST_SPARE)
 }
 
 fn is_direct(objective: &Objective<'_>, squares: Option<Job>) -> bool {
@@ -234,7 +246,6 @@ pub(super) fn suits_exact_search(objective: &Objective<'_>) -> bool {
         && objective.penalty.is_smooth()
         && objective.site.group.count() == 1
         && objective.gpu_counts().is_none()
-        && crate::core::k("EXACT", 1.0) > 0.0
 }
 
 /// Whether a loss has a kink, beyond which so many rows may lie that some directions have only the
@@ -301,7 +312,7 @@ pub(super) fn affords_active_set(
     let (passes, order) = least_hessian(objective, costs, columns);
     let is_thin = objective.summary.sparse && objective.summary.rows >= 4 * order;
     let (small, most) = if is_thin {
-        (crate::core::k("SW", 400.0) as usize, crate::core::k("AP", 8.0))
+        (SMALL_THIN_WORKING_SET, FULL_PASSES)
     } else {
         (SMALL_WORKING_SET, ACTIVE_SET_PASSES)
     };

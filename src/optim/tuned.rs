@@ -197,8 +197,7 @@ impl Policy for Tuned<'_> {
             // The modeller and the damping learn how the model's own step would have fared.
             step.proposal.predicted = predicted;
             step.rejected =
-                step.rejected.or((length < crate::core::k("SHORT", 0.5))
-                    .then_some(step.proposal.length / length));
+                step.rejected.or((length < 0.5).then_some(step.proposal.length / length));
             return Ok(step);
         }
         if self.solver == Solver::Cg { search::extend(meter, from, step) } else { Ok(step) }

@@ -132,10 +132,7 @@ impl Training<'_> {
         observer: Observer<'_>,
     ) -> Result<Vec<Fit>> {
         let mut fits = Vec::new();
-        let keep = &mut |fit| {
-            fits.push(fit);
-            Ok(())
-        };
+        let keep = &mut |fit| fits.push(fit);
         let observer = &mut |progress: &Progress<'_>| observer(progress);
         self.follow(&mut Course { steps, observer, keep, goes_on: &|| false }, place, group)?;
         Ok(fits)
@@ -179,7 +176,7 @@ impl Training<'_> {
         while let Some(step) = course.next_step() {
             let mut fit = self.fit_step((&mut objective, place), &mut x, step, course.observer)?;
             std::mem::take(&mut spent).precede(&mut fit.report);
-            course.deliver(fit)?;
+            course.deliver(fit);
         }
         Ok(())
     }
@@ -200,7 +197,7 @@ impl Training<'_> {
                 course.observer,
             )?;
             last = Some(fit.model.clone());
-            course.deliver(fit)?;
+            course.deliver(fit);
         }
         Ok(())
     }

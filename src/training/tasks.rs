@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::condensed::{Condensed, condense};
 use super::course::Course;
+use super::held_out::Models;
 use super::{Progress, Strengths, Training};
 use crate::core::group::{Alone, Group};
 use crate::core::tuning::LARGEST_MATRIX;
@@ -35,11 +36,18 @@ pub struct Task<'a> {
     pub path: Vec<Strengths>,
 }
 
-/// What is kept of each fit of a task, and a notice if a GPU failed it.
-pub type Outcome<T> = (Vec<T>, Option<String>);
+/// What comes of a task.
+pub struct Outcome<T> {
+    /// What was kept of each fit.
+    pub fits: Vec<T>,
+    /// The mean squared error of each on any held-out rows.
+    pub errors: Vec<f64>,
+    /// Of a GPU that failed.
+    pub notice: Option<String>,
+}
 
 impl Training<'_> {
-    /// Runs the tasks. `digest` takes each fit with its error on any held-out rows. A fit that the observer
+    /// Runs the tasks. `digest` gives what to keep of a fit. A fit that the observer
     /// stops is followed by the next of its path, until `stop` is set.
     #[doc(hidden)]
     pub fn fit_tasks<T: Send>(
@@ -47,7 +55,7 @@ impl Training<'_> {
         tasks: &[Task<'_>],
         stop: &AtomicBool,
         observer: impl Fn(&Progress<'_>) -> ControlFlow<()> + Sync,
-        digest: impl Fn(Fit, Option<f64>) -> T + Sync,
+        digest: impl Fn(&Task<'_>, Fit) -> T + Sync,
     ) -> Result<Vec<Outcome<T>>> {
         let data = self.resident.data;
         tasks
@@ -77,12 +85,10 @@ impl Training<'_> {
                     .map(|own| (&own.data, Sample::all(own.data.features().rows())));
                 let held_out = small.or(task.held_out.clone().map(|rows| (data, rows)));
                 let at = |place: &Place<'_>| {
-                    let mut kept = Vec::new();
+                    let (mut fits, mut models) = (Vec::new(), Models::default());
                     let keep = &mut |fit: Fit| {
-                        let error = held_out
-                            .as_ref()
-                            .map(|(data, rows)| mean_squared_error(&fit.model, data, rows));
-                        error.transpose().map(|error| kept.push(digest(fit, error)))
+                        held_out.iter().for_each(|_| models.push(&fit.model));
+                        fits.push(digest(task, fit));
                     };
                     let (training, steps) = training.on_path(&task.path, task.path.len() > 1)?;
                     let steps = if stop.load(Ordering::Relaxed) { &[] } else { &steps[..] };
@@ -95,7 +101,10 @@ impl Training<'_> {
                         place,
                         &Alone,
                     )?;
-                    Ok(kept)
+                    let errors = held_out
+                        .as_ref()
+                        .map(|(data, rows)| models.mean_squared_errors(data, rows));
+                    Ok((fits, errors.transpose()?.unwrap_or_default()))
                 };
                 match resident {
                     Some(_) => training.at_best_place(task.path.len(), at),
@@ -114,7 +123,10 @@ impl Training<'_> {
         let notice = |own: Option<String>| {
             own.or(failure.clone()).map(|cause| format!("the fit ran on the CPU because {cause}"))
         };
-        Ok(outcomes.into_iter().map(|(kept, own)| (kept, notice(own))).collect())
+        Ok(outcomes
+            .into_iter()
+            .map(|((fits, errors), own)| Outcome { fits, errors, notice: notice(own) })
+            .collect())
     }
 
     /// The threads that take a path each, and hold so many of its `models`. Any others help within the fits.
@@ -242,15 +254,4 @@ impl Training<'_> {
             && self.has_doubles_for(steps, place, group)?
             && suits(self.job(steps)?))
     }
-}
-
-fn mean_squared_error(model: &Model, data: &Dataset<'_>, rows: &Sample) -> Result<f64> {
-    data.features().as_given().fetch_doubles()?;
-    let scores = model.offset_scores(data.features(), data.offsets(), rows)?;
-    let add = |[total, weight]: [f64; 2], (row, score): (usize, f64)| match data.weight(row) {
-        0.0 => [total, weight],
-        own => [total + own * (score - data.target(row)).powi(2), weight + own],
-    };
-    let [total, weight] = rows.iter().zip(scores).fold([0.0; 2], add);
-    Ok(total / weight)
 }

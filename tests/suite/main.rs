@@ -13,6 +13,7 @@ mod mpi;
 mod networks;
 mod numbers;
 mod real_data;
+mod reductions;
 mod regression;
 mod released;
 mod routes;

@@ -19,6 +19,10 @@ const FACE_STEPS: usize = 50;
 /// CG has left its face once its step takes this share of the parameters past a breakpoint.
 const MANY_CROSSINGS: f64 = 0.02;
 
+/// A step leaves a share of the model's residual that is within these.
+const LEAST_FORCING: f64 = 1e-3;
+const MOST_FORCING: f64 = 0.1;
+
 /// When a solve ends.
 pub(super) struct Effort {
     /// The share of its residual that the model may be left with.
@@ -37,10 +41,9 @@ impl Effort {
     /// `target` is the gap that would end the fit.
     pub fn for_a_step(mismatch: f64, target: f64) -> Self {
         Self {
-            forcing: (crate::core::k("FG", 1.0) * mismatch)
-                .clamp(crate::core::k("FLO", 1e-4), crate::core::k("FHI", 0.1)),
+            forcing: mismatch.clamp(LEAST_FORCING, MOST_FORCING),
             tolerated: target / 4.0,
-            products: crate::core::k("PROD", 30.0) as usize,
+            products: 30,
         }
     }
 }
@@ -70,13 +73,11 @@ pub(super) fn solve(
         let mut moved = false;
         if let Some(columns) = &columns {
             let enough =
-                Enough { residual: goal / 2.0, slack: effort.tolerated / 2.0, value: point.value };
+                Enough { residual: goal / 4.0, slack: effort.tolerated / 2.0, value: point.value };
             let (y, sweeps) = columns.descend(&solver.problem, &solver.added, enough);
             solver.products += sweeps;
             moved = solver.move_to(y)?;
-            if moved
-                && (solver.residual() <= crate::core::k("LAX", 4.0) * goal
-                    || solver.slack(point.value) < effort.tolerated)
+            if moved && (solver.residual() <= goal || solver.slack(point.value) < effort.tolerated)
             {
                 break;
             }

@@ -2,12 +2,9 @@
 //! be heading, by Anderson's extrapolation (Bertrand and Massias, 2021).
 
 use faer::Mat;
-use rand::SeedableRng;
-use rand::seq::SliceRandom;
 
 use super::columns::{Columns, One, Scores, Several};
 use super::restricted::Restricted;
-use crate::core::Random;
 use crate::core::vector::plus_scaled;
 use crate::curvature::{Cholesky, Metric};
 use crate::objective::{Block, Objective, Rows};
@@ -102,16 +99,10 @@ impl<'a, S: Scores> Sweeper<'a, S> {
     }
 
     fn run(mut self, enough: Enough) -> (Vec<f64>, usize) {
-        let (stride, mut sweeps, mut random) = (self.stride, 0, Random::seed_from_u64(0));
-        let mut all =
+        let (stride, mut sweeps) = (self.stride, 0);
+        let all =
             Vec::from_iter((0..self.y.len()).filter(|&j| self.coordinates[j].curvature > 0.0));
-        for _ in 0..crate::core::k("LEAPS", LEAPS as f64) as usize {
-            // The rows of one unit stay in the cache.
-            if crate::core::k("SHUF", 1.0) > 1.0 || crate::core::k("SHUF", 1.0) > 0.0 && sweeps == 0
-            {
-                all.chunk_by_mut(|a, b| a / stride == b / stride)
-                    .for_each(|unit| unit.shuffle(&mut random));
-            }
+        for _ in 0..LEAPS {
             sweeps += 1;
             if self.sweep(&all, enough) {
                 break;
@@ -121,12 +112,11 @@ impl<'a, S: Scores> Sweeper<'a, S> {
             );
             let on_face = |y: &[f64]| Vec::from_iter(face.iter().map(|&j| y[j]));
             let mut history = vec![on_face(&self.y)];
-            let most = crate::core::k("HIST", HISTORY as f64) as usize;
-            while history.len() <= most && !self.sweep(&face, enough) {
+            while history.len() <= HISTORY && !self.sweep(&face, enough) {
                 history.push(on_face(&self.y));
             }
             sweeps += history.len();
-            if history.len() > most {
+            if history.len() > HISTORY {
                 self.leap(&face, &history);
             }
         }

@@ -89,7 +89,7 @@ impl<'o> Explicit<'o> {
             effort: 1.0,
             held: None,
             sample_size: 0,
-            mismatch: if objective.starts_warm { crate::core::k("MM0", 0.01) } else { 1.0 },
+            mismatch: 1.0,
             random,
         }
     }
@@ -228,8 +228,7 @@ impl Modeller for Explicit<'_> {
         {
             meter.enter(if meter.is_rough() { Stage::ActiveSet } else { Stage::Factor });
             // The first step of a fit on a path takes the last matrix of the fit before.
-            let is_first =
-                self.sample_size == 0 && !self.is_exact && crate::core::k("RECALL", 1.0) > 0.0;
+            let is_first = self.sample_size == 0 && !self.is_exact;
             return match is_first.then(|| Hessian::recall(objective, &needed)).flatten() {
                 Some(hessian) => {
                     self.sample_size = at.sample.len();

@@ -21,10 +21,12 @@ use crate::core::group::Alone;
 use crate::core::memo::Memo;
 use crate::core::outer_products::mirrored;
 use crate::optim::Stage;
-use crate::{Dataset, Iteration, Matrix, Options, Report, Resident, Result, Sample, Status, Work};
+use crate::{Dataset, Fit, Iteration, Matrix, Options, Resident, Result, Sample, Status, Work};
 
 /// The condensed rows are fitted to this share of the tolerance. The rest is left for their error.
 const SHARE_OF_TOLERANCE: f64 = 0.8;
+/// A generous bound on the rounding of a score, as a share of the sizes of its terms.
+const ROUNDING: f64 = 16.0 * f64::EPSILON;
 
 /// Rows that have the same mean loss as some others, for any weights.
 pub(crate) struct Condensed {
@@ -34,6 +36,8 @@ pub(crate) struct Condensed {
     weight: f64,
     /// The most by which the two means differ, as a share of either.
     error: f64,
+    /// The root mean square of each feature as it was given, if some are nearly dependent; else empty.
+    sizes: Arc<[f64]>,
     /// Its share of what it took to find them.
     work: Work,
     seconds: f64,
@@ -56,37 +60,54 @@ pub(super) fn condense(
     let of_set = |(at, rows): (usize, &Sample)| {
         let mut own =
             masks.iter().zip(&grams).filter(|(mask, _)| *mask >> at & 1 == 1).map(|(_, gram)| gram);
-        let gram = own.next()?.clone();
-        let gram = mirrored(own.fold(gram, |total: Mat<f64>, gram| total + gram));
-        // A square that has underflowed leaves a sum that has not.
-        let is_sound =
-            |j: usize| gram[(j, j)].is_finite() && (gram[(j, j)] > 1e-200 || gram[(j, 0)] == 0.0);
-        let weight = gram[(0, 0)];
-        (weight > 1e-15 && (0..gram.nrows()).all(is_sound)).then_some(())?;
-        let root = root::root(gram, 1 + data.features().columns(), |directions| {
-            augmented.products(rows, directions)
-        })?;
-        Some((stand_ins(&augmented, &root).ok()?, weight, root))
+        let first = own.next()?.clone();
+        of_gram(&augmented, rows, mirrored(own.fold(first, |total: Mat<f64>, gram| total + gram)))
     };
     let found = workers.map(Vec::from_iter(sets.iter().enumerate()), of_set);
-    let (seconds, share) = (started.elapsed().as_secs_f64(), 1.0 / targets.len() as f64);
-    let complete = |(found, rows): (Option<(Vec<_>, f64, Root)>, &Sample)| {
-        let Some((each, weight, Root { error, passes, .. })) = found else { return Vec::new() };
-        let (work, memo) = (
-            Work {
-                passes: share,
-                hessian_passes: share * (1 + passes) as f64,
-                gradient_evaluations: share,
-            },
-            Arc::<Memo>::default(),
-        );
-        let (rows, seconds) = (rows.len(), share * seconds / sets.len() as f64);
-        let one = |data| {
-            Arc::new(Condensed { data, rows, weight, error, work, seconds, memo: memo.clone() })
-        };
-        each.into_iter().map(one).collect()
+    let seconds = started.elapsed().as_secs_f64() / (sets.len() * targets.len()) as f64;
+    let timed = |each: Option<Vec<Condensed>>| {
+        each.into_iter().flatten().map(|one| Arc::new(Condensed { seconds, ..one })).collect()
     };
-    Ok(found.into_iter().zip(sets).map(complete).collect())
+    Ok(found.into_iter().map(timed).collect())
+}
+
+/// The condensed form of some rows for each target, given their Gram matrix.
+fn of_gram(augmented: &Augmented<'_>, rows: &Sample, gram: Mat<f64>) -> Option<Vec<Condensed>> {
+    let (features, weight) = (augmented.data.features(), gram[(0, 0)]);
+    // A square that has underflowed leaves a sum that has not.
+    let is_sound =
+        |j: usize| gram[(j, j)].is_finite() && (gram[(j, j)] > 1e-200 || gram[(j, 0)] == 0.0);
+    (weight > 1e-15 && (0..gram.nrows()).all(is_sound)).then_some(())?;
+    let size = |j: usize| {
+        let (shift, scale) = augmented.conditioning.column(j);
+        (gram[(1 + j, 1 + j)] / weight).sqrt() / f64::from(scale)
+            + (features.origins().of(j) + f64::from(shift)).abs()
+    };
+    let sizes = Arc::from_iter((0..features.columns()).map(size));
+    let root = root::root(gram, 1 + features.columns(), |directions| {
+        augmented.products(rows, directions)
+    })?;
+    let (sizes, share, memo) = (
+        if root.passes > 0 { sizes } else { Arc::default() },
+        1.0 / augmented.targets.len() as f64,
+        Arc::<Memo>::default(),
+    );
+    let work = Work {
+        passes: share,
+        hessian_passes: share * (1 + root.passes) as f64,
+        gradient_evaluations: share,
+    };
+    let one = |data| Condensed {
+        data,
+        rows: rows.len(),
+        weight,
+        error: root.error,
+        sizes: sizes.clone(),
+        work,
+        seconds: 0.0,
+        memo: memo.clone(),
+    };
+    Some(stand_ins(augmented, &root).ok()?.into_iter().map(one).collect())
 }
 
 /// Parts that the sets are unions of, each with a bit for the sets that have it. Folds have few such parts
@@ -154,13 +175,22 @@ fn stand_ins(
 
 impl Condensed {
     /// Makes the report of a fit to these rows one of the rows that they stand for. `is_first` charges it
-    /// with finding them.
-    fn restate(&self, report: &mut Report, is_first: bool) {
+    /// with finding them. Its gap is relative to at least `least_scale`.
+    fn restate(&self, Fit { report, model, .. }: &mut Fit, least_scale: f64, is_first: bool) {
         let (share, charge) =
             (self.data.features().rows() as f64 / self.rows as f64, f64::from(is_first));
         let work = |own: Work| Work::default().plus(self.work, charge).plus(own, share);
+        // Along a dependence, the slope of F is the rounding of the columns, and that of these rows differs.
+        let terms: f64 = self
+            .sizes
+            .iter()
+            .zip(model.parameters())
+            .map(|(size, weight)| size * weight.abs())
+            .sum();
+        let rounding = ROUNDING * terms * (2.0 * report.objective / self.rows as f64).sqrt();
+        let of_rounding = rounding / report.objective.max(least_scale).max(f64::MIN_POSITIVE);
         // The error moves the gradient, so it adds to the root of a gap.
-        let widened = |gap: f64| (gap.sqrt() + self.error).powi(2);
+        let widened = |gap: f64| (gap.sqrt() + self.error).powi(2) + of_rounding;
         for at in &mut report.trace {
             let (seconds, gap) = (at.seconds + charge * self.seconds, at.gap.map(widened));
             let (sample_size, curvature_sample_size) = (self.rows, self.rows);
@@ -208,11 +238,13 @@ impl Training<'_> {
         while let Some(step) = course.next_step() {
             let mut fit =
                 small.fit_step((&mut objective, &resident.home), &mut x, step, course.observer)?;
-            if fit.report.status == Status::PrecisionLimit {
+            condensed.restate(&mut fit, objective.least_scale(), std::mem::take(&mut is_first));
+            let is_in_doubt = fit.report.status == Status::Converged
+                && fit.report.gap > Some(self.options.tolerance);
+            if fit.report.status == Status::PrecisionLimit || is_in_doubt {
                 break;
             }
-            condensed.restate(&mut fit.report, std::mem::take(&mut is_first));
-            course.deliver(fit)?;
+            course.deliver(fit);
         }
         Ok(())
     }

@@ -47,8 +47,8 @@ pub(super) fn root(
     // Each column as a combination of those of A, once any is replaced, and the rounding that it may hold.
     let (mut basis, mut floors, mut replacements) = (None, vec![0.0; width], Vec::new());
     for passes in 0..=MOST_PASSES {
-        let mut sizes = Vec::from_iter((0..first_target).map(|j| gram[(j, j)] + floors[j] / SOUND));
-        // This makes the constant the first pivot.
+        let mut sizes = Vec::from_iter((0..first_target).map(|j| gram[(j, j)] + floors[j]));
+        // A column of mere rounding stays, since the method judges a dependence by it. This makes the constant the first pivot.
         sizes[0] /= 2.0;
         let (factor, sound) =
             Cholesky::pivoted(gram.get(..first_target, ..first_target), &sizes, SOUND);

@@ -110,13 +110,19 @@ fn it_holds_for_every_loss_and_penalty_on_the_cpu() {
         Case::of_any_kind,
         400,
         SHORT_OF_ANY_KIND,
-        &["continuation", "active_set", "coordinate_descent"],
+        &["continuation", "active_set", "coordinate_descent", "screening"],
     );
 }
 
 #[test]
 fn it_holds_for_tables_on_the_cpu() {
-    check(&Device::cpu(), Case::table, 800, SHORT_TABLES, &["f64", "exact_hessian", "least_norm"]);
+    check(
+        &Device::cpu(),
+        Case::table,
+        800,
+        SHORT_TABLES,
+        &["f64", "exact_hessian", "least_norm", "condensed"],
+    );
 }
 
 #[test]

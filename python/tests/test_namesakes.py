@@ -88,7 +88,9 @@ def test_every_argument_is_taken_with_its_default(name):
 @pytest.mark.parametrize(("name", "settings"), CASES)
 def test_coefficients_and_attributes_match(name, settings, storage):
     theirs = namesake(name)(tol=1e-11, **settings)
-    theirs.set_params(**{"max_iter": 10**5} if hasattr(theirs, "max_iter") else {})
+    # Under some seeds, LIBLINEAR drops a small weight and does not converge.
+    wanted = {"max_iter": 10**5, "random_state": 0}
+    theirs.set_params(**{key: value for key, value in wanted.items() if hasattr(theirs, key)})
     ours = getattr(astr, name)(storage=storage, **theirs.get_params())
     for classes in [2, 3] if is_classifier(theirs) else [0]:
         X, y, weights = problem(classes)

@@ -81,13 +81,13 @@ fn few_rows_are_solved_in_their_span() {
 fn wide_least_squares_fits_exactly() {
     let data =
         regression(&Rows::random(50, 3000, 2), |row, label| f64::from(row[0]) + f64::from(label));
-    let fit = run(&data, &["row_space", "f64"], |training| training.problem(Problem::Linear));
+    let fit = run(&data, &["row_space"], |training| training.problem(Problem::Linear));
     assert!(
         fit.report.status == Status::Converged && fit.report.objective < 1e-18,
         "{:?}",
         fit.report
     );
-    assert!(fit.report.work.passes < 100.0);
+    assert!(fit.report.work.passes < 10.0);
 }
 
 #[test]
@@ -108,7 +108,8 @@ fn a_large_working_set_takes_coordinate_descent() {
 fn dependent_columns_end_in_double_precision_at_the_least_norm() {
     let rows = Rows::random(5000, 5, 2).map(|_, row, _| row[4] = row[0]);
     let data = regression(&rows, |row, label| f64::from(row[0]) + f64::from(label));
-    check(&data, &["f64", "least_norm"], |training| training.problem(Problem::Linear));
+    check(&data, &["condensed", "least_norm"], |training| training.problem(Problem::Linear));
+    check(&rows.dense(), &["f64", "least_norm"], |training| training.lambda(0.0));
 }
 
 #[test]

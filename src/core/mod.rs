@@ -29,7 +29,3 @@ pub(crate) fn add_new<T: PartialEq>(list: &mut Vec<T>, items: impl IntoIterator<
         }
     }
 }
-
-pub(crate) fn k(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|text| text.parse().ok()).unwrap_or(default)
-}

@@ -169,11 +169,14 @@ impl Preconditioners {
             true => available,
             false => available.min(ROWS_PER_COLUMN * columns),
         };
+        // Such a block is so cheap to build that its solves could come to outweigh the products.
+        let is_quick = |columns: f64| {
+            !objective.summary.sparse || costs.heavy_columns_solve(columns) <= costs.step(available)
+        };
         let columns = most(objective.shape.features as f64, |columns| {
             costs.heavy_columns(columns, rows_for(columns)) <= budget
                 && costs.heavy_columns_memory(columns) <= MODEL_MEMORY
-                && costs.heavy_columns_solve(columns)
-                    <= crate::core::k("APPLY", 1.0) * costs.step(available)
+                && is_quick(columns)
         });
         let rows = most(if objective.site.group.count() == 1 { available } else { 0.0 }, |rows| {
             costs.heavy_rows(rows) <= ROWS_EARNING * lost

@@ -85,7 +85,7 @@ impl Costs {
 
     /// Of a solve with such blocks, which waits for memory.
     pub fn heavy_columns_solve(&self, columns: f64) -> f64 {
-        0.5 * self.units * columns * columns
+        self.units * columns * columns
     }
 
     /// The bytes that such blocks hold, with those on the way to being factored.

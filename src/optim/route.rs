@@ -86,8 +86,8 @@ pub(crate) fn least_squares(matrix: &Matrix<'_>, job: Job) -> Squares {
     let factor = if job.is_smooth { costs.hessian_factor(columns) } else { 0.0 };
     let direct = (2.0 * job.rows as f64 * costs.hessian_row(columns) + factor) * costs.row();
     let condensed = (columns * columns) as f64 * Costs::DOUBLE_ENTRY;
-    // Fewer rows than columns have the smaller matrix of their own.
-    let is_wide = job.is_smooth && 2 * job.rows < columns;
+    // Few rows have a smaller matrix of their own, and need few of the columns under a rough penalty.
+    let is_wide = 2 * job.rows < columns && (job.is_smooth || columns >= SCREENED_COLUMNS);
     if columns >= tuning::LARGEST_MATRIX || is_wide || direct > fits * iterated * pass {
         Squares::Iterated
     } else if job.rows > 2 * columns && condensed <= CONDENSED_SHARE * fits.min(4.0) * pass {

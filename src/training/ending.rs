@@ -20,7 +20,7 @@ use crate::{
 
 /// The most times that the weights are moved along the directions that change no score. Rounding in those
 /// leaves the method a little to mend, and less each time.
-const MENDINGS: usize = 3;
+const MENDINGS: usize = 8;
 /// A change in F of this share of it is only the rounding of double precision.
 const UNMOVED: f64 = 1e-12;
 /// About the error of F in single precision, as a share of F, however exact the scores are.

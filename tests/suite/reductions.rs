@@ -162,7 +162,7 @@ fn folds_that_share_a_pass_or_run_side_by_side_give_the_same_table() {
                     .cross_validate_path(4, &path)
                     .unwrap()
             });
-        assert_eq!(ours, alone);
+        assert_eq!(format!("{ours:?}"), format!("{alone:?}"));
         for (ours, theirs) in ours.iter().zip(theirs) {
             let [a, b] =
                 [ours, &theirs].map(|row| row.metrics.rmse.unwrap_or(row.metrics.log_loss));

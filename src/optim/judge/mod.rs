@@ -113,8 +113,6 @@ pub(super) struct Judge {
     drift: Attempts,
     /// The passes of both kinds that had been made when a costly attempt was first put off.
     waiting_since: Option<f64>,
-    /// The times that a costly attempt was due under a rough penalty.
-    put_off: usize,
     /// Whether the method has turned to exact Hessians.
     is_exact: bool,
     /// The nominal curvature of a nonconvex problem.
@@ -134,7 +132,6 @@ impl Judge {
             costly: Attempts::NONE,
             drift: Attempts::NONE,
             waiting_since: None,
-            put_off: 0,
             is_exact: false,
             nominal: None,
             random: Random::seed_from_u64(start.value.to_bits()),
@@ -355,7 +352,9 @@ impl Judge {
         };
         if rest > standard.target() {
             // With so weak a penalty, no certificate of the usual size is in sight.
-            let hopeless = outlook.is_overdue() && rest * OVERDUE > standard.target();
+            let is_ripe = outlook.is_overdue()
+                || rest.is_infinite() && objective.shape.loss().facts().is_quadratic();
+            let hopeless = is_ripe && rest * OVERDUE > standard.target();
             return (hopeless || stalled)
                 .then(|| proofs::for_wide(meter, objective, point, standard))
                 .transpose();
@@ -421,20 +420,14 @@ impl Judge {
             0..=2 if !meter.is_rough() => [1.0, share.clamp(1.0 / 32.0, 0.25).max(least)],
             _ => [1.0; 2],
         };
+        // A rough penalty has no cheaper proof to wait for.
+        if meter.is_rough() {
+            return Some([seen, used]);
+        }
         let costs = Costs::new(objective);
         let passes = 2.0 * (seen - used)
             + used * costs.hessian_row(columns)
             + costs.hessian_factor(columns) / terms;
-        if meter.is_rough() {
-            // In double precision, a few more steps let the gradient alone prove the fit.
-            let may_wait =
-                !objective.precision().is_single() && objective.penalty.least_threshold() > 0.0;
-            self.put_off += 1;
-            let waits = may_wait
-                && self.put_off <= crate::core::k("PO", 3.0) as usize
-                && passes > crate::core::k("DEFER", 12.0);
-            return (!waits).then_some([seen, used]);
-        }
         // Each further pass lowers the cheap bound about tenfold, and the expected gap a hundredfold.
         let cheap = certificate::forecast(objective, point.value, &point.gradient) / target;
         let worthwhile = passes <= cheap.log10().ceil().min(1.0 - closeness.log10() / 2.0);

@@ -79,15 +79,7 @@ impl Modeller for NewtonCg<'_> {
             meter.counted(objective.by_rows().hessian_of(&curvatures.rows)?, curvatures.count);
         let damped = if damping.level > 0.0 { objective.shape.stride() } else { 0 };
         let added = Vec::from_iter((0..damped).map(|j| damping.of(objective, j)));
-        // The model of a quadratic never goes stale, and a restart would lose what a long solve has found.
-        let is_long = objective.shape.loss().facts().is_quadratic() && self.solve.0 >= NEWTON_STEPS;
-        let (forcing, most) = match is_long {
-            true => (
-                crate::core::k("QF", LEAST_FORCING.powi(2)),
-                crate::core::k("QM", 4.0) as usize * tuning::CG_STEPS,
-            ),
-            false => (self.mismatch.clamp(LEAST_FORCING, MOST_FORCING), tuning::CG_STEPS),
-        };
+        let forcing = self.mismatch.clamp(LEAST_FORCING, MOST_FORCING);
         let tolerated = meter.options.tolerance * at.value;
         let mut krylov = Krylov {
             metric: self.preconditioners.get(objective, &curvatures)?,
@@ -97,7 +89,7 @@ impl Modeller for NewtonCg<'_> {
                 parts.for_each(|((product, element), added)| *product += added * element);
                 Ok(())
             }),
-            max_steps: NEWTON_STEPS.max(2 * self.solve.0).min(most),
+            max_steps: NEWTON_STEPS.max(2 * self.solve.0).min(tuning::CG_STEPS),
             enough: Box::new(|cg| {
                 steps.update(|(steps, _)| (steps + 1, cg.reduction));
                 // No loss is below zero, so a model that promises more than F is not worth solving.

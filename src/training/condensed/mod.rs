@@ -84,8 +84,8 @@ fn of_gram(augmented: &Augmented<'_>, rows: &Sample, gram: Mat<f64>) -> Option<V
             + (features.origins().of(j) + f64::from(shift)).abs()
     };
     let sizes = Arc::from_iter((0..features.columns()).map(size));
-    let root = root::root(gram, 1 + features.columns(), |directions| {
-        augmented.products(rows, directions)
+    let root = root::root(gram, 1 + features.columns(), |replacements, replaced| {
+        augmented.products(rows, replacements, replaced)
     })?;
     let (sizes, share, memo) = (
         if root.passes > 0 { sizes } else { Arc::default() },

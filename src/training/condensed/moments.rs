@@ -5,6 +5,7 @@ use std::ops::Range;
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 
+use super::root::Replacement;
 use crate::backend::Conditioning;
 use crate::core::lanes::LANES;
 use crate::core::outer_products::{add_lower, sum_by_batches};
@@ -36,7 +37,7 @@ impl Augmented<'_> {
         let (width, is_scattered) = (self.width(), self.is_scattered());
         sum_by_batches(self.workers, (width, width), rows.len(), |batch, buffer, sum| {
             if !is_scattered {
-                return add_lower(sum, self.gather(rows, batch, buffer));
+                return add_lower(sum, self.gather(rows, batch, buffer).as_ref());
             }
             self.each_sparse(rows, batch, |entries| {
                 for (at, &(j, factor)) in entries.iter().enumerate() {
@@ -47,43 +48,85 @@ impl Augmented<'_> {
         })
     }
 
-    /// (A D)ᵀ A for some rows. A D is formed first, so it keeps the digits that AᵀA has lost.
-    pub fn products(&self, rows: &Sample, directions: MatRef<'_, f64>) -> Mat<f64> {
-        let ((width, count), is_scattered) = (directions.shape(), self.is_scattered());
-        // In whole vectors.
-        let height = count.next_multiple_of(LANES);
-        let mut padded = vec![0.0; height * width];
-        MatMut::from_column_major_slice_mut(&mut padded, height, width)
-            .subrows_mut(0, count)
-            .copy_from(directions.transpose());
-        let sums =
-            sum_by_batches(self.workers, (height, width), rows.len(), |batch, buffer, sum| {
-                if !is_scattered {
-                    let batch = self.gather(rows, batch, buffer);
-                    let scores = MatRef::from_column_major_slice(&padded, height, width) * batch;
-                    let sum = MatMut::from_column_major_slice_mut(sum, height, width);
-                    return matmul(sum, Accum::Add, scores, batch.transpose(), 1.0, Par::Seq);
+    /// The inner products of the `replaced` columns with all, on some rows, after the replacements. Those are
+    /// made in the rows and one after another, so the products keep the digits that AᵀA has lost.
+    pub fn products(
+        &self,
+        rows: &Sample,
+        replacements: &[Replacement],
+        replaced: &[usize],
+    ) -> Mat<f64> {
+        if let ([only], true) = (replacements, self.is_scattered()) {
+            return self.sparse_products(rows, only);
+        }
+        let shape = (replaced.len(), self.width());
+        sum_by_batches(self.workers, shape, rows.len(), |batch, buffer, sum| {
+            let mut batch = self.gather(rows, batch, buffer);
+            for Replacement { open, weights } in replacements {
+                let fitted = weights.transpose() * &batch;
+                for row in 0..batch.ncols() {
+                    open.iter()
+                        .zip(fitted.col_as_slice(row))
+                        .for_each(|(&j, part)| batch[(j, row)] -= part);
                 }
-                let (vectors, directions, sum) =
-                    (height / LANES, padded.as_chunks::<LANES>().0, sum.as_chunks_mut::<LANES>().0);
+            }
+            let own =
+                Mat::from_fn(replaced.len(), batch.ncols(), |k, row| batch[(replaced[k], row)]);
+            let sum = MatMut::from_column_major_slice_mut(sum, shape.0, shape.1);
+            matmul(sum, Accum::Add, own, batch.transpose(), 1.0, Par::Seq);
+        })
+    }
+
+    /// The same for one replacement, in rows that stay sparse.
+    fn sparse_products(
+        &self,
+        rows: &Sample,
+        Replacement { open, weights }: &Replacement,
+    ) -> Mat<f64> {
+        // In whole vectors.
+        let (width, vectors) = (self.width(), open.len().div_ceil(LANES));
+        let height = vectors * LANES;
+        let mut directions = vec![0.0; height * width];
+        for (k, &own) in open.iter().enumerate() {
+            (0..width)
+                .for_each(|j| directions[j * height + k] = f64::from(j == own) - weights[(j, k)]);
+        }
+        let mut sums = sum_by_batches(
+            self.workers,
+            (height, width + height),
+            rows.len(),
+            |batch, buffer, sum| {
+                let (with_rows, with_itself) = sum.split_at_mut(height * width);
+                let (directions, sum, len) = (
+                    directions.as_chunks::<LANES>().0,
+                    with_rows.as_chunks_mut::<LANES>().0,
+                    batch.len(),
+                );
+                buffer.clear();
                 self.each_sparse(
                     rows,
                     batch,
                     #[inline(always)]
                     |entries| {
                         for at in 0..vectors {
-                            let mut scores = [0.0; LANES];
+                            let mut left = [0.0; LANES];
                             entries.iter().for_each(|&(j, z)| {
-                                add_scaled(&mut scores, z, &directions[j * vectors + at])
+                                add_scaled(&mut left, z, &directions[j * vectors + at])
                             });
                             entries.iter().for_each(|&(j, z)| {
-                                add_scaled(&mut sum[j * vectors + at], z, &scores)
+                                add_scaled(&mut sum[j * vectors + at], z, &left)
                             });
+                            buffer.extend(left);
                         }
                     },
                 );
-            });
-        sums.subrows(0, count).to_owned()
+                add_lower(with_itself, MatRef::from_column_major_slice(buffer, height, len));
+            },
+        );
+        for (l, &j) in open.iter().enumerate() {
+            (0..open.len()).for_each(|k| sums[(k, j)] = sums[(k.max(l), width + k.min(l))]);
+        }
+        sums.get(..open.len(), ..width).to_owned()
     }
 
     fn is_scattered(&self) -> bool {
@@ -135,7 +178,7 @@ impl Augmented<'_> {
         rows: &Sample,
         batch: Range<usize>,
         buffer: &'b mut Vec<f64>,
-    ) -> MatRef<'b, f64> {
+    ) -> MatMut<'b, f64> {
         let (data, width, len, listed) = (self.data, self.width(), batch.len(), rows.indices());
         buffer.resize(width * len, 0.0);
         if data.features().is_sparse() {
@@ -145,7 +188,7 @@ impl Augmented<'_> {
                 entries.iter().for_each(|&(j, value)| buffer[start + j] = value);
                 start += width;
             });
-            return MatRef::from_column_major_slice(buffer, width, len);
+            return MatMut::from_column_major_slice_mut(buffer, width, len);
         }
         let (rows, features) = (
             batch.map(|at| listed.map_or(at, |rows| rows[at] as usize)),
@@ -174,6 +217,6 @@ impl Augmented<'_> {
             let root = data.weight(row).sqrt();
             out.iter_mut().for_each(|element| *element *= root);
         }
-        MatRef::from_column_major_slice(buffer, width, len)
+        MatMut::from_column_major_slice_mut(buffer, width, len)
     }
 }

@@ -7,8 +7,10 @@
 use faer::linalg::triangular_solve::{
     solve_lower_triangular_in_place, solve_upper_triangular_in_place,
 };
-use faer::{Mat, MatRef, Par};
+use faer::{Mat, Par};
 
+use crate::core::add_new;
+use crate::core::vector::add_scaled;
 use crate::curvature::Cholesky;
 
 /// A column is sound if the others leave this share of its square. About ten of its digits are then right.
@@ -29,23 +31,24 @@ pub(super) struct Root {
     pub passes: usize,
 }
 
-/// Some `open` columns, less their regressions on the `sound` ones.
-struct Replacement {
-    sound: Vec<usize>,
-    open: Vec<usize>,
-    weights: Mat<f64>,
+/// Some `open` columns, less their regressions on the sound ones.
+pub(super) struct Replacement {
+    pub open: Vec<usize>,
+    /// A column for each, which is zero for all but the sound ones.
+    pub weights: Mat<f64>,
 }
 
-/// The columns from `first_target` on are targets. `products` gives (A D)ᵀ A for some directions D.
+/// The columns from `first_target` on are targets. For some replacements and all the columns that they
+/// replace, `products` gives the inner products of those with every column.
 pub(super) fn root(
     mut gram: Mat<f64>,
     first_target: usize,
-    products: impl Fn(MatRef<'_, f64>) -> Mat<f64>,
+    products: impl Fn(&[Replacement], &[usize]) -> Mat<f64>,
 ) -> Option<Root> {
     let width = gram.nrows();
-    let lengths = Vec::from_iter((0..width).map(|j| gram[(j, j)].sqrt()));
-    // Each column as a combination of those of A, once any is replaced, and the rounding that it may hold.
-    let (mut basis, mut floors, mut replacements) = (None, vec![0.0; width], Vec::new());
+    // For each column, the square of the rounding that its replacements may have left in it.
+    let (mut floors, mut replacements, mut replaced) =
+        (vec![0.0; width], Vec::<Replacement>::new(), Vec::new());
     for passes in 0..=MOST_PASSES {
         let mut sizes = Vec::from_iter((0..first_target).map(|j| gram[(j, j)] + floors[j]));
         // A column of mere rounding stays, since the method judges a dependence by it. This makes the constant the first pivot.
@@ -75,51 +78,38 @@ pub(super) fn root(
                 rows.get_mut(..k + 1, j).copy_from(factor.lower().get(k, ..k + 1).transpose());
             }
             rest.iter().enumerate().for_each(|(k, &j)| rows.col_mut(j).copy_from(parts.col(k)));
-            replacements.iter().rev().for_each(|one: &Replacement| one.apply(&mut rows, 1.0));
+            replacements.iter().rev().for_each(|one| one.undo(&mut rows));
             let residuals = (rest.len() + first_target - width..rest.len()).map(|k| left(k).sqrt());
             let squares = Vec::from_iter(sound.iter().map(|&j| gram[(j, j)]));
             let error = 2.0 * ROUNDING * (factor.trace_of_inverse(&squares) + 1.0 / SOUND);
             return Some(Root { rows, residuals: residuals.collect(), error, passes });
         }
 
-        let weights = Mat::from_fn(sound.len(), open.len(), |i, k| weights[(i, open[k])]);
-        let replacement =
-            Replacement { sound, open: open.iter().map(|&k| rest[k]).collect(), weights };
-        let basis: &mut Mat<f64> = basis.get_or_insert_with(|| Mat::identity(width, width));
-        replacement.apply(basis, -1.0);
-        let directions = columns(basis, &replacement.open);
-        let found = products(directions.as_ref()) * &*basis;
-        for (k, &j) in replacement.open.iter().enumerate() {
-            let size: f64 = directions
-                .col(k)
-                .iter()
-                .zip(&lengths)
-                .map(|(part, length)| part.abs() * length)
-                .sum();
-            floors[j] = (ROUNDING * size).powi(2);
-            gram.row_mut(j).copy_from(found.row(k));
-            gram.col_mut(j).copy_from(found.row(k).transpose());
-            gram[(j, j)] = gram[(j, j)].max(0.0);
+        let mut spread = Mat::zeros(width, open.len());
+        for (l, &k) in open.iter().enumerate() {
+            let (j, terms) = (rest[k], sound.iter().zip(weights.col_as_slice(k)));
+            terms.clone().for_each(|(&i, &weight)| spread[(i, l)] = weight);
+            let size = gram[(j, j)].sqrt()
+                + terms.map(|(&i, weight)| gram[(i, i)].sqrt() * weight.abs()).sum::<f64>();
+            floors[j] += (ROUNDING * size).powi(2);
         }
-        replacements.push(replacement);
+        add_new(&mut replaced, open.iter().map(|&k| rest[k]));
+        replacements
+            .push(Replacement { open: open.iter().map(|&k| rest[k]).collect(), weights: spread });
+        for (&j, found) in replaced.iter().zip(products(&replacements, &replaced).row_iter()) {
+            gram.row_mut(j).copy_from(found);
+            gram.col_mut(j).copy_from(found.transpose());
+        }
     }
     None
 }
 
 impl Replacement {
-    /// Takes the regressions off the columns of a matrix, or with a `sign` of 1 puts them back.
-    fn apply(&self, matrix: &mut Mat<f64>, sign: f64) {
-        let fitted = columns(matrix, &self.sound) * &self.weights;
-        for (&j, fitted) in self.open.iter().zip(fitted.col_iter()) {
-            matrix
-                .col_as_slice_mut(j)
-                .iter_mut()
-                .zip(fitted.iter())
-                .for_each(|(own, part)| *own += sign * part);
+    /// Puts the regressions back into the columns of a matrix.
+    fn undo(&self, matrix: &mut Mat<f64>) {
+        let fitted = &*matrix * &self.weights;
+        for (k, &j) in self.open.iter().enumerate() {
+            add_scaled(matrix.col_as_slice_mut(j), 1.0, fitted.col_as_slice(k));
         }
     }
-}
-
-fn columns(matrix: &Mat<f64>, chosen: &[usize]) -> Mat<f64> {
-    Mat::from_fn(matrix.nrows(), chosen.len(), |i, k| matrix[(i, chosen[k])])
 }

@@ -85,11 +85,7 @@ impl Training<'_> {
         let mut y = part.point_of(block.gather(&whole.to_model(x)));
         part.penalty.confine(&mut y);
         let mut options = self.options.clone();
-        options.tolerance = if is_complete {
-            self.options.tolerance.min(TIGHT)
-        } else {
-            crate::core::k("LOOSE", LOOSE)
-        };
+        options.tolerance = if is_complete { self.options.tolerance.min(TIGHT) } else { LOOSE };
         loop {
             let is_warm = whole.starts_warm || spent.is_any();
             part.set_strengths(whole.penalty.strengths());

@@ -19,8 +19,8 @@ use std::sync::Arc;
 
 use self::condensed::Condensed;
 pub(crate) use self::network::Share;
-pub use self::path::Strengths;
 use self::penalties::Penalties;
+pub use self::penalties::Strengths;
 pub use self::tasks::{Outcome, Task};
 use crate::auto::Demand;
 use crate::core::ensure;

@@ -1,46 +1,50 @@
-"""Draws docs/plots/lead.svg from the tables in docs/benchmarks.md."""
+"""Draws docs/plots/everyday.svg from the file that `everyday.py --json` writes."""
 
-import re
+import json
+import sys
+from collections import defaultdict
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
-DOCS = Path(__file__).parents[2] / "docs"
-# The headings of the tables, with Okabe and Ito's colours.
-GROUPS = {
-    "Tall and narrow": "#0072b2",
-    "Wide, sparse and many classes": "#009e73",
-    "Regression and L1": "#e69f00",
-    "Networks": "#cc79a7",
-}
+PLOT = Path(__file__).parents[2] / "docs" / "plots" / "everyday.svg"
+# By whether a set is put aside, with Okabe and Ito's colours.
+KINDS = {False: ("sets for tuning", "#0072b2"), True: ("sets put aside", "#e69f00")}
 
 
-def ratios(heading: str) -> list[tuple[str, str]]:
-    """Return the name and the ratio in each row of the first table under a heading."""
-    section = (DOCS / "benchmarks.md").read_text().split(f"# {heading}\n")[1]
-    table = re.findall(r"(?:^\|.*\n)+", section, re.M)[0].splitlines()
-    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table)
-    return [(row[0], row[header.index("ratio")]) for row in rows]
-
-
-def main() -> None:
+def main(file: str, limit: str) -> None:
+    """`limit` is that of the run. A cell in which scikit-learn overran it counts as that long."""
+    by_estimator = defaultdict(list)
+    for name, cell in json.loads(Path(file).read_text()).items():
+        ours, theirs = (cell[side]["seconds"] for side in ("astr", "peer"))
+        ratio = (theirs or float(limit)) / (ours or float(limit))
+        estimator = name.split("/")[1].removesuffix("NoIntercept").replace("cL1", "cRegression, L1")
+        by_estimator[estimator].append((ratio, name, cell["aside"], theirs is None))
     plt.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "", "font.size": 9})
-    figure, axes = plt.subplots(figsize=(7.5, 7), layout="constrained")
-    for heading, colour in GROUPS.items():
-        names, cells = zip(*ratios(heading), strict=True)
-        leads = [float(cell.removeprefix("over ")) - 1 for cell in cells]
-        bars = axes.barh(names, leads, left=1, color=colour, label=heading)
-        axes.bar_label(bars, cells, padding=3)
+    figure, axes = plt.subplots(figsize=(7.5, 4.6), layout="constrained")
+    names = sorted(by_estimator, key=lambda name: min(by_estimator[name]))
+    for row, estimator in enumerate(names):
+        for ratio, _, is_aside, is_over in by_estimator[estimator]:
+            place = row + (0.12 if is_aside else -0.12)
+            axes.plot(
+                ratio, place, ">" if is_over else "o", color=KINDS[is_aside][1], ms=4, alpha=0.8
+            )
+    for label, colour in KINDS.values():
+        axes.plot([], "o", color=colour, ms=4, label=label)
+    axes.plot([], ">", color="grey", ms=4, label="scikit-learn was cut off")
+    worst, name, *_ = min(by_estimator[names[0]])
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlabel="The fastest peer's time over astr's, on two cores")
-    ticks = [0.5, 1, 2, 5, 10, 20, 50]
+    axes.set(
+        xscale="log",
+        xlabel=f"scikit-learn's time over astr's. The least is {worst:.2f}, in {name}.",
+    )
+    ticks = [0.5, 1, 2, 5, 10, 20, 50, 100, 200]
     axes.set_xticks(ticks, map(str, ticks))
-    axes.margins(y=0.01)
-    axes.invert_yaxis()
+    axes.set_yticks(range(len(names)), names)
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=len(GROUPS), frameon=False)
-    figure.savefig(DOCS / "plots/lead.svg", metadata={"Date": None, "Creator": None})
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(PLOT, metadata={"Date": None, "Creator": None})
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -45,7 +45,7 @@ def run_race(task: Task, peers: list[Peer], patience: float) -> tuple[Race, list
 
 
 def row(name: str, task: Task, patience: float) -> list[str]:
-    """Race with an intercept, and without one against the peers that have none. The closer race counts."""
+    """Race with an intercept, and without one against peers that have none. The closer counts."""
     free, plain = task._replace(intercept=True), task._replace(intercept=False)
     races = [run_race(free, [peer for peer in PEERS if peer.takes(free)], patience)]
     if others := [peer for peer in PEERS if peer.takes(plain) and not peer.takes(free)]:

@@ -1,8 +1,8 @@
 """Times searches for an L1 penalty against glmnet, adelie and celer, with an intercept.
 
-A search is a path of 50 values on each of 5 folds, and a last fit. astr's time is that of `LassoCV` or
-`LogisticRegressionCV`, which also scores the held-out rows. A peer's is that of the folds' paths and
-of one on all rows, in turn, at the loosest tolerance that reaches the gap at the least value on all rows.
+A search is a path of 50 values on each of 5 folds, and a last fit. astr's time is that of `LassoCV`
+or `LogisticRegressionCV`, which also scores the held-out rows. A peer's is that of the folds' paths
+and of one on all rows, in turn, at the loosest tolerance at which that one ends within the gap.
 """
 
 import argparse

@@ -28,8 +28,8 @@ def encode(y: NDArray[Any]) -> tuple[NDArray[Any], Labels]:
         if y.dtype.kind != "f" and 0 <= ends[0] <= ends[1] < len(y) // 2:
             places = y.astype(np.intp, copy=False)
             occurs = np.bincount(places) > 0
-            labels = (np.cumsum(occurs) - 1).astype(np.uint32)[places]
-            return np.flatnonzero(occurs).astype(y.dtype), labels
+            positions = (np.cumsum(occurs) - 1).astype(np.uint32)
+            return np.flatnonzero(occurs).astype(y.dtype), positions[places]
     check_classification_targets(y)
     classes, labels = np.unique(y, return_inverse=True)
     return classes, labels.astype(np.uint32)

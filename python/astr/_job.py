@@ -35,6 +35,8 @@ class Arrays(NamedTuple):
     singles: Sequence[int] | None
     # Whether a dense array that mostly repeats one value in each column may be stored as sparse.
     may_thin: bool
+    # For float64 values, as many to round them into.
+    room: NDArray[np.float32]
 
 
 class Features(NamedTuple):
@@ -65,7 +67,9 @@ class Features(NamedTuple):
         values = np.ascontiguousarray(values) if X.dtype == np.float32 else values
         is_convex = settings.problem.name not in ("mlp", "nls")
         as_given = settings.device in ("auto", "cpu") and settings.storage in ("auto", "f64")
-        return Arrays(*flat(values), structure, X.shape[1], self.singles, is_convex and as_given)
+        room = np.empty(values.size if X.dtype == np.float64 else 0, np.float32)
+        may_thin = is_convex and as_given
+        return Arrays(*flat(values), structure, X.shape[1], self.singles, may_thin, room)
 
 
 class Data(NamedTuple):

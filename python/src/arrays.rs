@@ -2,7 +2,7 @@
 
 use astr::frames::{self, Array, ArrayLayout};
 use astr::{Dataset, Labels, Matrix};
-use numpy::{Element, PyReadonlyArray1};
+use numpy::{Element, PyReadonlyArray1, PyReadwriteArray1};
 use pyo3::prelude::*;
 use rayon::prelude::*;
 
@@ -16,6 +16,8 @@ pub struct Features<'py> {
     /// The features whose own type is `f32`, unless that is so for all.
     singles: Option<Vec<usize>>,
     may_thin: bool,
+    /// Room to round doubles into. NumPy gets fresh memory from the system faster than Rust does, in huge pages.
+    room: PyReadwriteArray1<'py, f32>,
 }
 
 #[derive(FromPyObject)]
@@ -52,8 +54,9 @@ fn copy<T: Copy + Sync, U: From<T> + Send>(items: &[T]) -> Vec<U> {
 
 impl Features<'_> {
     /// A function that makes the matrix, and can run without the GIL.
-    pub fn loader<'a>(&'a self) -> PyResult<impl FnOnce() -> astr::Result<Matrix<'a>> + Send> {
-        let Self { columns, may_thin, ref singles, .. } = *self;
+    pub fn loader<'a>(&'a mut self) -> PyResult<impl FnOnce() -> astr::Result<Matrix<'a>> + Send> {
+        let (columns, may_thin, singles, room) =
+            (self.columns, self.may_thin, &self.singles, self.room.as_slice_mut()?);
         let layout = match &self.structure {
             Some((offsets, indices)) => {
                 ArrayLayout::Sparse(offsets.as_slice()?, indices.as_slice()?)
@@ -66,13 +69,15 @@ impl Features<'_> {
             Values::Singles(values) => (None, values.as_slice()?),
         };
         Ok(move || {
+            // It is moved, since the matrix outlives this call.
+            let (room, doubles) = (room, doubles);
             let matrix = match doubles {
                 Some(values) => {
                     let array = Array { values, columns, layout };
                     may_thin
                         .then(|| array.thinned())
                         .flatten()
-                        .map_or_else(|| array.matrix(), Ok)?
+                        .map_or_else(|| array.matrix(room), Ok)?
                 }
                 None => {
                     let array = Array { values: floats, columns, layout };

@@ -103,7 +103,7 @@ impl Settings {
     fn run<T: Send>(
         &self,
         py: Python<'_>,
-        features: &Features<'_>,
+        features: &mut Features<'_>,
         tasks: &[Task<'_>],
         digest: impl Fn(&astr::Task<'_>, Fit) -> T + Sync + Send,
     ) -> PyResult<(Vec<Outcome<T>>, f64)> {
@@ -171,11 +171,11 @@ impl Problem {
 #[pyfunction]
 pub fn fit<'py>(
     py: Python<'py>,
-    features: Features<'py>,
+    mut features: Features<'py>,
     settings: Settings,
     tasks: Vec<Task<'py>>,
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
-    let (outcomes, seconds) = settings.run(py, &features, &tasks, |_, fit| fit)?;
+    let (outcomes, seconds) = settings.run(py, &mut features, &tasks, |_, fit| fit)?;
     let fits = outcomes.into_iter().flat_map(|Outcome { mut fits, notice, .. }| {
         fits.iter_mut().for_each(|fit| fit.notices.extend(notice.clone()));
         fits
@@ -204,7 +204,7 @@ struct Step {
 #[pyfunction]
 pub fn paths<'py>(
     py: Python<'py>,
-    features: Features<'py>,
+    mut features: Features<'py>,
     settings: Settings,
     tasks: Vec<Task<'py>>,
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
@@ -269,7 +269,7 @@ pub fn paths<'py>(
         result.set_item("parameters", parameters)?;
         Ok(result)
     };
-    settings.run(py, &features, &tasks, digest)?.0.into_iter().map(describe).collect()
+    settings.run(py, &mut features, &tasks, digest)?.0.into_iter().map(describe).collect()
 }
 
 /// Only the limit on iterations stops a fit that is then described.

@@ -22,7 +22,7 @@ pub(crate) fn sum_by_batches(
     add: impl Fn(Range<usize>, &mut Vec<f64>, &mut [f64]) + Sync,
 ) -> Mat<f64> {
     // A part must outweigh the clearing and adding of its matrix.
-    let parts = (count / (4 * BATCH).max(2 * height)).min(MOST_ELEMENTS / (height * width).max(1));
+    let parts = (count / (4 * BATCH).max(4 * height)).min(MOST_ELEMENTS / (height * width).max(1));
     let len = count.div_ceil(1 << parts.clamp(1, BATCH).ilog2()).max(1);
     let of_part = |first: usize| {
         let (mut sum, mut buffer, end) =

@@ -23,26 +23,42 @@ impl ColumnSquares {
         let (sums, squares) = rest.split_at_mut(matrix.columns());
         let positions =
             Sample::stratified(rows.len(), COLUMN_SAMPLE, &mut Random::seed_from_u64(0));
-        let mut values = Vec::new();
-        for row in rows.select(&positions).iter().map(|row| matrix.row(row)) {
-            let len = row.values.len() as f64;
+        let (rows, width) = (
+            Vec::from_iter(rows.select(&positions).iter().map(|row| matrix.row(row))),
+            matrix.columns(),
+        );
+        for len in rows.iter().map(|row| row.values.len() as f64) {
             add_scaled(of_rows, 1.0, &[1.0, len, len * len]);
-            values.resize(row.values.len(), 0.0);
+        }
+        let mut values = Vec::new();
+        for (row, columns) in rows.iter().filter_map(|row| Some((*row, row.indices?))) {
+            values.resize(columns.len(), 0.0);
             conditioning.apply(row, &mut values);
-            match row.indices {
-                None => vectorized(
-                    #[inline(always)]
-                    || {
-                        let totals = counts.iter_mut().zip(&mut *sums).zip(&mut *squares);
-                        totals.zip(&values).for_each(|(((a, b), c), &value)| add([a, b, c], value));
-                    },
-                ),
-                Some(columns) => {
-                    for (j, &value) in columns.iter().map(|&j| j as usize).zip(&values) {
-                        add([&mut counts[j], &mut sums[j], &mut squares[j]], value);
-                    }
-                }
+            for (j, &value) in columns.iter().map(|&j| j as usize).zip(&values) {
+                add([&mut counts[j], &mut sums[j], &mut squares[j]], [value]);
             }
+        }
+        // Four dense rows at a time, since the totals of wide ones do not stay in the cache.
+        for four in rows.chunks(4).filter(|_| !matrix.is_sparse()) {
+            values.resize(4 * width, 0.0);
+            values[four.len() * width..].fill(0.0);
+            four.iter()
+                .zip(values.chunks_mut(width))
+                .for_each(|(&row, out)| conditioning.apply(row, out));
+            let [a, b, c, d] = [0, 1, 2, 3].map(|at| &values[at * width..][..width]);
+            let (counts, sums, squares) =
+                (&mut counts[..width], &mut sums[..width], &mut squares[..width]);
+            vectorized(
+                #[inline(always)]
+                || {
+                    for j in 0..width {
+                        add(
+                            [&mut counts[j], &mut sums[j], &mut squares[j]],
+                            [a[j], b[j], c[j], d[j]],
+                        );
+                    }
+                },
+            );
         }
         Self { totals }
     }
@@ -80,9 +96,11 @@ impl ColumnSquares {
 }
 
 #[inline(always)]
-fn add([count, sum, square]: [&mut f64; 3], value: f32) {
-    let value = f64::from(value);
-    *count += if value != 0.0 { 1.0 } else { 0.0 };
-    *sum += value;
-    *square += value * value;
+fn add<const N: usize>([count, sum, square]: [&mut f64; 3], values: [f32; N]) {
+    for value in values {
+        let value = f64::from(value);
+        *count += if value != 0.0 { 1.0 } else { 0.0 };
+        *sum += value;
+        *square += value * value;
+    }
 }

@@ -31,12 +31,13 @@ const INDEFINITE_LIMIT: usize = 1100;
 
 /// Newton's method takes about this many steps in the n × n form, unless the loss is quadratic.
 const ROW_SPACE_STEPS: f64 = 15.0;
-/// The passes that least squares takes without a Gram matrix of all rows: from samples of very many rows,
-/// in a usual fit, under a rough penalty, by CG on sparse rows, and where dense or dependent columns call for that matrix in the end.
+/// The passes that least squares takes without a Gram matrix of all rows, if it has very many rows to sample.
 const SAMPLED_PASSES: f64 = 3.0;
+/// The same on a tall, dense table under a smooth penalty.
 const USUAL_PASSES: f64 = 10.0;
-const ROUGH_PASSES: f64 = 30.0;
-const SPARSE_PASSES: f64 = 60.0;
+/// The same on sparse rows, or under a rough penalty.
+const SPARSE_PASSES: f64 = 30.0;
+/// The same where correlated or dependent columns may call for that matrix in the end.
 const HARD_PASSES: f64 = 2000.0;
 /// With more rows for each column than this, Hessians and certificates take only some of them.
 const ALL_ROWS_PER_COLUMN: usize = 200;
@@ -80,7 +81,7 @@ pub(crate) fn least_squares(matrix: &Matrix<'_>, job: Job) -> Squares {
         true if !job.is_penalised || !matrix.is_sparse() && !is_tall => HARD_PASSES,
         true if matrix.is_sparse() => SPARSE_PASSES,
         true => USUAL_PASSES,
-        false => ROUGH_PASSES,
+        false => SPARSE_PASSES,
     };
     let pass = costs.step(job.rows as f64);
     let factor = if job.is_smooth { costs.hessian_factor(columns) } else { 0.0 };

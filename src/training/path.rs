@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::condensed::condense;
 use super::course::Course;
-use super::penalties::check_strength;
+use super::penalties::{Strengths, check_strength};
 use super::screening::Spent;
 use super::{Observer, Progress, Training};
 use crate::core::ensure;
@@ -15,15 +15,6 @@ use crate::optim::route::{self, Job};
 use crate::penalty::Column;
 use crate::resident::Place;
 use crate::{Backend, CurvatureChoice, FiniteSum, Fit, Method, Options, Result, Sample, Storage};
-
-/// The strengths of the penalty λ‖x‖² + λ₁‖x‖₁.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Strengths {
-    /// λ
-    pub lambda: f64,
-    /// λ₁
-    pub l1: f64,
-}
 
 impl Training<'_> {
     /// A fit for each step of a path, in the order given. Strong penalties are the easy end to start at.

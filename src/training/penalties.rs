@@ -6,6 +6,15 @@ use crate::core::ensure;
 use crate::penalty::{Column, Penalty};
 use crate::predictor::Shape;
 
+/// The strengths of the penalty λ‖x‖² + λ₁‖x‖₁.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Strengths {
+    /// λ
+    pub lambda: f64,
+    /// λ₁
+    pub l1: f64,
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Penalties {
     strength: Option<Strength>,

@@ -59,6 +59,7 @@ impl<'a, T: Copy + Into<f64> + Sync> Array<'a, T> {
     }
 
     /// One value. It is zero where a sparse array is malformed, which the matrix will refuse.
+    #[inline]
     fn at(&self, row: usize, column: usize) -> f64 {
         let position = match self.layout {
             ArrayLayout::ByRow => Some(row * self.columns + column),
@@ -72,14 +73,18 @@ impl<'a, T: Copy + Into<f64> + Sync> Array<'a, T> {
         position.and_then(|at| self.values.get(at)).map_or(0.0, |&value| value.into())
     }
 
-    /// The origin of each column that needs one. Two rows rule out nearly all the others.
-    fn origins(&self) -> Origins {
-        let origin = |j: usize| {
-            let widen = |span: Span, row| {
-                Some(span.join(Span::at(self.at(row, j)))).filter(|span| span.is_crowded())
-            };
-            Some((j, (1..self.rows()).try_fold(Span::at(self.at(0, j)), widen)?.origin()?))
+    /// The origin of a column, if it needs one. Two rows rule out nearly all the others.
+    fn origin(&self, j: usize) -> Option<f64> {
+        let widen = |span: Span, row| match self.at(row, j) {
+            value if (span.low..=span.high).contains(&value) => Some(span),
+            value => Some(span.join(Span::at(value))).filter(|span| span.is_crowded()),
         };
+        let first = Some(Span::at(self.at(0, j))).filter(|span| span.is_crowded())?;
+        (1..self.rows()).try_fold(first, widen)?.origin()
+    }
+
+    fn origins(&self) -> Origins {
+        let origin = |j: usize| Some((j, self.origin(j)?));
         Origins(match self.layout {
             _ if self.rows() == 0 => Vec::new(),
             ArrayLayout::Sparse(offsets, indices) => {
@@ -104,19 +109,29 @@ impl<'a, T: Copy + Into<f64> + Sync> Array<'a, T> {
         (is_dense && rows >= VOTERS && columns >= 4 * THIN && !(is_unlike(0) && is_unlike(1)))
             .then_some(())?;
         let voters = Vec::from_iter((0..VOTERS).map(voter));
-        let mut usual = self.origins().of_each(columns);
-        for (j, usual) in usual.iter_mut().enumerate() {
-            // Boyer and Moore's vote finds the only value that can have a majority.
-            let vote = |(leader, lead): (f64, usize), row: &Vec<f64>| match lead {
-                0 => (row[j], 1),
-                _ => (leader, if row[j] == leader { lead + 1 } else { lead - 1 }),
-            };
-            let (leader, _) = voters.iter().fold((0.0, 0), vote);
-            let has_majority = 2 * voters.iter().filter(|row| row[j] == leader).count() > VOTERS;
-            *usual = if has_majority && (leader as f32).is_finite() { leader } else { *usual };
+        // Boyer and Moore's vote finds the only value that can have a majority.
+        let mut leads = vec![(0.0, 0); columns];
+        for row in &voters {
+            for ((leader, lead), &value) in leads.iter_mut().zip(row) {
+                *leader = if *lead == 0 { value } else { *leader };
+                *lead += if value == *leader { 1 } else { -1 };
+            }
         }
-        let count: usize = voters.iter().map(|row| differences(row, &usual)).sum();
-        (count * THIN <= VOTERS * columns).then_some(usual)
+        let mut misses = vec![0; columns];
+        for row in &voters {
+            misses
+                .iter_mut()
+                .zip(row)
+                .zip(&leads)
+                .for_each(|((misses, value), lead)| *misses += usize::from(*value != lead.0));
+        }
+        let majority = |j: usize| {
+            Some(leads[j].0).filter(|&value| 2 * misses[j] < VOTERS && (value as f32).is_finite())
+        };
+        let count: usize = (0..columns).map(|j| majority(j).map_or(VOTERS, |_| misses[j])).sum();
+        (count * THIN <= VOTERS * columns).then(|| {
+            (0..columns).map(|j| majority(j).or_else(|| self.origin(j)).unwrap_or(0.0)).collect()
+        })
     }
 
     /// A sparse matrix whose origins are the usual values of the columns, if this is a dense array that has
@@ -158,7 +173,7 @@ impl<'a, T: Copy + Into<f64> + Sync> Array<'a, T> {
         )))
     }
 
-    fn with_values(&self, values: impl Into<std::borrow::Cow<'a, [f32]>>) -> Result<Matrix<'a>> {
+    fn with_values(&self, values: &'a [f32]) -> Result<Matrix<'a>> {
         match self.layout {
             ArrayLayout::Sparse(offsets, indices) => {
                 Matrix::sparse(offsets, indices, values, self.columns)
@@ -180,10 +195,11 @@ impl<'a> Array<'a, f32> {
 }
 
 impl<'a> Array<'a, f64> {
-    /// The matrix of the rounded values, which can turn to these.
-    pub fn matrix(&self) -> Result<Matrix<'a>> {
+    /// The matrix of the values rounded into the caller's memory, which can turn to these.
+    pub fn matrix(&self, rounded: &'a mut [f32]) -> Result<Matrix<'a>> {
         ensure!(self.columns > 0, "a matrix needs at least one column");
-        let (origins, mut rounded) = (self.origins(), vec![0f32; self.values.len()]);
+        ensure!(rounded.len() == self.values.len(), "there must be room for each rounded value");
+        let origins = self.origins();
         let of_each = origins.of_each(if origins.is_empty() { 0 } else { self.columns });
         let len = PART.next_multiple_of(self.columns);
         let is_plain = origins.is_empty() && !matches!(self.layout, ArrayLayout::ByColumn);
@@ -206,7 +222,7 @@ impl<'a> Array<'a, f64> {
         let is_exact =
             rounded.par_chunks_mut(len).enumerate().map(convert).reduce(|| true, |a, b| a & b);
         let matrix =
-            self.with_values(rounded)?.with_origins(origins).with_single_columns(Vec::new());
+            self.with_values(&*rounded)?.with_origins(origins).with_single_columns(Vec::new());
         let by_column = matches!(self.layout, ArrayLayout::ByColumn);
         Ok(if is_exact {
             matrix

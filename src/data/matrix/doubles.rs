@@ -73,10 +73,15 @@ impl Exact<'_> {
             }
             Some(values) => out.copy_from_slice(&values[start..][..out.len()]),
         }
-        if !self.origins.is_empty() {
-            let indices = matrix.row(row).indices;
-            let column = |at: usize| indices.map_or(at, |indices| indices[at] as usize);
-            (first..).zip(out).for_each(|(at, out)| *out -= self.origins[column(at)]);
+        match (&self.origins[..], matrix.row(row).indices) {
+            ([], _) => {}
+            (origins, None) => {
+                out.iter_mut().zip(&origins[first..]).for_each(|(out, origin)| *out -= origin)
+            }
+            (origins, Some(indices)) => out
+                .iter_mut()
+                .zip(&indices[first..])
+                .for_each(|(out, &j)| *out -= origins[j as usize]),
         }
     }
 }

@@ -20,7 +20,7 @@ const FACE_STEPS: usize = 50;
 const MANY_CROSSINGS: f64 = 0.02;
 
 /// A step leaves a share of the model's residual that is within these.
-const LEAST_FORCING: f64 = 1e-3;
+const LEAST_FORCING: f64 = 0.01;
 const MOST_FORCING: f64 = 0.1;
 
 /// When a solve ends.

@@ -12,7 +12,7 @@ use crate::objective::{Block, Objective, Rows};
 /// The sweeps that a leap is made from.
 const HISTORY: usize = 6;
 /// The most leaps before CG takes over.
-const LEAPS: usize = 4;
+const LEAPS: usize = 12;
 
 /// When sweeps have done enough: once either measure of the slopes that the last one met is within these.
 #[derive(Clone, Copy)]

@@ -17,7 +17,7 @@ use crate::optim::{Aim, route};
 use crate::resident::Place;
 use crate::{FiniteSum, Iteration, Result, Sample, Solution, Status, Storage};
 
-/// The entries that a copy may have in any case. Beyond, it may have a quarter of the data's.
+/// A copy may have half of the data's entries, or a quarter if it has more than these.
 const SMALL_COPY: f64 = (1 << 24) as f64;
 /// The relative gap to which a copy is fitted while it is known to lack columns.
 const LOOSE: f64 = 1e-2;
@@ -47,8 +47,8 @@ impl Training<'_> {
             };
             let share = columns.iter().map(density).sum::<f64>()
                 / whole.summary.squares.row_length().0.max(1.0);
-            let is_large = share > 0.25
-                && share * self.resident.data.features().values().len() as f64 > SMALL_COPY;
+            let entries = share * self.resident.data.features().values().len() as f64;
+            let is_large = share > if entries > SMALL_COPY { 0.25 } else { 0.5 };
             spent.copies += 1;
             let copy = Selection { block: Block::new(&whole.shape, &columns), share, is_complete };
             if 2 * columns.len() > features

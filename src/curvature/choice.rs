@@ -171,7 +171,8 @@ impl Preconditioners {
         };
         // Such a block is so cheap to build that its solves could come to outweigh the products.
         let is_quick = |columns: f64| {
-            !objective.summary.sparse || costs.heavy_columns_solve(columns) <= costs.step(available)
+            !objective.summary.sparse
+                || costs.heavy_columns_solve(columns) <= costs.step(objective.summary.rows as f64)
         };
         let columns = most(objective.shape.features as f64, |columns| {
             costs.heavy_columns(columns, rows_for(columns)) <= budget

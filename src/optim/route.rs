@@ -312,11 +312,8 @@ pub(super) fn affords_active_set(
 ) -> bool {
     let (passes, order) = least_hessian(objective, costs, columns);
     let is_thin = objective.summary.sparse && objective.summary.rows >= 4 * order;
-    let (small, most) = if is_thin {
-        (SMALL_THIN_WORKING_SET, FULL_PASSES)
-    } else {
-        (SMALL_WORKING_SET, ACTIVE_SET_PASSES)
-    };
+    let small = if is_thin { SMALL_THIN_WORKING_SET } else { SMALL_WORKING_SET };
     order * objective.shape.units() <= small
-        || order <= tuning::LARGEST_MATRIX && (exact || objective.is_direct || passes <= most)
+        || order <= tuning::LARGEST_MATRIX
+            && (exact || objective.is_direct || passes <= ACTIVE_SET_PASSES)
 }

@@ -21,6 +21,10 @@ use crate::{FiniteSum, Iteration, Result, Sample, Solution, Status, Storage};
 const SMALL_COPY: f64 = (1 << 24) as f64;
 /// The relative gap to which a copy is fitted while it is known to lack columns.
 const LOOSE: f64 = 1e-2;
+/// The same while it likely does: while more than one column is new for so many in use, beyond a few.
+const NEAR: f64 = 1e-3;
+const IN_USE_PER_NEW: usize = 4;
+const FEW_NEW: usize = 32;
 /// The same at most, once it may have all. A wider gap would leave many columns in doubt.
 const TIGHT: f64 = 1e-6;
 
@@ -41,7 +45,10 @@ impl Training<'_> {
             step.inspect(|step| whole.penalty.set_strengths([step.lambda, step.l1]));
             // The room doubles every other copy, so a step ends in any case.
             let spare = route::spare_columns(whole).max(screen.in_use.len());
-            let (columns, is_complete) = screen.choose(whole, spare << (spent.copies / 2));
+            let spare = spare << (spent.copies / 2);
+            let (columns, wanted) = screen.choose(whole, spare);
+            let is_likely_short = wanted > FEW_NEW + screen.in_use.len() / IN_USE_PER_NEW;
+            let rough = if wanted > spare { Some(LOOSE) } else { is_likely_short.then_some(NEAR) };
             let density = |&j: &u32| {
                 if whole.summary.sparse { whole.summary.squares.density(j as usize) } else { 1.0 }
             };
@@ -50,7 +57,7 @@ impl Training<'_> {
             let entries = share * self.resident.data.features().values().len() as f64;
             let is_large = share > if entries > SMALL_COPY { 0.25 } else { 0.5 };
             spent.copies += 1;
-            let copy = Selection { block: Block::new(&whole.shape, &columns), share, is_complete };
+            let copy = Selection { block: Block::new(&whole.shape, &columns), share, rough };
             if 2 * columns.len() > features
                 || is_large
                 || !self.fit_copy((whole, place), copy, (&mut screen, &mut spent), x, course)?
@@ -65,7 +72,7 @@ impl Training<'_> {
     fn fit_copy(
         &self,
         (whole, place): (&mut Objective<'_>, &Place<'_>),
-        Selection { block, share, is_complete }: Selection,
+        Selection { block, share, mut rough }: Selection,
         (screen, spent): (&mut Screen, &mut Spent),
         x: &mut Vec<f64>,
         course: &mut Course<'_>,
@@ -85,8 +92,9 @@ impl Training<'_> {
         let mut y = part.point_of(block.gather(&whole.to_model(x)));
         part.penalty.confine(&mut y);
         let mut options = self.options.clone();
-        options.tolerance = if is_complete { self.options.tolerance.min(TIGHT) } else { LOOSE };
         loop {
+            let is_complete = rough.is_none();
+            options.tolerance = rough.take().unwrap_or(self.options.tolerance.min(TIGHT));
             let is_warm = whole.starts_warm || spent.is_any();
             part.set_strengths(whole.penalty.strengths());
             part.starts_warm = is_warm;
@@ -113,11 +121,12 @@ impl Training<'_> {
                 spent.on(1.0, || {
                     screen.look(whole, (x, slopes_of_rows(&part, &y)?), &block.columns, gap)
                 })?;
-                if report.status == Status::PrecisionLimit
-                    || !is_complete
-                    || !screen.clears(whole, &block.columns)
-                {
-                    return Ok(!is_complete || report.status == Status::Converged);
+                if is_complete && report.status == Status::PrecisionLimit {
+                    return Ok(false);
+                } else if !screen.clears(whole, &block.columns) {
+                    return Ok(true);
+                } else if !is_complete {
+                    continue;
                 }
             } else {
                 (report.gap, report.gap_kind) = (None, None);
@@ -149,6 +158,6 @@ struct Selection {
     block: Block,
     /// Its share of the data's entries.
     share: f64,
-    /// Whether it has all the columns that the slopes call for so far.
-    is_complete: bool,
+    /// The gap to which it is fitted at first, if it may lack columns.
+    rough: Option<f64>,
 }

@@ -130,8 +130,8 @@ impl Screen {
         })
     }
 
-    /// The columns in use and so many of the most promising others, and whether no other is in doubt.
-    pub fn choose(&self, whole: &Objective<'_>, spare: usize) -> (Vec<u32>, bool) {
+    /// The columns in use and so many of the most promising others, and the number that should come into use.
+    pub fn choose(&self, whole: &Objective<'_>, spare: usize) -> (Vec<u32>, usize) {
         // Those in doubt come first. Of the others, those whose slopes are nearest to their λ₁ will be next.
         let rank = |j: usize| match (
             self.promise(whole, j) + self.radius,
@@ -144,11 +144,12 @@ impl Screen {
         };
         let mut ranked = Vec::from_iter((0..whole.shape.features).map(|j| (rank(j), j as u32)));
         self.in_use.iter().for_each(|&j| ranked[j as usize].0 = f64::INFINITY);
+        let wanted = ranked.iter().filter(|one| one.0 > self.radius).count() - self.in_use.len();
         let count = (self.in_use.len() + spare).min(ranked.len() - 1);
-        let (chosen, next, _) = ranked.select_nth_unstable_by(count, |a, b| b.0.total_cmp(&a.0));
+        let (chosen, ..) = ranked.select_nth_unstable_by(count, |a, b| b.0.total_cmp(&a.0));
         let mut columns = Vec::from_iter(chosen.iter().map(|one| one.1));
         columns.sort_unstable();
-        (columns, next.0 <= self.radius)
+        (columns, wanted)
     }
 }
 

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import adelie
 import astr
 import celer
 import glmnet
@@ -69,6 +68,8 @@ class Search(NamedTuple):
             parts.append(
                 (X, self.y[rows], self.path * (len(self.y) / len(rows) if self.is_logistic else 1))
             )
+        # Imports and first calls are off the clock.
+        fit_path(*parts[0][:2], self.path[:3], 1e-3)
         return lambda tol: [fit_path(*part, 1e-4 * tol) for part in parts][-1]
 
 
@@ -97,6 +98,9 @@ def by_glmnet(is_logistic: bool, X: Any, y: Any, path: Any, tol: float) -> tuple
 
 
 def by_adelie(is_logistic: bool, X: Any, y: Any, path: Any, tol: float) -> tuple[Any, Any]:
+    # It binds the process to one core, so only the one that times it imports it.
+    import adelie
+
     family = adelie.glm.binomial(y) if is_logistic else adelie.glm.gaussian(y)
     X = adelie.matrix.sparse(X) if sparse.issparse(X) else X
     limits = {"tol": tol, "irls_tol": tol, "max_iters": 10**7, "early_exit": False}

@@ -186,10 +186,10 @@ class ElasticNet(SummaryMixin, Sparse):
         ratio = number("l1_ratio", l1_ratio, most=1)
         alphas = next(given for given in (alphas, n_alphas, 100) if given is not None)
         (alphas,) = grid_of_alphas(data, settings, [ratio], alphas, eps)
-        (found,) = fit_paths(data, settings, [Fold([mixed(a, ratio) for a in alphas.tolist()])])
+        found = fit_paths(data, settings, [Fold([mixed(a, ratio) for a in alphas.tolist()])])
         model._warn_of("a fit of the path", found.results)
-        answer = alphas, found.parameters[:, 0, :-1].T, found.gaps
-        return (*answer, found.iterations.tolist()) if return_n_iter else answer
+        answer = alphas, found.parameters[0, :, 0, :-1].T, found.gaps[0]
+        return (*answer, found.iterations[0].tolist()) if return_n_iter else answer
 
 
 class Lasso(ElasticNet):

@@ -32,8 +32,8 @@ class Searched(Sparse):
         found = fit_paths(
             data, settings, [Fold(path, *split) for split in splits for path in paths]
         )
-        self._warn_of("a fold", [result for path in found for result in path.results])
-        errors = np.moveaxis(np.reshape([path.errors for path in found], (-1, *grid.shape)), 0, -1)
+        self._warn_of("a fold", found.results)
+        errors = np.moveaxis(found.errors.reshape(-1, *grid.shape), 0, -1)
         at = np.unravel_index(errors.mean(axis=-1).argmin(), grid.shape)
         self.alpha_, self.mse_path_ = float(grid[at]), np.squeeze(errors)
         self.alphas_ = grid if len(ratios) > 1 and isinstance(self.alphas, Integral) else grid[0]

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import itertools
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -111,36 +110,7 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
             else self.cv
         )
         splits = list(check_cv(cv, y, classifier=True).split(data.features.X, y))
-        # One class has no best model, whatever C is.
-        is_fitted = [data.has_weight(train).sum() >= 2 for train, _ in splits]
-        wanted = [
-            Fold([mixed(inverse_of_c(C, total), ratio) for C in self.Cs_], train)
-            for train, _ in itertools.compress(splits, is_fitted)
-            for total in [data.total_weight(train)]
-            for ratio in ratios
-        ]
-        found = fit_paths(data, settings, wanted) if wanted else []
-        self._warn_of("a fold", [result for path in found for result in path.results])
-        steps, units = len(self.Cs_), data.classes if data.classes > 2 else 1
-        folds: list[tuple[Any, Any, Any]] = []
-        for (_, test), has_fits in zip(splits, is_fitted, strict=True):
-            for _ in ratios:
-                if has_fits:
-                    path = found.pop(0)
-                    folds.append(
-                        (
-                            path.parameters,
-                            path.iterations,
-                            self._measure(data, test, path.parameters),
-                        )
-                    )
-                else:
-                    blank = np.zeros((steps, units, data.features.X.shape[1] + 1))
-                    folds.append((blank, [0] * steps, [np.nan] * steps))
-        paths, iterations, scores = (
-            np.reshape(part, (-1, len(ratios), *np.shape(part[0])))
-            for part in zip(*folds, strict=True)
-        )
+        paths, iterations, scores = self._search(data, settings, splits, ratios)
 
         voters = scored_folds(scores)
         # Of equal scores, the first ratio's least C wins.
@@ -149,6 +119,10 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         at = np.unravel_index(best.argmax(axis=1), scores.shape[1:])
         ratio, C = float(np.mean(np.array(ratios)[at[0]])), float(np.mean(self.Cs_[at[1]]))
         self._publish(C, ratio, ratios, paths, iterations, scores)
+        if ratio > 0:
+            # A fold has found most of the columns that are in use.
+            first = paths[voters[0], at[0][0], at[1][0]]
+            settings = settings._replace(start=[(first[:, :-1].tolist(), first[:, -1].tolist())])
         results = solve(data, settings, mixed(inverse_of_c(C, data.total_weight()), ratio))
         if not self.refit:
             mean = paths[voters, *at].mean(axis=0)
@@ -157,6 +131,37 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
             # Nothing bounds the gap of such a mean.
             results[0] |= {"layers": [(weights, mean[:, -1])], "gap_kind": None}
         return results
+
+    def _search(
+        self, data: Data, settings: Settings, splits: list[Any], ratios: list[float]
+    ) -> tuple[Any, Any, Any]:
+        """Return the parameters, the iterations and the scores, by fold, by ratio and by C."""
+        # One class has no best model, whatever C is.
+        fitted = [at for at, (train, _) in enumerate(splits) if data.has_weight(train).sum() >= 2]
+        shape = len(splits), len(ratios), len(self.Cs_)
+        layer = data.classes if data.classes > 2 else 1, data.features.X.shape[1] + 1
+        paths, iterations, scores = (
+            np.zeros(shape + layer),
+            np.zeros(shape, int),
+            np.full(shape, np.nan),
+        )
+        folds = []
+        for train, _ in (splits[at] for at in fitted):
+            total = data.total_weight(train)
+            strengths = [inverse_of_c(C, total) for C in self.Cs_]
+            folds += [Fold([mixed(one, ratio) for one in strengths], train) for ratio in ratios]
+        if folds:
+            found = fit_paths(data, settings, folds)
+            self._warn_of("a fold", found.results)
+            iterations[fitted] = found.iterations.reshape(-1, *shape[1:])
+            # A wide search is too large to copy without need.
+            if len(fitted) == len(splits):
+                paths = found.parameters.reshape(paths.shape)
+            else:
+                paths[fitted] = found.parameters.reshape(-1, *paths.shape[1:])
+        for at in fitted:
+            scores[at] = [self._measure(data, splits[at][1], path) for path in paths[at]]
+        return paths, iterations, scores
 
     def _measure(self, data: Data, rows: Any, path: Floats) -> list[float]:
         """Return each step's score."""

@@ -17,7 +17,7 @@ class Fold(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Each array runs by step."""
+    """Each array runs by fold, and then by step."""
 
     # By unit too, with its intercept last.
     parameters: Floats
@@ -29,8 +29,8 @@ class Found(NamedTuple):
     results: list[Result]
 
 
-def fit_paths(data: Data, settings: Settings, folds: list[Fold]) -> list[Found]:
-    """Fit the folds side by side, each from its strongest penalty down."""
+def fit_paths(data: Data, settings: Settings, folds: list[Fold]) -> Found:
+    """Fit the folds side by side, each from its strongest penalty down. Their paths are as long."""
     # Small folds are solved closely, so that a choice between near ties is the exact one.
     asked = settings.tolerance
     tolerance = min(asked, 1e-12 if settings.storage == "f64" else 1)
@@ -40,40 +40,48 @@ def fit_paths(data: Data, settings: Settings, folds: list[Fold]) -> list[Found]:
     is_first = tasks[0].targets is None
     given = [tasks[0]._replace(targets=data), *tasks[1:]] if is_first else [Task([], data), *tasks]
     settings = settings._replace(tolerance=tolerance)
-    answers = _native.paths(data.features.arrays(settings), settings, given)[-len(tasks) :]
-
-    def found(fold: Fold, task: Task, order: Any, answer: Result) -> Found:
+    units = data.classes if settings.problem.name == "softmax" else 1
+    width = data.features.X.shape[1] + 1 if any(task.held_out is None for task in tasks) else 0
+    parameters = np.zeros((len(folds), len(orders[0]), units, width))
+    arrays = data.features.arrays(settings)
+    answers = _native.paths(arrays, settings, given, parameters.ravel())[-len(tasks) :]
+    errors, iterations, gaps, results = [], [], [], []
+    for fold, task, order, own, answer in zip(
+        folds, tasks, orders, parameters, answers, strict=True
+    ):
         back = np.argsort(order)
-        units = data.classes if settings.problem.name == "softmax" else 1
-        parameters = answer["parameters"].reshape(len(order), units, -1)
-        errors = answer["error"] if task.held_out is None else answer["error"][back]
-        parameters = parameters if (back == np.arange(len(back))).all() else parameters[back]
+        if (back != np.arange(len(back))).any():
+            own[:] = own[back]
         if units > 1:
-            parameters[..., -1] = centred(parameters[..., -1], data.has_weight(task.rows))
-        if fold.test is not None and task.held_out is None:
-            misses = (
-                held_out_scores(data, fold.test, parameters)[..., 0] - data.labels[fold.test, None]
+            own[..., -1] = centred(own[..., -1], data.has_weight(task.rows))
+        if task.held_out is not None:
+            errors.append(answer["error"][back])
+        elif fold.test is not None:
+            misses = held_out_scores(data, fold.test, own)[..., 0] - data.labels[fold.test, None]
+            errors.append(
+                np.average(misses**2, 0, None if data.weights is None else data.weights[fold.test])
             )
-            errors = np.average(
-                misses**2, 0, None if data.weights is None else data.weights[fold.test]
-            )
-        steps = zip(answer["status"], answer["gap"], answer["iterations"], strict=True)
-        short = [
-            (status, count)
-            for status, gap, count in steps
-            if status != "converged" and not tolerance < gap <= asked
-        ]
-        # A path is meant to start from a fit that is a constant.
-        notices = [one for one in answer["notices"] if "than a constant" not in one]
-        common = {"notices": notices, "device": answer["device"]}
-        results = [
-            common | {"status": status, "iterations": count}
-            for status, count in short or [("converged", 0)]
-        ]
-        gaps = (answer["gap"] * answer["objective"])[back]
-        return Found(parameters, errors, np.array(answer["iterations"])[back], gaps, results)
+        iterations.append(np.array(answer["iterations"])[back])
+        gaps.append((answer["gap"] * answer["objective"])[back])
+        results += for_warnings(answer, tolerance, asked)
+    return Found(parameters, np.array(errors), np.array(iterations), np.array(gaps), results)
 
-    return [found(*each) for each in zip(folds, tasks, orders, answers, strict=True)]
+
+def for_warnings(answer: Result, tolerance: float, asked: float) -> list[Result]:
+    """Return the fits of a path that fell short of what was asked, or else one that did not."""
+    steps = zip(answer["status"], answer["gap"], answer["iterations"], strict=True)
+    short = [
+        (status, count)
+        for status, gap, count in steps
+        if status != "converged" and not tolerance < gap <= asked
+    ]
+    # A path is meant to start from a fit that is a constant.
+    notices = [one for one in answer["notices"] if "than a constant" not in one]
+    common = {"notices": notices, "device": answer["device"]}
+    return [
+        common | {"status": status, "iterations": count}
+        for status, count in short or [("converged", 0)]
+    ]
 
 
 def task_of(data: Data, fold: Fold, order: Any) -> Task:

@@ -8,12 +8,13 @@ use astr::{
     Activation, Coefficient, Dataset, Device, Error, Fit, Iteration, Layer, Model, Options,
     Outcome, Progress, Sample, Status, Storage, Strengths, Training,
 };
-use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1};
+use numpy::{PyArray1, PyReadonlyArray1, PyReadwriteArray1};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
+use rayon::prelude::*;
 
 use crate::arrays::{Features, Targets, slice};
-use crate::runtime::run;
+use crate::runtime::{pool, run};
 
 type Layers = Vec<(Vec<Vec<f64>>, Vec<f64>)>;
 
@@ -188,9 +189,7 @@ const RUN: usize = 8;
 
 /// What a search needs of a fit.
 struct Step {
-    /// Unit by unit, with each bias last: their number, and the runs of them that are not all zero, each with
-    /// its start. There are none if an error was asked for.
-    len: usize,
+    /// Unit by unit, with each bias last: the runs of them that are not all zero, each with its start.
     parameters: Vec<(usize, [f64; RUN])>,
     status: String,
     gap: f64,
@@ -201,12 +200,14 @@ struct Step {
 }
 
 /// For each task, a list or an array of each thing that a search needs, with an element for each step.
+/// The parameters of the steps go one after another into `out`, which holds zeros, unless rows are held out.
 #[pyfunction]
 pub fn paths<'py>(
     py: Python<'py>,
     mut features: Features<'py>,
     settings: Settings,
     tasks: Vec<Task<'py>>,
+    mut out: PyReadwriteArray1<'py, f64>,
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
     let digest = |task: &astr::Task<'_>, Fit { model, report, notices, device, .. }| {
         let (mut parameters, mut len) = (Vec::new(), 0);
@@ -230,18 +231,9 @@ pub fn paths<'py>(
         let gap = report.gap.unwrap_or(f64::NAN);
         let (status, iterations, device) =
             (status(report.status), report.trace.len() - 1, device.backend.to_string());
-        Step {
-            len,
-            parameters,
-            status,
-            gap,
-            objective: report.objective,
-            iterations,
-            notices,
-            device,
-        }
+        Step { parameters, status, gap, objective: report.objective, iterations, notices, device }
     };
-    let describe = |Outcome { fits: mut steps, errors, notice }: Outcome<Step>| {
+    let describe = |Outcome { fits: steps, errors, notice }: Outcome<Step>| {
         let result = PyDict::new(py);
         let column = |name: &str, value: fn(&Step) -> f64| {
             result.set_item(name, PyArray1::from_iter(py, steps.iter().map(value)))
@@ -256,20 +248,21 @@ pub fn paths<'py>(
             Vec::from_iter(steps.iter().flat_map(|step| &step.notices).chain(&notice)),
         )?;
         result.set_item("device", steps.first().map(|step| &step.device))?;
-        // NumPy gets fresh memory from the system faster than Rust does, in huge pages.
-        let len = steps.first().map_or(0, |step| step.len);
-        let parameters = PyArray1::<f64>::zeros(py, len * steps.len(), false);
-        for (out, step) in
-            parameters.readwrite().as_slice_mut()?.chunks_mut(len.max(1)).zip(&mut steps)
-        {
-            for (at, run) in std::mem::take(&mut step.parameters) {
-                out[at..].iter_mut().zip(run).for_each(|(out, x)| *out = x);
-            }
-        }
-        result.set_item("parameters", parameters)?;
         Ok(result)
     };
-    settings.run(py, &mut features, &tasks, digest)?.0.into_iter().map(describe).collect()
+    let (outcomes, _) = settings.run(py, &mut features, &tasks, digest)?;
+    let steps = Vec::from_iter(outcomes.iter().flat_map(|outcome| &outcome.fits));
+    let out = out.as_slice_mut()?;
+    let len = (out.len() / steps.len().max(1)).max(1);
+    // On all threads, since most of the time goes to the system, for fresh memory.
+    pool()?.install(|| {
+        out.par_chunks_mut(len).zip(steps).for_each(|(out, step)| {
+            for (at, run) in &step.parameters {
+                out[*at..].iter_mut().zip(run).for_each(|(out, x)| *out = *x);
+            }
+        });
+    });
+    outcomes.into_iter().map(describe).collect()
 }
 
 /// Only the limit on iterations stops a fit that is then described.

@@ -1,9 +1,7 @@
 //! A factored matrix.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::{
-    LltRegularization, cholesky_in_place, cholesky_in_place_scratch,
-};
+use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::cholesky::llt_pivoting::factor as pivoting;
 use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
 use faer::traits::RealField;
@@ -84,26 +82,22 @@ impl Cholesky {
     /// its own order is sound.
     pub fn pivoted(matrix: MatRef<'_, f64>, sizes: &[f64], share: f64) -> (Self, Vec<usize>) {
         let order = sizes.len();
-        let roots = Vec::from_iter(sizes.iter().map(|size| size.sqrt().max(1e-150)));
-        let inverses = Vec::from_iter(roots.iter().map(|root| 1.0 / root));
-        let scaled = || {
-            let mut lower = matrix.to_owned();
-            for (j, own) in inverses.iter().enumerate() {
-                let column = &mut lower.col_as_slice_mut(j)[j..];
-                column
-                    .iter_mut()
-                    .zip(&inverses[j..])
-                    .for_each(|(element, other)| *element = *element * own * other);
-                column[0] = column[0].max(0.0);
-            }
-            lower
-        };
-        if let Some(found) =
-            (order >= LARGE).then(|| Self::in_order(scaled(), &roots, share)).flatten()
+        if let Some(factor) =
+            (order >= LARGE).then(|| Self::in_order(matrix, sizes, share)).flatten()
         {
-            return found;
+            return (factor, (0..order).collect());
         }
-        let mut lower = scaled();
+        let roots = Vec::from_iter(sizes.iter().map(|size| size.sqrt().max(1e-150)));
+        let (inverses, mut lower) =
+            (Vec::from_iter(roots.iter().map(|root| 1.0 / root)), matrix.to_owned());
+        for (j, own) in inverses.iter().enumerate() {
+            let column = &mut lower.col_as_slice_mut(j)[j..];
+            column
+                .iter_mut()
+                .zip(&inverses[j..])
+                .for_each(|(element, other)| *element = *element * own * other);
+            column[0] = column[0].max(0.0);
+        }
         let (mut turns, mut inverse) = (vec![0usize; order], vec![0; order]);
         let scratch =
             pivoting::cholesky_in_place_scratch::<usize, f64>(order, Par::Seq, Default::default());
@@ -124,42 +118,14 @@ impl Cholesky {
         (Self { order: turns.len(), factor }, turns)
     }
 
-    /// The same for a matrix that was divided by the `roots` of the sizes, unless pivoting could find a much
-    /// smaller pivot. This takes a fraction of the time.
-    fn in_order(mut lower: Mat<f64>, roots: &[f64], share: f64) -> Option<(Self, Vec<usize>)> {
-        /// Such a pivot leaves nothing of its column.
-        const PASSED_OVER: f64 = 1e100;
-        let passing = LltRegularization {
-            dynamic_regularization_delta: PASSED_OVER,
-            dynamic_regularization_epsilon: share,
-        };
-        let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(
-            roots.len(),
-            Par::Seq,
-            Default::default(),
-        ));
-        cholesky_in_place(
-            lower.as_mut(),
-            passing,
-            Par::Seq,
-            MemStack::new(&mut scratch),
-            Default::default(),
-        )
-        .ok()?;
-        let kept = Vec::from_iter(
-            (0..roots.len())
-                .filter(|&j| (share..PASSED_OVER / 2.0).contains(&lower[(j, j)].powi(2))),
-        );
-        let mut factor = vec![0.0; kept.len().pow(2)];
-        for (k, (out, &j)) in factor.chunks_mut(kept.len().max(1)).zip(&kept).enumerate() {
-            let column = lower.col_as_slice(j);
-            out[k..].iter_mut().zip(&kept[k..]).for_each(|(out, &i)| *out = roots[i] * column[i]);
-        }
-        let (this, sizes) = (
-            Self { order: kept.len(), factor },
-            Vec::from_iter(kept.iter().map(|&j| roots[j].powi(2))),
-        );
-        (share * this.trace_of_inverse(&sizes) < 1.0).then_some((this, kept))
+    /// The plain factor, if no order would leave a pivot under that share. It takes a fraction of the time.
+    fn in_order(matrix: MatRef<'_, f64>, sizes: &[f64], share: f64) -> Option<Self> {
+        let (order, mut whole) = (sizes.len(), vec![0.0; sizes.len().pow(2)]);
+        MatMut::from_column_major_slice_mut(&mut whole, order, order)
+            .copy_from_triangular_lower(matrix);
+        let this = Self::of_columns(whole)?;
+        let has_pivots = (0..order).all(|j| this.lower()[(j, j)].powi(2) > share * sizes[j]);
+        (has_pivots && share * this.trace_of_inverse(sizes) < 0.1).then_some(this)
     }
 
     /// Takes a parameter out of the matrix, at the cost of a solve. Its row and column become those of

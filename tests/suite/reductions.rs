@@ -118,6 +118,10 @@ fn condensed_rows_have_the_same_minimum() {
         (Table::new(900, 12, 1.0), false),
         (Table::new(900, 12, 1.0).with(nearly_dependent), false),
         (Table::new(900, 12, 0.2).with(|row| row[3] = row[1] + 1e-6 * row[3]), true),
+        (
+            Table::new(900, 140, 1.0).with(|row| (row[30], row[100]) = (row[0] - row[20], row[90])),
+            false,
+        ),
         (Table::new(3000, 70, 0.02).with(|row| row[3] = row[1] + 1e-6 * row[3]), true),
     ] {
         let data = table.data(is_sparse, 0);

@@ -46,10 +46,11 @@ impl Span {
         let weighted = all.iter().filter(|&row| objective.site.data.weight(row) > 0.0);
         let rows = Sample::from_ascending(weighted.map(|row| row as u32).collect());
         let ((mut kernel, spanned), len) = (inner_products(objective, &rows)?, rows.len());
-        let squares = Vec::from_iter((0..len).map(|i| kernel[(i, i)]));
         let share = f64::from(objective.to_device.intercept) / len as f64;
         let with_mean = Vec::from_iter(kernel.col_iter().map(|column| share * column.sum()));
         let of_mean = share * with_mean.iter().sum::<f64>();
+        // A centred row is as inexact as the mean, even if the row itself is all zeros.
+        let squares = Vec::from_iter((0..len).map(|i| kernel[(i, i)] + of_mean));
         for (l, own) in with_mean.iter().enumerate() {
             let column = kernel.col_as_slice_mut(l).iter_mut().zip(&with_mean);
             column.for_each(|(product, other)| *product += of_mean - own - other);

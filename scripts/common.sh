@@ -45,7 +45,7 @@ cargo_test() {
     bounded cargo test --release --locked --workspace "$@"
 }
 
-# Writes every shader variant to target/shaders, as WGSL and SPIR-V. Arguments go to `cargo test`.
+# Writes every shader variant to target/shaders, as WGSL, SPIR-V and HLSL. Arguments go to `cargo test`.
 write_shaders() {
     rm -rf target/shaders
     mkdir -p target/shaders

@@ -1,7 +1,5 @@
-// A hidden layer's activation σ and its derivatives, on m x n matrices laid out as `p.out` says. The
+// Applies a hidden layer's activation σ or its derivatives to m x n matrices, laid out as `p.out` says. The
 // last column is the constant input of the next layer. `a` holds the activations h.
-//
-// The twin of src/predictor/activation.rs, whose variant is in `p.k`.
 
 // out = σ(out)
 const APPLY = 0u;
@@ -10,37 +8,7 @@ const TIMES_SLOPE = 1u;
 // out += b (σ'' / σ') c, where c is the change in h: the term of σ'' in a Hessian product.
 const ADD_BEND = 2u;
 
-const SIGMOID = 0u;
-const TANH = 1u;
-
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
-
-// WGSL's own tanh gives NaN for large arguments on some drivers. A relu is capped, so that the layers
-// above it stay finite.
-fn activation(t: f32) -> f32 {
-    if p.k == SIGMOID {
-        return sigmoids(t).x;
-    }
-    if p.k == TANH {
-        let pair = sigmoids(2.0 * t);
-        return pair.x - pair.y;
-    }
-    return clamp(t, 0.0, 1e18);
-}
-
-fn slope(h: f32) -> f32 {
-    if p.k == SIGMOID {
-        return h * (1.0 - h);
-    }
-    return select(f32(h > 0.0), (1.0 - h) * (1.0 + h), p.k == TANH);
-}
-
-fn bend(h: f32) -> f32 {
-    if p.k == SIGMOID {
-        return 1.0 - 2.0 * h;
-    }
-    return select(0.0, -2.0 * h, p.k == TANH);
-}
 
 @compute @workgroup_size(256)
 fn main(

@@ -1,5 +1,7 @@
 // Turns the change in each row's n scores, in `out`, into the change in its slopes. `a` holds the
 // rows' curvatures, laid out alike; see `Definition` in src/loss for what they mean.
+//
+// If `mode` is 1, `out` gets the diagonal of each row's second derivative instead.
 
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
 
@@ -15,7 +17,7 @@ fn main(
     }
     let start = row * p.n;
     if p.n == 1u {
-        out[start] *= a[start];
+        out[start] = a[start] * select(out[start], 1.0, p.mode == 1u);
         return;
     }
     // Changes are taken from that of the top class, whose own small share then survives rounding.
@@ -24,6 +26,12 @@ fn main(
     for (var k = start; k < start + p.n; k++) {
         top = select(top, k, a[k] > a[top]);
         total += a[k];
+    }
+    if p.mode == 1u {
+        for (var k = start; k < start + p.n; k++) {
+            out[k] = max(a[k] * (1.0 - a[k] / max(total, 1e-37)), 0.0);
+        }
+        return;
     }
     let origin = out[top];
     var moment = 0.0;

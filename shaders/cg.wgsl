@@ -1,50 +1,87 @@
-// The work of CG on its vectors, a thread for each of their `n` elements.
-//
-// The state is the direction p, the residual r, the step d and the product q, one after another, and
-// then four partial sums for each workgroup.
+// The work of CG on its vectors. The state is in `out` unless it says otherwise. The latest directions p
+// have a buffer of their own, and so has the log, with rᵀz and pᵀq for each of them.
 
-// The state, in `out`, from the gradient in `a`.
+// d = 0, and r is the gradient in `a`.
 const START = 0u;
-// d += alpha p, r += alpha q, and then p = beta p - r.
-const UPDATE = 1u;
-// q = gamma (the sum of the `k` vectors in `a`) + b p, or 0 where b is negative. Sums pq, rq, qq and rr.
+// The same, where the gradient is what MEASURE would make of the losses' gradient in `a` and the point in
+// `b`, times `beta`.
+const RESUME = 1u;
+// q = `alpha` (the sum of the `k` vectors in `a`) + c p, for the direction in `b`. Sums pᵀq.
 const MEASURE = 2u;
-// out = beta d + alpha p, from the state in `a`.
-const FINISH = 3u;
-
-const THREADS = 256u;
+// r += α q, for the log's entry in `b`.
+const ADVANCE = 3u;
+// `out` has the directions, `a` the state and `b` the log. Direction `block` is β times direction `k`,
+// less z. β is 0 if they are the same.
+const TURN = 4u;
+// d = `beta` d, plus the `k` directions in `b`, each times its element of `a`.
+const COMBINE = 5u;
+// Word i of `out` has the upper halves of elements 2i and 2i + 1 of d, from the state in `a`.
+const HALVE = 6u;
 
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
 
-var<workgroup> parts: array<vec4<f32>, THREADS>;
-
-// Returns the element's terms of the four sums.
-fn work_on(direction: u32) -> vec4<f32> {
-    let residual = direction + p.n;
-    let moved = direction + 2u * p.n;
-    let product = direction + 3u * p.n;
-    if p.mode == START {
-        out[direction] = -a[direction];
-        out[residual] = a[direction];
-        out[moved] = 0.0;
-    } else if p.mode == UPDATE {
-        let r = out[residual] + p.alpha * out[product];
-        out[moved] += p.alpha * out[direction];
-        out[residual] = r;
-        out[direction] = p.beta * out[direction] - r;
-    } else if p.mode == FINISH {
-        out[direction] = p.beta * a[moved] + p.alpha * a[direction];
-    } else {
-        var sum = 0.0;
-        for (var slot = 0u; slot < p.k; slot++) {
-            sum += a[slot * p.n + direction];
-        }
-        let q = select(p.gamma * sum + b[direction] * out[direction], 0.0, b[direction] < 0.0);
-        let r = out[residual];
-        out[product] = q;
-        return vec4(out[direction] * q, r * q, q * q, r * r);
+fn sum_of_slots(i: u32) -> f32 {
+    var sum = 0.0;
+    for (var slot = 0u; slot < p.k; slot++) {
+        sum += a[slot * p.n + i];
     }
-    return vec4(0.0);
+    return sum;
+}
+
+// If `block` is 1 there is no intercept, and a force on a bias acts on the weights that it is tied to. The
+// ties are in the list, as floats.
+fn force(i: u32) -> f32 {
+    var own = sum_of_slots(i);
+    if p.block == 1u {
+        if i == bias_of(i) {
+            return 0.0;
+        }
+        own += bitcast<f32>(list[i % p.span]) * sum_of_slots(bias_of(i));
+    }
+    return p.alpha * own + c[i % p.span] * b[p.b.offset + i];
+}
+
+// A float rounded to 8 significant bits. It is never zero, so that no word is a subnormal number.
+fn upper_half(element: f32) -> u32 {
+    return (bitcast<u32>(select(element, 1e-30, abs(element) < 1e-30)) + 0x8000u) >> 16u;
+}
+
+// Returns the element's term of any sum.
+fn work_on(i: u32) -> f32 {
+    if p.mode == MEASURE {
+        let q = force(i);
+        out[product(i)] = q;
+        return q * b[p.b.offset + i];
+    }
+    if p.mode == START {
+        out[residual(i)] = a[i];
+        out[moved(i)] = 0.0;
+    } else if p.mode == RESUME {
+        out[residual(i)] = p.beta * force(i);
+        out[moved(i)] = 0.0;
+    } else if p.mode == ADVANCE {
+        out[residual(i)] += ratio(b[p.b.offset], b[p.b.offset + 1u]) * out[product(i)];
+    } else if p.mode == TURN {
+        var direction = -a[solved(i)];
+        if p.block != p.k {
+            direction += ratio(b[2u * p.block], b[2u * p.k]) * out[p.k * p.n + i];
+        }
+        out[p.block * p.n + i] = direction;
+    } else if p.mode == HALVE {
+        if i % 2u == 0u {
+            out[i / 2u] = bitcast<f32>(upper_half(a[moved(i)]) | (upper_half(a[moved(min(i + 1u, p.n - 1u))]) << 16u));
+        }
+    } else {
+        var step = p.beta * out[moved(i)];
+        for (var slot = 0u; slot < p.k; slot++) {
+            // A direction that has no share may hold anything.
+            if a[slot] != 0.0 {
+                step += a[slot] * b[slot * p.n + i];
+            }
+        }
+        out[moved(i)] = step;
+    }
+    return 0.0;
 }
 
 @compute @workgroup_size(THREADS)
@@ -53,23 +90,14 @@ fn main(
     @builtin(num_workgroups) groups: vec3<u32>,
     @builtin(local_invocation_index) thread: u32,
 ) {
-    let index = group_index(group, groups);
-    var terms = vec4(0.0);
-    if index * THREADS + thread < p.n {
-        terms = work_on(index * THREADS + thread);
+    var own = 0.0;
+    for (var i = group.x * THREADS + thread; i < p.n; i += groups.x * THREADS) {
+        own += work_on(i);
     }
-    if p.mode != MEASURE || index * THREADS >= p.n {
-        return;
-    }
-    parts[thread] = terms;
-    for (var half = THREADS / 2u; half > 0u; half /= 2u) {
-        workgroupBarrier();
-        if thread < half {
-            parts[thread] += parts[thread + half];
+    if p.mode == MEASURE {
+        let sum = sum_over_workgroup(thread, own);
+        if thread == 0u {
+            out[partial(group.x)] = sum;
         }
-    }
-    workgroupBarrier();
-    if thread < 4u {
-        out[4u * (p.n + index) + thread] = parts[0][thread];
     }
 }

@@ -1,8 +1,9 @@
 // Copies the batch's sparse rows, each followed by a 1, to a plain matrix that has been cleared.
 // `span` threads share a row.
 //
-// `mode` is 1 if `c` has the place of each column in `out`, or -1 to leave it out.
+// If `mode` is 1, it takes only some columns; see `places.wgsl`.
 
+@group(0) @binding(5) var<storage, read> places: array<u32>;
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
 
 @compute @workgroup_size(256)
@@ -21,8 +22,8 @@ fn main(
         let column = column_of(entry);
         if p.mode == 0u {
             out[at(p.out, position, column)] = value(entry);
-        } else if c[column] >= 0.0 {
-            out[at(p.out, position, u32(c[column]))] = value(entry);
+        } else if places[column] != 0u {
+            out[at(p.out, position, places[column] - 1u)] = value(entry);
         }
     }
     if lane == 0u {

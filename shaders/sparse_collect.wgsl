@@ -1,6 +1,7 @@
 // Adds the fixed-point sums to `out` as floats. They are bound as `list`, which holds integers.
-// With `mode` 2 they are products of two columns.
+// With `mode` 2 they are products of two `chosen` columns.
 
+@group(0) @binding(5) var<storage, read> chosen: array<u32>;
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
 
 @compute @workgroup_size(256)
@@ -26,7 +27,7 @@ fn main(
     let share = (f32(size.y) * WORD + f32(size.x)) / FULL_SCALE;
     var scale = column_scale(column);
     if p.mode == 2u {
-        scale *= c[unit];
+        scale = c[chosen[p.a.offset + column]] * c[chosen[p.a.offset + unit]];
     }
     out[at(p.out, column, unit)] += select(share, -share, negative) * ceiling(list[0]) / scale;
 }

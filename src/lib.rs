@@ -54,7 +54,7 @@ pub use self::core::error::{Error, Result};
 pub use self::core::sample::Sample;
 pub use self::core::sum::{Curvature, CurvatureKind, FiniteSum};
 
-pub use backend::{GpuCounts, Storage};
+pub use backend::{GpuCounts, GpuTimes, Storage};
 pub use certificate::GapKind;
 #[doc(hidden)]
 pub use data::frames;

@@ -13,7 +13,7 @@ use crate::backend::{Conditioning, Storage, Store};
 use crate::core::ensure;
 use crate::data::ColumnRange;
 use crate::device::Kind;
-use crate::{Dataset, Device, DeviceInfo, Error, Result, Training};
+use crate::{Backend, Dataset, Device, DeviceInfo, Error, Result, Training};
 
 /// A data set on a device, made by [`Device::upload`]. One upload serves any number of fits.
 pub struct Resident<'a> {
@@ -38,6 +38,12 @@ pub(crate) struct Place<'a> {
     pub info: DeviceInfo,
     /// What a person should be told of it.
     pub notice: Option<String>,
+}
+
+impl Place<'_> {
+    pub fn has_card(&self) -> bool {
+        self.info.backend == Backend::Gpu
+    }
 }
 
 /// The rows that were dealt to some cards, which leave those before `host_rows` to the CPU.
@@ -108,6 +114,26 @@ impl<'a> Resident<'a> {
     /// The data set.
     pub fn data(&self) -> &'a Dataset<'a> {
         self.data
+    }
+
+    /// Other targets, weights or offsets for the same features. If a card at this `place` holds those, they
+    /// are not uploaded again.
+    pub(crate) fn with_targets_of<'b>(
+        &self,
+        data: &'b Dataset<'b>,
+        place: &Place<'_>,
+    ) -> Result<Resident<'b>> {
+        let is_same = std::ptr::eq(self.data.features().values(), data.features().values());
+        let Some(store) = is_same.then(|| place.store.with_targets_of(data)).transpose()?.flatten()
+        else {
+            return self.device.upload(data);
+        };
+        let on_cpu = Device { kind: Kind::Cpu, ..self.device }.upload(data)?;
+        let (home, precise) = (
+            Place { store, info: place.info.clone(), notice: None },
+            self.precise.as_ref().and(on_cpu.precise),
+        );
+        Ok(Resident { home, precise, ..on_cpu })
     }
 
     /// Other data on the CPU, for a problem that stands in for one on these.
@@ -197,7 +223,7 @@ impl fmt::Debug for Resident<'_> {
 mod tests {
     use super::*;
     use crate::backend::gpu::faults::Fault;
-    use crate::{Backend, Fit, Status};
+    use crate::{Fit, Status};
 
     /// The sizes of a job that `auto` finds long on any number of threads, though it ends soon.
     fn long_job(resident: &Resident<'_>) -> Result<Fit> {

@@ -10,9 +10,12 @@ mod notices;
 mod one_against_rest;
 mod path;
 mod penalties;
+mod placing;
+mod scoring;
 mod screening;
 mod table;
 mod tasks;
+mod together;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -22,7 +25,7 @@ pub(crate) use self::network::Share;
 use self::penalties::Penalties;
 pub use self::penalties::Strengths;
 pub use self::tasks::{Outcome, Task};
-use crate::auto::Demand;
+use crate::backend::{Account, Activity};
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::core::memo::Memo;
@@ -33,8 +36,8 @@ use crate::optim::{self, Aim};
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
-    Activation, Coefficient, CustomLoss, Device, DeviceInfo, FiniteSum, GpuCounts, Iteration,
-    Model, Options, Problem, Report, Resident, Result, Sample, Solution,
+    Activation, Coefficient, CustomLoss, Device, DeviceInfo, FiniteSum, GpuCounts, GpuTimes,
+    Iteration, Model, Options, Problem, Report, Resident, Result, Sample, Solution,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -66,6 +69,8 @@ pub struct Training<'a> {
     memo: Option<Arc<Memo>>,
     /// Its rows, if they were condensed together with those of other fits.
     pub(crate) condensed: Option<Arc<Condensed>>,
+    /// That of the job which it is a part of, once that has begun.
+    pub(crate) account: Option<Account>,
 }
 
 /// A fitted model, and how it came about.
@@ -86,16 +91,12 @@ pub struct Fit {
     pub device: DeviceInfo,
     /// How often the host waited for a GPU, the upload aside.
     pub round_trips: u64,
-    /// What the fit asked of its GPUs, if it ran on any.
+    /// What the fit asked of its GPUs, if it ran on any. On a path, the earlier fits count too.
     pub gpu: Option<GpuCounts>,
+    /// The host's part in that.
+    pub gpu_times: Option<GpuTimes>,
     /// What a person should be told about this fit.
     pub notices: Vec<String>,
-}
-
-impl Fit {
-    fn with_counts(self, gpu: Option<GpuCounts>) -> Self {
-        Self { round_trips: gpu.map_or(0, |counts| counts.round_trips), gpu, ..self }
-    }
 }
 
 /// What an observer sees of a running fit.
@@ -150,6 +151,7 @@ impl<'a> Training<'a> {
             is_on_path: false,
             memo: None,
             condensed: None,
+            account: None,
         }
     }
 
@@ -225,29 +227,6 @@ impl<'a> Training<'a> {
         Ok(fit)
     }
 
-    /// Runs a job of about so many `fits` on the GPU that `auto` prefers for it, if any. If that GPU
-    /// fails, the job runs again at home, and the failure is returned too.
-    pub(crate) fn at_best_place<T>(
-        &self,
-        fits: usize,
-        mut job: impl FnMut(&Place<'_>) -> Result<T>,
-    ) -> Result<(T, Option<String>)> {
-        let matrix = self.resident.data.features();
-        let rows = self.rows.as_ref().map_or(matrix.rows(), Sample::len);
-        let entries = matrix.values().len() as f64 / matrix.rows() as f64;
-        let entries = matrix.is_sparse().then_some(entries);
-        let demand = Demand::of_fit(&self.shape()?, rows, entries, &self.options);
-        let failure = match self.resident.offloaded(&demand.times(fits as f64)) {
-            Ok(None) => None,
-            Err(error) => Some(error.to_string()),
-            Ok(Some(gpu)) => match job(&gpu) {
-                Err(error) if error.is_gpu_failure() => Some(error.to_string()),
-                result => return Ok((result?, None)),
-            },
-        };
-        Ok((job(&self.resident.home)?, failure))
-    }
-
     /// That of the fit at hand, which may be for one class.
     pub(crate) fn shape(&self) -> Result<Shape> {
         let shape = self.whole_shape()?;
@@ -308,9 +287,29 @@ impl<'a> Training<'a> {
             device: place.info.clone(),
             round_trips: 0,
             gpu: None,
+            gpu_times: None,
             notices,
         };
-        Ok(fit.with_counts(objective.gpu_counts()))
+        Ok(self.with_totals(fit))
+    }
+
+    /// The same training, with an account if it had none. All that it and its clones do from now on counts
+    /// as one job.
+    pub(crate) fn as_job(&self) -> Self {
+        Self { account: Some(self.account.clone().unwrap_or_default()), ..self.clone() }
+    }
+
+    /// Does something that counts in none of the job's times, such as an upload.
+    pub(crate) fn preparing<T>(&self, task: impl FnOnce() -> T) -> T {
+        let _span = self.account.as_ref().map(|account| account.ledger.begin(Activity::Preparing));
+        task()
+    }
+
+    /// Gives a fit the counts and times of the job so far.
+    fn with_totals(&self, fit: Fit) -> Fit {
+        let (gpu, gpu_times) =
+            self.account.as_ref().and_then(|account| account.ledger.totals()).unzip();
+        Fit { round_trips: gpu.map_or(0, |counts| counts.round_trips), gpu, gpu_times, ..fit }
     }
 
     fn model(&self, objective: &Objective<'_>, x: &[f64]) -> Model {
@@ -371,7 +370,8 @@ impl<'a> Training<'a> {
         };
         let (store, precise) = (&*place.store, self.resident.precise.as_deref());
         let Device { storage, workers, .. } = *device;
-        let site = Site { data, conditioning, store, precise, storage, group, workers };
+        let account = self.account.as_ref();
+        let site = Site { data, conditioning, store, precise, storage, group, workers, account };
         let mut objective = Objective::new(site, rows, summary, definition)?;
         ensure!(
             !objective.constant.is_adrift || !objective.to_device.intercept,

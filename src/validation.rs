@@ -153,24 +153,26 @@ impl Training<'_> {
             let mut condensed =
                 self.condense_folds(folds, |fold| split(fold)[0].clone(), path, place, group)?;
             condensed.resize(folds, None);
-            let of_fold = |fold: usize, group: &dyn Group, observer: Observer<'_>| {
-                let mut training = self.clone();
+            let of_fold = |this: &Self, fold: usize, group: &dyn Group, observer: Observer<'_>| {
+                let mut training = this.clone();
                 training.condensed = condensed[fold].clone();
                 training.validate_fold(split(fold), path, place, group, observer)
             };
             let mut ready = match watch {
                 Watch::SideBySide(observer) if group.count() == 1 => {
-                    let of_fold = |fold| of_fold(fold, &Alone, &mut |progress| observer(progress));
-                    self.side_by_side(place, path.len())?.map((0..folds).collect(), of_fold)
+                    let of_fold = |this: &Self, fold| {
+                        of_fold(this, fold, &Alone, &mut |progress| observer(progress))
+                    };
+                    self.together((place, path.len()), (0..folds).collect(), of_fold)?
                 }
                 _ => Vec::new(),
             }
             .into_iter();
             for fold in 0..folds {
                 let (found, told) = ready.next().unwrap_or_else(|| match &mut watch {
-                    Watch::InTurn(observer) => of_fold(fold, group, *observer),
+                    Watch::InTurn(observer) => of_fold(self, fold, group, *observer),
                     Watch::SideBySide(observer) => {
-                        of_fold(fold, group, &mut |progress| observer(progress))
+                        of_fold(self, fold, group, &mut |progress| observer(progress))
                     }
                 })?;
                 add_new(
@@ -251,17 +253,13 @@ impl Training<'_> {
             .has_filled_gaps()
             .then(|| (*data).clone().with_means_of(&train, group))
             .transpose()?;
-        let upload = |data| Resident::new(device.clone(), data, ranges.clone());
+        let upload = |data| self.preparing(|| Resident::new(device.clone(), data, ranges.clone()));
         let own = group.agree(refilled.as_ref().map(upload).transpose())?;
         let mut training = self.clone().rows(train);
         training.resident = own.as_ref().unwrap_or(self.resident);
-        let fits =
-            training.path_at(path, own.as_ref().map_or(place, |own| &own.home), group, observer)?;
-
-        // One after another, the models find the held-out rows in the cache.
-        let data = training.resident.data;
-        let tallies: Vec<_> =
-            group.agree(fits.par_iter().map(|fit| fit.model.tally(data, &test)).collect())?;
+        let place = own.as_ref().map_or(place, |own| &own.home);
+        let fits = training.path_at(path, place, group, observer)?;
+        let tallies = group.agree(training.tally(place, &fits, &test))?;
         let tallies: Vec<_> =
             tallies.into_iter().map(|tally| tally.joined(group)).collect::<Result<_>>()?;
         let notices = fits.iter().flat_map(|fit| fit.notices.clone()).collect();

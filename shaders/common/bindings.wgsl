@@ -35,6 +35,7 @@ struct Params {
     a: View,
     b: View,
     out: View,
+    width: u32,
 }
 
 @group(0) @binding(0) var<uniform> p: Params;

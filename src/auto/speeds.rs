@@ -35,7 +35,11 @@ pub(crate) struct Speeds {
 impl Speeds {
     /// Round figures for AVX2. Memory keeps up with only so many threads.
     pub(super) fn of_a_recent_cpu(workers: Workers) -> Self {
-        let threads = workers.count() as f64;
+        Self::of_a_cpu_with(workers.count())
+    }
+
+    pub(super) fn of_a_cpu_with(threads: usize) -> Self {
+        let threads = threads as f64;
         Self {
             values_read: 2e9 * threads.min(8.0),
             multiplications: 2e10 * threads,
@@ -139,6 +143,12 @@ impl Rivals {
         let rivals = Self::kept_at(path.as_deref(), || Self::measure(gpu, workers, ROWS))?;
         known().insert(key, rivals);
         Ok(rivals)
+    }
+
+    /// Measured anew, on fewer rows if the GPU is software.
+    #[cfg(feature = "cli")]
+    pub fn fresh(gpu: &Gpu, workers: Workers) -> Result<Self> {
+        Self::measure(gpu, workers, if gpu.info().software { ROWS / 64 } else { ROWS })
     }
 
     /// A file that is damaged counts as none, and one that cannot be written costs only time.

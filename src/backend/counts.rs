@@ -9,7 +9,7 @@ pub struct GpuCounts {
     pub upload_waits: u64,
     /// The bytes of that upload, which all fits to one [`Resident`](crate::Resident) share.
     pub upload_bytes: u64,
-    /// How often the host waited for a result. This and the counts below leave the upload aside.
+    /// How often the host waited for results. Fits that run together wait together. This and the counts below leave the upload aside.
     pub round_trips: u64,
     /// Runs of kernels.
     pub dispatches: u64,
@@ -20,13 +20,6 @@ pub struct GpuCounts {
 }
 
 impl GpuCounts {
-    /// Those of two fits to one upload.
-    pub(crate) fn followed_by(self, later: Self) -> Self {
-        let Self { upload_waits, upload_bytes, .. } = self;
-        let round_trips = self.round_trips + later.round_trips;
-        Self { upload_waits, upload_bytes, round_trips, ..self.beside(later) }
-    }
-
     /// Those of two cards that work at once, and so share their round trips.
     pub(crate) fn beside(self, other: Self) -> Self {
         Self {

@@ -23,8 +23,9 @@ pub(crate) trait Descent {
     /// Moves the weights and their average to `x`, and drops the momentum.
     fn restart(&mut self, x: &[f64]) -> Result<()>;
 
-    /// Takes some steps, and then surveys the curvature. On a GPU this is one round trip.
-    fn run(&mut self, round: &Round<'_>) -> Result<Outcome>;
+    /// Takes some steps, and then surveys the curvature. On a GPU this is one round trip, and the next
+    /// round can be started before this one has ended.
+    fn run(&mut self, round: &Round<'_>) -> Result<Pending>;
 
     /// The running average of the weights.
     fn average(&mut self) -> Result<Vec<f64>>;
@@ -75,11 +76,21 @@ impl Pace {
     }
 }
 
+/// Waits for the end of a round.
+pub(crate) type Pending = Box<dyn FnOnce() -> Result<Outcome>>;
+
 pub(crate) struct Outcome {
     /// The sum of the weighted losses of all batches, each before its step.
     pub loss: f64,
     /// See [`Losses::moments`](super::Losses::moments). Empty if there was no survey.
     pub moments: Vec<f64>,
+}
+
+impl Outcome {
+    /// For a round that has ended.
+    pub fn at_hand(self) -> Pending {
+        Box::new(|| Ok(self))
+    }
 }
 
 /// A symmetric matrix that is cheap to multiply by. Single precision is enough to steer with.

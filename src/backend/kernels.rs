@@ -2,11 +2,13 @@
 //!
 //! In the formulas, z is a conditioned row followed by a 1. No sample is empty.
 
-use super::GpuCounts;
+use std::sync::Arc;
+
+use super::card_cg::{CardCg, Constraints};
 use super::descent::{Completion, Descent};
-use crate::core::cg::CgVectors;
+use super::{Account, Weighted};
 use crate::predictor::Shape;
-use crate::{Curvature, CurvatureKind, Error, FiniteSum, Result, Sample};
+use crate::{Curvature, CurvatureKind, Dataset, Error, FiniteSum, Result, Sample};
 
 /// A data set on a device, with its features conditioned.
 pub(crate) trait Store: Send + Sync {
@@ -16,6 +18,12 @@ pub(crate) trait Store: Send + Sync {
     /// The same in the most precise arithmetic that the device has.
     fn precise_kernels(&self, shape: &Shape) -> Kernels<'_> {
         self.kernels(shape)
+    }
+
+    /// A store of the same features in the same memory, with the targets, weights and offsets of other data.
+    /// `None` unless that saves an upload.
+    fn with_targets_of(&self, _: &Dataset<'_>) -> Result<Option<Arc<dyn Store>>> {
+        Ok(None)
     }
 
     /// Whether [`Self::sweep`] is on offer.
@@ -121,22 +129,24 @@ pub(crate) trait Losses: FiniteSum {
         Ok(None)
     }
 
-    /// The vectors of CG on a matrix made from [`FiniteSum::curvature`], without a preconditioner.
-    /// `None` if they are as well kept by the host.
-    fn cg_vectors(
-        &self,
-        _x: &[f64],
-        _: &Sample,
-        _: CurvatureKind,
-        _: &dyn Fn() -> Penalised,
-    ) -> Result<Option<Box<dyn CgVectors + '_>>> {
+    /// For each point, the scores of some rows without their offsets, row by row. `None` if the host finds
+    /// them as fast.
+    fn scores(&self, _points: &[Vec<f64>], _: &Sample) -> Result<Option<Vec<Vec<f32>>>> {
         Ok(None)
     }
 
-    /// What these kernels have asked of a GPU, products included, if they run on one.
-    fn gpu_counts(&self) -> Option<GpuCounts> {
-        None
+    /// A place for CG's vectors. `None` if they are as well kept by the host.
+    fn cg(&self, _: Constraints) -> Result<Option<Box<dyn CardCg + '_>>> {
+        Ok(None)
     }
+
+    /// Whether any of the rows are on a GPU.
+    fn is_on_card(&self) -> bool {
+        false
+    }
+
+    /// From now on, the work of these kernels and of their products on a GPU goes to this account.
+    fn charge(&self, _: &Account) {}
 
     /// Only reads the features and targets, and returns some sum of them: the floor that the time of
     /// a gradient is measured against.
@@ -145,32 +155,12 @@ pub(crate) trait Losses: FiniteSum {
     }
 }
 
-/// A multiple of the losses' curvature, plus a diagonal.
-pub(crate) struct Penalised {
-    pub factor: f64,
-    pub diagonal: Vec<f64>,
-}
-
-impl Penalised {
-    /// On the diagonal, it marks a parameter that is held at zero.
-    pub const HELD: f64 = -1.0;
-}
-
 #[derive(Default)]
 pub(crate) struct Survey {
     /// Row by row, the curvature of each score times the row's weight.
     pub curvatures: Vec<f64>,
     /// Σⱼ scaleⱼ zⱼ² for each row; empty without scales.
     pub lengths: Vec<f64>,
-}
-
-/// Some rows, each with the same number of coefficients.
-#[derive(Clone, Debug)]
-pub(crate) struct Weighted {
-    pub rows: Sample,
-    pub per_row: usize,
-    /// Row by row.
-    pub coefficients: Vec<f64>,
 }
 
 /// Sums over rows. A *layer* has as many units as the problem's first, laid out alike.

@@ -224,8 +224,8 @@ impl Outcome<'_> {
         if let Some(encoding) = &model.schema().encoding {
             result["columns"] = encoding.0.iter().map(column_json).collect();
         }
-        if let Some(counts) = &self.fit.gpu {
-            result["gpu"] = super::devices::counts_json(counts);
+        if let Some(counts) = super::devices::gpu_json(self.fit) {
+            result["gpu"] = counts;
         }
         if self.fit.l1 > 0.0 {
             (result["l1"], result["nonzero"]) = (self.fit.l1.into(), nonzero(model).into());

@@ -229,6 +229,7 @@ impl Train {
                 "LIBLINEAR's format cannot hold a table's factors, dates or gaps; save the model as JSON"
             );
         }
+        training = training.as_job();
         training.options = self.method.options(&training, self.mpi)?;
         training.validation = self.early_stopping(problem, &training.options);
         let (training, validations, notices) =

@@ -1,7 +1,7 @@
 //! Results that several fits share, such as a matrix that depends only on their rows.
 
 use std::any::Any;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::Result;
 
@@ -42,6 +42,6 @@ impl Memo {
     }
 
     fn kept(&self) -> MutexGuard<'_, Vec<Arc<dyn Any + Send + Sync>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        super::locked(&self.0)
     }
 }

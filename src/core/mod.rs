@@ -18,8 +18,15 @@ pub(crate) mod vector;
 mod wide_product;
 pub(crate) mod workers;
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 pub(crate) use error::ensure;
 pub(crate) use sample::{Random, scramble};
+
+/// What a mutex guards, even if a thread panicked with it.
+pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Adds the items that a list does not have yet.
 pub(crate) fn add_new<T: PartialEq>(list: &mut Vec<T>, items: impl IntoIterator<Item = T>) {

@@ -8,12 +8,13 @@ use std::rc::Rc;
 
 use super::costs::Costs;
 use super::diagonal::Diagonal;
-use super::heavy_columns::HeavyColumns;
+use super::heavy_columns::{self, HeavyColumns};
 use super::heavy_rows::HeavyRows;
 use super::metric::Metric;
 use super::per_class::PerClass;
 use super::thinning::{Curvatures, diagonals};
 use crate::Result;
+use crate::backend::card_cg::{CardCg, Preconditioner};
 use crate::core::tuning;
 use crate::objective::Objective;
 
@@ -85,6 +86,22 @@ impl Kind {
             }
         })
     }
+
+    /// Builds it on a card, for the system that the card holds. Only a diagonal needs no `curvatures`.
+    pub fn build_on(
+        self,
+        card: &mut dyn CardCg,
+        objective: &Objective<'_>,
+        curvatures: Option<&Curvatures>,
+    ) -> Result<()> {
+        card.precondition(Preconditioner::Diagonal)?;
+        match (self, curvatures) {
+            (Self::Columns(count, share), Some(curvatures)) => {
+                heavy_columns::add_on_card(card, objective, curvatures, (count, share))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 /// Keeps a preconditioner while it serves, and then builds the best one that has been earned.
@@ -96,7 +113,8 @@ pub(crate) struct Preconditioners {
 }
 
 struct Held {
-    metric: Rc<dyn Metric>,
+    /// `None` if a card holds it.
+    metric: Option<Rc<dyn Metric>>,
     kind: Kind,
     /// Beyond that of a diagonal.
     cost: f64,
@@ -140,29 +158,53 @@ impl Preconditioners {
         }
     }
 
-    /// The preconditioner for these curvatures.
+    /// The preconditioner for products on so many `rows`, or `None` if it is on the `card`. Without one, there
+    /// must be `curvatures`.
     pub fn get(
         &mut self,
         objective: &Objective<'_>,
-        curvatures: &Curvatures,
-    ) -> Result<Rc<dyn Metric>> {
-        let least = tuning::LEAST_LOSS * self.costs.step(curvatures.count);
+        (rows, curvatures): (f64, Option<&Curvatures>),
+        card: Option<&mut dyn CardCg>,
+    ) -> Result<Option<Rc<dyn Metric>>> {
+        let least = tuning::LEAST_LOSS * self.costs.step(rows);
         // The one that is held goes before the next is built, to spare memory.
-        let (kind, cost) = match self.held.take() {
-            None => (Kind::RoughDiagonal, 0.0),
-            Some(held) if !held.is_due(least) => return Ok(self.held.insert(held).metric.clone()),
-            Some(held) if held.cost == 0.0 && held.lost < least => (Kind::Diagonal, 0.0),
-            Some(held) => {
-                self.choose(objective, curvatures, held.lost.max(held.cost / COLUMNS_EARNING))
+        let (kind, cost) = match (self.held.take(), curvatures) {
+            (None, _) => (Kind::RoughDiagonal, 0.0),
+            (Some(held), _) if !held.is_due(least) => {
+                return Ok(self.held.insert(held).metric.clone());
             }
+            (Some(held), Some(curvatures)) if held.cost > 0.0 || held.lost >= least => {
+                let lost = held.lost.max(held.cost / COLUMNS_EARNING);
+                self.choose(
+                    objective,
+                    curvatures,
+                    lost,
+                    card.as_ref().map(|card| card.most_columns()),
+                )
+            }
+            _ => (Kind::Diagonal, 0.0),
         };
-        let metric = kind.build(objective, curvatures)?;
+        // Heavy rows are worked with on the host alone.
+        let metric = match card.filter(|_| !matches!(kind, Kind::Rows(_))) {
+            Some(card) => {
+                objective.visit(2.0 * rows);
+                kind.build_on(card, objective, curvatures).map(|()| None)?
+            }
+            None => curvatures.map(|curvatures| kind.build(objective, curvatures)).transpose()?,
+        };
         self.held = Some(Held { metric: metric.clone(), kind, cost, lost: 0.0, moved: 0.0 });
         Ok(metric)
     }
 
-    /// The best model that a loss has earned and that fits in memory, and its cost.
-    fn choose(&self, objective: &Objective<'_>, curvatures: &Curvatures, lost: f64) -> (Kind, f64) {
+    /// The best model that a loss has earned and that fits in memory, and its cost. `on_card` has the most
+    /// columns that any card has room for.
+    fn choose(
+        &self,
+        objective: &Objective<'_>,
+        curvatures: &Curvatures,
+        lost: f64,
+        on_card: Option<usize>,
+    ) -> (Kind, f64) {
         let (costs, available, budget) = (&self.costs, curvatures.count, COLUMNS_EARNING * lost);
         // A sparse row adds so little to a block that all are taken.
         let rows_for = |columns: f64| match objective.summary.sparse {
@@ -174,11 +216,12 @@ impl Preconditioners {
             !objective.summary.sparse
                 || costs.heavy_columns_solve(columns) <= costs.step(objective.summary.rows as f64)
         };
-        let columns = most(objective.shape.features as f64, |columns| {
-            costs.heavy_columns(columns, rows_for(columns)) <= budget
-                && costs.heavy_columns_memory(columns) <= MODEL_MEMORY
-                && is_quick(columns)
-        });
+        let columns =
+            most(objective.shape.features.min(on_card.unwrap_or(usize::MAX)) as f64, |columns| {
+                costs.heavy_columns(columns, rows_for(columns)) <= budget
+                    && costs.heavy_columns_memory(columns) <= MODEL_MEMORY
+                    && is_quick(columns)
+            });
         let rows = most(if objective.site.group.count() == 1 { available } else { 0.0 }, |rows| {
             costs.heavy_rows(rows) <= ROWS_EARNING * lost
                 && costs.heavy_rows_memory(rows) <= MODEL_MEMORY
@@ -188,6 +231,7 @@ impl Preconditioners {
             [Some(columns), Some(rows)] => rows < columns,
             [_, Some(rows)] => rows <= POOR_PACE,
             [Some(columns), _] if columns > POOR_PACE => true,
+            _ if on_card.is_some() && columns > 0.0 => false,
             _ => {
                 curvatures.concentration(rows as usize * objective.shape.units().div_ceil(2))
                     >= CONCENTRATED

@@ -4,7 +4,7 @@
 //! costs CG several steps in every solve.
 
 use super::metric::Metric;
-use super::per_class::{PerClass, inverse, penalties};
+use super::per_class::{PerClass, inverse};
 use super::thinning::diagonals;
 use crate::core::vector::dot;
 use crate::objective::{Objective, Rows};
@@ -32,7 +32,7 @@ impl Diagonal {
         let (sums, squares) =
             (objective.by_rows().add_rows(rows, false)?, objective.by_rows().add_rows(rows, true)?);
         let (penalties, magnitudes) =
-            (penalties(objective, damping), &objective.summary.magnitudes);
+            (objective.penalties_on_device(damping), &objective.summary.magnitudes);
         let of_score = |(sums, squares): (&[f64], &[f64])| {
             let (bias, share) = (sums[stride - 1], inverse(sums[stride - 1]));
             let column = |j: usize| {

@@ -6,12 +6,13 @@
 use super::cholesky::Cholesky;
 use super::diagonal::Diagonal;
 use super::metric::Metric;
-use super::per_class::{inverse, penalties};
+use super::per_class::inverse;
 use super::thinning::{self, Curvatures, Others};
 use crate::Result;
+use crate::backend::card_cg::{CardCg, Preconditioner};
 use crate::backend::triangle;
 use crate::core::tuning;
-use crate::objective::Objective;
+use crate::objective::{Objective, Rows};
 
 /// The share of the diagonal that is added to a block, for the directions that its rows missed.
 const BLOCK_DAMPING: f64 = 0.005;
@@ -34,28 +35,24 @@ impl HeavyColumns {
         count: usize,
         share: f64,
     ) -> Result<Vec<Self>> {
-        let (penalties, mut models) = (penalties(objective, curvatures.damping), Vec::new());
+        let (penalties, mut models) =
+            (objective.penalties_on_device(curvatures.damping), Vec::new());
         let own = thinning::diagonals(&curvatures.rows);
         let diagonals = Diagonal::of_each_score(objective, &own, [0.0, curvatures.damping])?;
         // A few at a time, to bound the memory of the sums that wait to be factored.
         let mut diagonals = diagonals.into_iter().enumerate().peekable();
         while diagonals.peek().is_some() {
             let sum = |(score, rest): (usize, Diagonal)| {
-                let (rows, importances) = curvatures.of_score(&own, score);
-                let rate = thinning::rate_for(&importances, share);
-                let rows = if share < 1.0 {
-                    thinning::draw(&rows, &importances, rate, Others::Represented)
-                } else {
-                    rows
-                };
-                let columns = heaviest(objective, &rest, count);
+                let (rows, columns) = (
+                    drawn(curvatures, &own, score, share),
+                    heaviest(objective, &rest.inverses, count),
+                );
                 Ok((objective.by_rows().gram(&rows, &columns)?, columns, rest))
             };
             let group = (tuning::COEFFICIENTS_AT_ONCE / triangle(count + 1)).max(2);
             let sums = diagonals.by_ref().take(group).map(sum).collect::<Result<_>>()?;
-            let damping = if share < 1.0 { BLOCK_DAMPING } else { 1e-5 };
             let factor = |(gram, columns, rest): (Vec<f64>, _, _)| {
-                Self::new(&gram, columns, rest, &penalties, damping)
+                Self::new(&gram, columns, rest, &penalties, damping(share))
             };
             models.extend(objective.site.workers.map(sums, factor));
         }
@@ -95,12 +92,61 @@ impl HeavyColumns {
     }
 }
 
-/// The `count` columns whose curvature is greatest beside the penalty's, in ascending order.
-fn heaviest(objective: &Objective<'_>, diagonal: &Diagonal, count: usize) -> Vec<u32> {
-    let mut columns = Vec::from_iter(0..diagonal.inverses.len() as u32);
+/// Has a card add the same blocks to its diagonal. The host only chooses their rows and columns.
+pub(super) fn add_on_card(
+    card: &mut dyn CardCg,
+    objective: &Objective<'_>,
+    curvatures: &Curvatures,
+    (count, share): (usize, f64),
+) -> Result<()> {
+    let (shape, own) = (&objective.shape, thinning::diagonals(&curvatures.rows));
+    let inverses = if count < shape.features {
+        card.inverse_diagonal()?
+    } else {
+        vec![0.0; shape.dimension()]
+    };
+    let columns = &Vec::from_iter(
+        inverses
+            .chunks(shape.stride())
+            .map(|unit| heaviest(objective, &unit[..shape.features], count)),
+    );
+    let rows =
+        Vec::from_iter((0..shape.units()).map(|score| drawn(curvatures, &own, score, share)));
+    objective.visit(rows.iter().map(Rows::len).sum::<usize>() as f64);
+    let rows = &Vec::from_iter(rows.iter().map(|rows| &*rows.weighted));
+    card.precondition(Preconditioner::Blocks {
+        columns,
+        rows,
+        share: own.share,
+        damping: damping(share),
+    })
+}
+
+/// About a `share` of the rows, for one score of their `diagonals`.
+fn drawn(curvatures: &Curvatures, diagonals: &Rows, score: usize, share: f64) -> Rows {
+    let (rows, importances) = curvatures.of_score(diagonals, score);
+    if share >= 1.0 {
+        return rows;
+    }
+    thinning::draw(
+        &rows,
+        &importances,
+        thinning::rate_for(&importances, share),
+        Others::Represented,
+    )
+}
+
+/// That of a block from a `share` of the rows.
+fn damping(share: f64) -> f64 {
+    if share < 1.0 { BLOCK_DAMPING } else { 1e-5 }
+}
+
+/// The `count` columns whose curvature is greatest beside the penalty's, in ascending order, given the
+/// `inverses` of their curvatures.
+fn heaviest(objective: &Objective<'_>, inverses: &[f64], count: usize) -> Vec<u32> {
+    let mut columns = Vec::from_iter(0..inverses.len() as u32);
     if count < columns.len() {
-        let weight =
-            |j: usize| inverse(diagonal.inverses[j]) * objective.to_device.column(j).0.powi(2);
+        let weight = |j: usize| inverse(inverses[j]) * objective.to_device.column(j).0.powi(2);
         let weights = Vec::from_iter((0..columns.len()).map(weight));
         columns.select_nth_unstable_by(count, |&a, &b| {
             weights[b as usize].total_cmp(&weights[a as usize])

@@ -8,7 +8,7 @@
 use super::cholesky::Cholesky;
 use super::diagonal::Diagonal;
 use super::metric::Metric;
-use super::per_class::{inverse, penalties};
+use super::per_class::inverse;
 use super::row_set::RowSet;
 use super::thinning::{Curvatures, diagonals};
 use crate::Result;
@@ -60,7 +60,7 @@ impl HeavyRows {
         let heavy = Vec::from_iter((0..units).map(choose));
         let light = Rows::new(own.weighted.rows.clone(), units, light, own.share);
         let rests = Diagonal::of_each_score(objective, &light, [0.0, curvatures.damping])?;
-        let penalties = penalties(objective, curvatures.damping);
+        let penalties = objective.penalties_on_device(curvatures.damping);
         Ok(heavy
             .iter()
             .zip(rests)

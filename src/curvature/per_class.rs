@@ -72,14 +72,3 @@ impl<M: Metric + Sync> Metric for PerClass<M> {
 pub(super) fn inverse(curvature: f64) -> f64 {
     if curvature.is_normal() { 1.0 / curvature } else { 0.0 }
 }
-
-/// For each column, in the device's coordinates: the penalty's curvature, plus `damping` times the
-/// square of the column's largest value.
-pub(super) fn penalties(objective: &Objective<'_>, damping: f64) -> Vec<f64> {
-    let sizes = &objective.summary.magnitudes;
-    let on_device = |j: usize| {
-        let penalty = objective.penalty.term(j).curvature();
-        penalty / objective.to_device.column(j).0.powi(2) + damping * f64::from(sizes[j]).powi(2)
-    };
-    (0..objective.shape.features).map(on_device).collect()
-}

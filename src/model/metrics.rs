@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::margins::Margins;
 use super::{Model, decide};
 use crate::core::ensure;
 use crate::core::group::Group;
@@ -68,13 +69,17 @@ pub(crate) struct Tally {
     /// The weight of all rows. Then, times their weights, whether each is right and its log loss; or its
     /// deviance, its squared error and its absolute error.
     sums: [f64; 4],
-    /// The margin and weight of each row of two classes, and whether it is positive.
-    ranked: Vec<(f64, f32, bool)>,
+    /// Has the rows of two classes.
+    margins: Margins,
 }
 
 impl Tally {
     pub fn new(model: &Model) -> Self {
-        Self { is_regression: model.classes.is_empty(), sums: [0.0; 4], ranked: Vec::new() }
+        Self {
+            is_regression: model.classes.is_empty(),
+            sums: [0.0; 4],
+            margins: Margins::default(),
+        }
     }
 
     /// The position among `classes` of each class of `labels`.
@@ -146,6 +151,13 @@ impl Tally {
             let row = indices.map_or(at, |rows| rows[at] as usize);
             (classes[labels.indices()[row] as usize], weights.map_or(1.0, |weights| weights[row]))
         };
+        if model.classes.len() == 2 {
+            let margin =
+                |scores: &[f64]| scores.get(1).map_or(scores[0], |second| second - scores[0]);
+            let rows =
+                scores.chunks(outputs).enumerate().map(|(at, scores)| (margin(scores), target(at)));
+            self.margins.extend(rows);
+        }
         // Fixed parts, added in order, give the same sums on any number of threads.
         const PART: usize = 4096;
         let part = |(part, scores): (usize, &[f64])| {
@@ -158,17 +170,16 @@ impl Tally {
             }
             sums
         };
-        for sums in scores.par_chunks(PART * outputs).enumerate().map(part).collect::<Vec<_>>() {
-            add_scaled(&mut self.sums, 1.0, &sums);
+        match outputs {
+            1 => add_scaled(&mut self.sums, 1.0, &self.margins.sums_of_new()),
+            _ => {
+                let parts =
+                    Vec::from_par_iter(scores.par_chunks(PART * outputs).enumerate().map(part));
+                parts.iter().for_each(|sums| add_scaled(&mut self.sums, 1.0, sums));
+            }
         }
         if !model.has_probabilities() {
             self.sums[2] = f64::NAN;
-        }
-        if model.classes.len() == 2 {
-            self.ranked.extend(scores.chunks(outputs).enumerate().map(|(at, scores)| {
-                let (label, weight) = target(at);
-                (scores.get(1).map_or(scores[0], |second| second - scores[0]), weight, label == 1)
-            }));
         }
         Ok(())
     }
@@ -179,17 +190,7 @@ impl Tally {
             return Ok(self);
         }
         group.sum(&mut self.sums)?;
-        let rows = self
-            .ranked
-            .iter()
-            .flat_map(|&(margin, weight, positive)| [margin, weight.into(), positive.into()]);
-        let all = group.concatenate(&Vec::from_iter(rows))?;
-        self.ranked = all
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&[margin, weight, positive]| (margin, weight as f32, positive > 0.0))
-            .collect();
+        self.margins = self.margins.joined(group)?;
         Ok(self)
     }
 
@@ -197,7 +198,7 @@ impl Tally {
         self.sums[0] == 0.0
     }
 
-    pub fn finish(mut self) -> Result<Metrics> {
+    pub fn finish(self) -> Result<Metrics> {
         ensure!(!self.is_empty(), "there are no rows of nonzero weight to measure on");
         let [_, first, second, third] = self.sums.map(|sum| sum / self.sums[0]);
         if self.is_regression {
@@ -211,21 +212,10 @@ impl Tally {
                 mae,
             });
         }
-        self.ranked.par_sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-        let (mut negatives, mut positives, mut pairs) = (0.0, 0.0, 0.0);
-        for tied in self.ranked.chunk_by(|a, b| a.0 == b.0) {
-            let mut weights = [0.0; 2];
-            tied.iter().for_each(|&(_, weight, positive)| {
-                weights[usize::from(positive)] += f64::from(weight)
-            });
-            pairs += weights[1] * (negatives + weights[0] / 2.0);
-            (negatives, positives) = (negatives + weights[0], positives + weights[1]);
-        }
-        let auc = Some(pairs / (negatives * positives)).filter(|auc| auc.is_finite());
         Ok(Metrics {
             accuracy: first,
             log_loss: second,
-            auc,
+            auc: self.margins.auc(),
             deviance: None,
             rmse: None,
             mae: None,

@@ -3,6 +3,7 @@
 mod columns;
 mod json;
 mod liblinear;
+mod margins;
 mod metrics;
 mod network;
 

@@ -26,11 +26,12 @@ pub(crate) use coordinates::Coordinates;
 pub(crate) use held_out::HeldOut;
 pub(crate) use network::Network;
 use network::Scales;
+pub(crate) use on_card::CardVectors;
 use precision::Deferred;
 pub(crate) use rows::Rows;
 pub(crate) use summary::Summary;
 
-use crate::backend::{Arithmetic, Conditioning, Kernels, Store};
+use crate::backend::{Account, Arithmetic, Conditioning, Kernels, Store};
 use crate::core::group::Group;
 use crate::core::memo::Memo;
 use crate::core::shard::Shard;
@@ -60,6 +61,8 @@ pub(crate) struct Site<'a> {
     pub group: &'a dyn Group,
     /// For what the host computes.
     pub workers: Workers,
+    /// For any work on a GPU.
+    pub account: Option<&'a Account>,
 }
 
 /// What defines the objective, apart from the data.
@@ -180,6 +183,7 @@ impl<'a> Objective<'a> {
             scratch: RefCell::default(),
             last_pass: None,
         };
+        site.account.inspect(|account| objective.fast.losses.charge(account));
         objective.scales = Scales::of(&objective)?;
         objective.precision().agree()?;
         objective.precision().suit_targets().map(|()| objective)
@@ -288,10 +292,6 @@ impl<'a> Objective<'a> {
     /// A typical curvature of a row's loss at the start, from which the method's damping is scaled.
     pub fn nominal_curvature(&self) -> f64 {
         self.shape.loss().facts().curvature_bound.unwrap_or(self.constant.curvature)
-    }
-
-    pub fn gpu_counts(&self) -> Option<crate::GpuCounts> {
-        self.fast.losses.gpu_counts()
     }
 
     /// The sum of a number over the processes.

@@ -39,8 +39,16 @@ pub(crate) fn with_objective(
         (case.reference(&data), data.features().ranges(), Random::seed_from_u64(case.seed));
     let (conditioning, workers) = (&store.conditioning, Workers::default());
     let (precise, storage) = (None, Storage::F32);
-    let site =
-        Site { data: &data, conditioning, store: &store, precise, storage, group: &Alone, workers };
+    let site = Site {
+        data: &data,
+        conditioning,
+        store: &store,
+        precise,
+        storage,
+        group: &Alone,
+        workers,
+        account: None,
+    };
     let rows = Sample::uniform(case.rows, (2 * case.rows).div_ceil(3), &mut random);
     let summary = Summary::new(&data, &rows, conditioning, ranges, &Alone).unwrap();
     let intercept = intercept || case.problem.is_network();

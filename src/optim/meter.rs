@@ -1,6 +1,7 @@
 //! Access to the sum that counts work and time against the limits.
 
 use std::cell::{Cell, RefCell};
+use std::ops::DerefMut;
 use std::time::Instant;
 
 use super::options::{Aim, Options};
@@ -174,16 +175,9 @@ impl<'a> Meter<'a> {
         Ok(self.counted(self.sum.curvature(x, sample, kind)?, sample.len() as f64))
     }
 
-    /// See [`Objective::cg_vectors`].
-    pub fn cg_vectors(
-        &self,
-        x: &[f64],
-        sample: &Sample,
-        kind: CurvatureKind,
-    ) -> Result<Option<Box<dyn CgVectors + '_>>> {
-        let Some(objective) = self.objective else { return Ok(None) };
-        let (vectors, terms) = (objective.cg_vectors(x, sample, kind)?, sample.len() as f64);
-        Ok(vectors.map(|vectors| Box::new(Metered { meter: self, objective, vectors, terms }) as _))
+    /// CG's vectors, each of whose products visits so many terms.
+    pub fn counted_vectors<V>(&self, vectors: V, terms: f64) -> Metered<'_, V> {
+        Metered { meter: self, vectors, terms }
     }
 
     /// A matrix each of whose products visits so many terms.
@@ -199,15 +193,14 @@ impl<'a> Meter<'a> {
     }
 }
 
-/// Vectors on a device, each of whose products visits so many terms.
-struct Metered<'a> {
+/// Vectors on a device, or a pointer to them. Products that it made ahead and that were not needed do not count.
+pub(crate) struct Metered<'a, V> {
     meter: &'a Meter<'a>,
-    objective: &'a Objective<'a>,
-    vectors: Box<dyn CgVectors + 'a>,
+    vectors: V,
     terms: f64,
 }
 
-impl CgVectors for Metered<'_> {
+impl<V: DerefMut<Target: CgVectors>> CgVectors for Metered<'_, V> {
     fn start(&mut self, gradient: &[f64]) -> Result<f64> {
         self.vectors.start(gradient)
     }
@@ -225,10 +218,7 @@ impl CgVectors for Metered<'_> {
         self.vectors.turn(beta);
     }
 
-    /// The device's rounding errors stray into what the objective ignores, so that is taken off.
     fn finish(&mut self, t: f64) -> Result<Vec<f64>> {
-        let mut step = self.vectors.finish(t)?;
-        self.objective.to_device.project(&mut step);
-        Ok(step)
+        self.vectors.finish(t)
     }
 }

@@ -12,6 +12,7 @@ use crate::core::Random;
 use crate::core::sum::Point;
 use crate::core::vector::norm;
 use crate::curvature::Identity;
+use crate::objective::Objective;
 use crate::optim::meter::Meter;
 use crate::optim::options::Options;
 use crate::optim::subproblem::{CgState, Krylov, Quadratic};
@@ -89,7 +90,13 @@ impl Policy for Paper {
             Some(kind) => {
                 let positions = Sample::uniform(self.size, self.curvature_size, &mut self.random);
                 let sample = at.sample.select(&positions);
-                if let Some(vectors) = meter.cg_vectors(&at.x, &sample, kind)? {
+                if let Some(mut card) =
+                    meter.objective.map(Objective::card_vectors).transpose()?.flatten()
+                {
+                    card.load((&at.x, &sample, kind), None, [0.0, forcing])?;
+                    card.drop_preconditioner()?;
+                    let vectors =
+                        Box::new(meter.counted_vectors(Box::new(card), sample.len() as f64));
                     return Ok(Quadratic::OnCard { vectors, max_steps, enough });
                 }
                 meter.curvature(&at.x, &sample, kind)?

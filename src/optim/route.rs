@@ -5,6 +5,8 @@ use crate::core::tuning;
 use crate::curvature::Costs;
 use crate::loss::Convexity;
 use crate::objective::Objective;
+use crate::penalty::Penalty;
+use crate::predictor::Shape;
 use crate::{Matrix, Result};
 
 /// The whole Hessian is the model while it costs at most this many passes. Around that, it and CG take
@@ -196,19 +198,35 @@ pub(super) fn start(objective: &Objective<'_>, solver: Solver) -> Start {
     if is_brittle(objective) {
         return Start::Continuation;
     }
-    // A sweep's steps have no guard against an exponential.
-    let can_sweep = site.store.can_sweep()
-        && constant_columns(objective).is_some()
-        && shape.loss().facts().curvature_bound.is_some();
-    // A row at random also takes a cache line here and there, beyond its entries.
-    let bytes = 8 * site.data.features().values().len() + 128 * summary.rows;
-    let is_large = shape.units() == 1 && bytes > SWEPT_BYTES;
-    let suits = solver == Solver::Cg && penalty.is_ridge() && has_all_rows(objective);
-    if suits && can_sweep && !is_large && stiffness(objective) <= STIFFEST {
+    let can_sweep = solver == Solver::Cg
+        && site.store.can_sweep()
+        && has_all_rows(objective)
+        && constant_columns(objective).is_some();
+    if can_sweep
+        && suits_sweeps(shape, penalty, (site.data.features(), summary.rows), || {
+            row_length(objective)
+        })
+    {
         Start::DualSweeps
     } else {
         Start::Samples
     }
+}
+
+/// Whether dual sweeps make a good start on so many rows of a matrix, whose mean squared length is `row_length`.
+pub(crate) fn suits_sweeps(
+    shape: &Shape,
+    penalty: &Penalty,
+    (matrix, rows): (&Matrix<'_>, usize),
+    row_length: impl FnOnce() -> f64,
+) -> bool {
+    // A sweep's steps have no guard against an exponential.
+    let Some(curvature) = shape.loss().facts().curvature_bound else { return false };
+    // A row at random also takes a cache line here and there, beyond its entries.
+    let is_large = shape.units() == 1 && 8 * matrix.values().len() + 128 * rows > SWEPT_BYTES;
+    penalty.is_ridge()
+        && !is_large
+        && curvature * row_length() / (penalty.curvature() * rows as f64) <= STIFFEST
 }
 
 /// The columns that the device holds as zeros and an offset, with those offsets, unless it changes the
@@ -246,7 +264,7 @@ pub(super) fn suits_exact_search(objective: &Objective<'_>) -> bool {
     objective.shape.loss().facts().convexity == Convexity::Kinked
         && objective.penalty.is_smooth()
         && objective.site.group.count() == 1
-        && objective.gpu_counts().is_none()
+        && !objective.has_card()
 }
 
 /// Whether a loss has a kink, beyond which so many rows may lie that some directions have only the

@@ -76,7 +76,7 @@ pub(crate) struct Krylov<'a> {
 }
 
 /// Whether CG should stop, asked after each step.
-type StopRule<'a> = Box<dyn FnMut(&CgState<'_>) -> Result<bool> + 'a>;
+pub(crate) type StopRule<'a> = Box<dyn FnMut(&CgState<'_>) -> Result<bool> + 'a>;
 
 /// The state of CG after a step.
 pub(crate) struct CgState<'a> {
@@ -120,7 +120,7 @@ impl Krylov<'_> {
 /// Preconditioned truncated CG (Steihaug, 1983), with one product per step. Lengths in the norm of M
 /// come from recurrences (Conn, Gould and Toint, section 7.5.1), so M is only ever solved with. The
 /// first step is the Cauchy step, and each later one gains more.
-fn steihaug(
+pub(crate) fn steihaug(
     vectors: &mut dyn CgVectors,
     gradient: &[f64],
     radius: f64,

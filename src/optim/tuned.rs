@@ -43,8 +43,8 @@ pub(super) struct Tuned<'o> {
     searches: bool,
     /// The multiple of the model's step that the last search found, and what the model had predicted.
     searched: Option<(f64, f64)>,
-    /// The last point whose step was asked for, by its gradient, and that step.
-    forecast: Option<(Vec<f64>, Option<Direction>)>,
+    /// The last point whose step was foreseen, by its gradient, and that step.
+    forecast: Option<(Vec<f64>, Direction)>,
     /// True once a step on this sample would gain less than the sample's own noise.
     is_spent: bool,
     random: Random,
@@ -228,9 +228,9 @@ impl Policy for Tuned<'_> {
 
     fn forecast(&mut self, at: &Point) -> Result<Option<Direction>> {
         if self.forecast.as_ref().is_none_or(|(gradient, _)| *gradient != at.gradient) {
-            self.forecast = Some((at.gradient.clone(), self.modeller.forecast(at)?));
+            self.forecast = self.modeller.forecast(at)?.map(|step| (at.gradient.clone(), step));
         }
-        Ok(self.forecast.as_ref().and_then(|(_, step)| step.clone()))
+        Ok(self.forecast.as_ref().map(|(_, step)| step.clone()))
     }
 
     fn restart(&mut self, exact: bool) {

@@ -8,7 +8,7 @@ use crate::{Dataset, Report, Result, Solution, Status, Storage};
 pub(super) fn of_precision(objective: &Objective<'_>, solution: &Solution) -> Result<Vec<String>> {
     let Site { data, conditioning, storage, group, .. } = objective.site;
     let mut notices = Vec::new();
-    if objective.precision().is_refined() && objective.gpu_counts().is_some() {
+    if objective.precision().is_refined() && objective.has_card() {
         notices
             .push("the GPU's f32 could not finish the fit, so it ended on the CPU in f64".into());
     }

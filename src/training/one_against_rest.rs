@@ -1,12 +1,22 @@
 //! A loss of two classes on many: each class is fitted against the rest, and F is the sum.
 
 use std::ops::ControlFlow;
+use std::sync::mpsc::channel;
+use std::time::Instant;
 
 use super::{Observer, Progress, Training};
 use crate::core::add_new;
-use crate::core::group::Group;
+use crate::core::group::{Alone, Group};
 use crate::resident::Place;
-use crate::{Fit, GapKind, Iteration, Model, Options, Result, Status, Work};
+use crate::{Fit, GapKind, Iteration, Method, Model, Options, Result, Status, Work};
+
+/// The fit of all classes, as far as it has come.
+struct Whole {
+    fit: Fit,
+    /// F and the parameters of each class.
+    values: Vec<f64>,
+    parameters: Vec<f64>,
+}
 
 impl Training<'_> {
     /// Each class has all the passes and an even share of the seconds. Work is the mean over the
@@ -17,92 +27,188 @@ impl Training<'_> {
         group: &dyn Group,
         observer: Observer<'_>,
     ) -> Result<Fit> {
-        let shape = self.shape()?;
-        let (classes, stride) = (shape.classes, shape.stride());
-        let of_class = |class: usize, options| Self {
-            class: Some(class),
-            summary: false,
-            options,
-            ..self.clone()
+        let classes = self.shape()?.classes;
+        let unmoved =
+            Self { options: Options { max_passes: 0.0, ..self.options.clone() }, ..self.clone() };
+        let at_start = |training: &Self, class: usize, group: &dyn Group| {
+            training.of_class(class).fit_at(place, group, &mut |_| ControlFlow::Continue(()))
         };
-        let at_start = |class: usize| {
-            let training = of_class(class, Options { max_passes: 0.0, ..self.options.clone() });
-            training.fit_at(place, group, &mut |_| ControlFlow::Continue(()))
+        let are_together = place.has_card()
+            && group.count() == 1
+            && self.options.method == Method::Astr
+            && self.options.max_seconds.is_infinite();
+        let starts = match are_together {
+            true => unmoved.together((place, 1), (0..classes).collect(), |own, class| {
+                at_start(own, class, &Alone)
+            })?,
+            false => (0..classes).map(|class| at_start(&unmoved, class, group)).collect(),
         };
-        let parts: Vec<Fit> = (0..classes).map(at_start).collect::<Result<_>>()?;
-        let mut values = Vec::from_iter(parts.iter().map(|part| part.report.objective));
-        let mut parameters =
-            Vec::from_iter(parts.iter().flat_map(|part| part.model.parameters()).copied());
-        let model = |parameters: Vec<f64>| {
-            let data = self.resident.data;
-            Model::new(
-                shape.clone(),
-                data.labels().classes().into(),
-                data.schema.clone(),
-                parameters,
-            )
-        };
-
-        let mut whole =
-            Fit { notices: place.notice.clone().into_iter().collect(), ..parts[0].clone() };
-        let (report, mut counts) = (&mut whole.report, whole.gpu);
-        (report.status, report.gap, report.work) = (Status::Converged, Some(0.0), Work::default());
-        report.trace.clear();
-        report.gap_kind = Some(GapKind::Proved);
-        for class in 0..classes {
-            let (own, others) =
-                (class * stride..(class + 1) * stride, values.iter().sum::<f64>() - values[class]);
-            let (seconds, work) = (report.seconds, report.work);
-            let add = |more: Work| work.plus(more, 1.0 / classes as f64);
-            let lift = |at: &Iteration| Iteration {
-                seconds: seconds + at.seconds,
-                work: add(at.work),
-                objective: at.objective.map(|value| others + value),
-                gap: None,
-                ..*at
-            };
-            let options = Options {
-                max_seconds: self.options.max_seconds / classes as f64,
-                ..self.options.clone()
-            };
-            let part = of_class(class, options).fit_at(place, group, &mut |progress| {
-                let with_others = || {
-                    let mut all = parameters.clone();
-                    all[own.clone()].copy_from_slice(progress.model().parameters());
-                    model(all)
-                };
-                let objective = || progress.objective().map(|value| others + value);
-                observer(&Progress {
-                    iteration: &lift(progress.iteration),
-                    objective: &objective,
-                    model: &with_others,
-                })
+        let mut whole = Whole::new(&starts.into_iter().collect::<Result<Vec<_>>>()?, place);
+        if are_together {
+            self.fit_classes_together(&mut whole, place, observer)?;
+        }
+        for class in (0..classes).filter(|_| !are_together) {
+            let mut training = self.of_class(class);
+            training.options.max_seconds /= classes as f64;
+            let part = training.fit_at(place, group, &mut |progress| {
+                self.show(&whole, class, progress, observer)
             })?;
-            parameters[own].copy_from_slice(part.model.parameters());
-            values[class] = part.report.objective;
-            report.trace.extend(part.report.trace.iter().skip(usize::from(class > 0)).map(lift));
-            (report.seconds, report.work) = (seconds + part.report.seconds, add(part.report.work));
-            report.gap = report.gap.zip(part.report.gap).map(|(a, b)| a.max(b));
-            let worse = |(ours, theirs)| if ours == GapKind::Proved { theirs } else { ours };
-            report.gap_kind = report.gap_kind.zip(part.report.gap_kind).map(worse);
-            report.status = if part.report.status == Status::Converged {
-                report.status
-            } else {
-                part.report.status
-            };
-            add_new(&mut report.route, part.report.route);
-            add_new(&mut whole.notices, part.notices);
-            counts = counts.zip(part.gpu).map(|(earlier, own)| earlier.followed_by(own));
-            if part.report.status == Status::Interrupted {
-                // The later classes stay at their start, of which nothing is proved.
-                (report.gap, report.gap_kind) = (None, None);
+            whole.add(class, part, 1.0);
+            if whole.fit.report.status == Status::Interrupted {
                 break;
             }
         }
-        report.trace.iter_mut().enumerate().for_each(|(number, at)| at.number = number);
-        report.objective = values.iter().sum();
-        whole.model = model(parameters);
-        self.tabulate_without_errors(&mut whole, "this loss is no likelihood");
-        Ok(whole.with_counts(counts))
+        let Whole { mut fit, values, parameters } = whole;
+        fit.report.trace.iter_mut().enumerate().for_each(|(number, at)| at.number = number);
+        (fit.report.objective, fit.model) =
+            (values.iter().sum(), self.model_of_all(&fit.model, parameters));
+        self.tabulate_without_errors(&mut fit, "this loss is no likelihood");
+        Ok(self.with_totals(fit))
+    }
+
+    fn of_class(&self, class: usize) -> Self {
+        Self { class: Some(class), summary: false, ..self.clone() }
+    }
+
+    fn model_of_all(&self, one: &Model, parameters: Vec<f64>) -> Model {
+        let (data, shape) =
+            (self.resident.data, self.shape().unwrap_or_else(|_| one.shape().clone()));
+        Model::new(shape, data.labels().classes().into(), data.schema.clone(), parameters)
+    }
+
+    /// Lets the observer see the progress of one class as that of all.
+    fn show(
+        &self,
+        whole: &Whole,
+        class: usize,
+        progress: &Progress<'_>,
+        observer: Observer<'_>,
+    ) -> ControlFlow<()> {
+        let model = || {
+            let (one, mut all) = (progress.model(), whole.parameters.clone());
+            all[class * one.parameters().len()..][..one.parameters().len()]
+                .copy_from_slice(one.parameters());
+            self.model_of_all(&one, all)
+        };
+        let objective = || progress.objective().map(|value| whole.others(class) + value);
+        observer(&Progress {
+            iteration: &whole.lift(class, progress.iteration, 1.0),
+            objective: &objective,
+            model: &model,
+        })
+    }
+
+    /// The classes share their round trips. The observer stays on this thread, and they send it their progress.
+    fn fit_classes_together(
+        &self,
+        whole: &mut Whole,
+        place: &Place<'_>,
+        observer: Observer<'_>,
+    ) -> Result<()> {
+        let (classes, started, (news, inbox)) = (whole.values.len(), Instant::now(), channel());
+        let fit = move |training: &Self, class: usize| {
+            training.of_class(class).fit_at(place, &Alone, &mut |progress| {
+                let (answer, verdict) = channel();
+                _ = news.send((class, *progress.iteration, progress.model(), answer));
+                verdict.recv().unwrap_or(ControlFlow::Break(()))
+            })
+        };
+        let parts = std::thread::scope(|scope| {
+            let convoy =
+                scope.spawn(move || self.together((place, 1), (0..classes).collect(), fit));
+            let mut verdict = ControlFlow::Continue(());
+            for (class, iteration, model, answer) in inbox {
+                whole.note(class, iteration.objective, &model);
+                let (objective, model) = (&|| Ok(whole.values[class]), &|| model.clone());
+                let iteration =
+                    &Iteration { seconds: started.elapsed().as_secs_f64(), ..iteration };
+                if verdict.is_continue() {
+                    verdict = self.show(
+                        whole,
+                        class,
+                        &Progress { iteration, objective, model },
+                        observer,
+                    );
+                }
+                _ = answer.send(verdict);
+            }
+            convoy.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        });
+        let parts = parts?.into_iter().collect::<Result<Vec<_>>>()?;
+        // The trace gives the classes one after another, each with its share of the time.
+        let share = started.elapsed().as_secs_f64()
+            / parts.iter().map(|part| part.report.seconds).sum::<f64>();
+        for (value, part) in whole.values.iter_mut().zip(&parts) {
+            *value = part.report.trace[0].objective.unwrap_or(*value);
+        }
+        parts
+            .into_iter()
+            .enumerate()
+            .for_each(|(class, part)| whole.add(class, part, share.min(1.0)));
+        Ok(())
+    }
+}
+
+impl Whole {
+    fn new(starts: &[Fit], place: &Place<'_>) -> Self {
+        let mut fit =
+            Fit { notices: place.notice.clone().into_iter().collect(), ..starts[0].clone() };
+        let report = &mut fit.report;
+        (report.status, report.gap, report.work) = (Status::Converged, Some(0.0), Work::default());
+        (report.gap_kind, report.trace) = (Some(GapKind::Proved), Vec::new());
+        Self {
+            fit,
+            values: starts.iter().map(|part| part.report.objective).collect(),
+            parameters: starts.iter().flat_map(|part| part.model.parameters()).copied().collect(),
+        }
+    }
+
+    fn others(&self, class: usize) -> f64 {
+        self.values.iter().sum::<f64>() - self.values[class]
+    }
+
+    fn work_with(&self, more: Work) -> Work {
+        self.fit.report.work.plus(more, 1.0 / self.values.len() as f64)
+    }
+
+    /// An iteration of one class as one of the whole, where this `share` of its time counts.
+    fn lift(&self, class: usize, at: &Iteration, share: f64) -> Iteration {
+        Iteration {
+            seconds: self.fit.report.seconds + share * at.seconds,
+            work: self.work_with(at.work),
+            objective: at.objective.map(|value| self.others(class) + value),
+            gap: None,
+            ..*at
+        }
+    }
+
+    /// Takes note of where a class is.
+    fn note(&mut self, class: usize, value: Option<f64>, model: &Model) {
+        let own = model.parameters();
+        self.parameters[class * own.len()..][..own.len()].copy_from_slice(own);
+        self.values[class] = value.unwrap_or(self.values[class]);
+    }
+
+    /// Takes in the fit of a class.
+    fn add(&mut self, class: usize, Fit { model, report: own, notices, .. }: Fit, share: f64) {
+        let trace = Vec::from_iter(
+            own.trace.iter().skip(usize::from(class > 0)).map(|at| self.lift(class, at, share)),
+        );
+        self.note(class, Some(own.objective), &model);
+        let (work, report) = (self.work_with(own.work), &mut self.fit.report);
+        report.trace.extend(trace);
+        (report.seconds, report.work) = (report.seconds + share * own.seconds, work);
+        report.gap = report.gap.zip(own.gap).map(|(a, b)| a.max(b));
+        let worse = |(ours, theirs)| if ours == GapKind::Proved { theirs } else { ours };
+        report.gap_kind = report.gap_kind.zip(own.gap_kind).map(worse);
+        if own.status != Status::Converged && report.status != Status::Interrupted {
+            report.status = own.status;
+        }
+        if report.status == Status::Interrupted {
+            // Some classes may be at their start, of which nothing is proved.
+            (report.gap, report.gap_kind) = (None, None);
+        }
+        add_new(&mut report.route, own.route);
+        add_new(&mut self.fit.notices, notices);
     }
 }

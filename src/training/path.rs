@@ -137,6 +137,9 @@ impl Training<'_> {
         place: &Place<'_>,
         group: &dyn Group,
     ) -> Result<()> {
+        if self.account.is_none() && place.has_card() {
+            return self.as_job().follow(course, place, group);
+        }
         if self.shape()?.is_one_against_rest() {
             return self.follow_by_class(course, place, group);
         }

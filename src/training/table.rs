@@ -44,9 +44,7 @@ impl Training<'_> {
         add_new(&mut solution.report.route, [Stage::Double.name()]);
         solution.report.count_too(&after.report);
         solution.go_on_to(after);
-        Ok(training
-            .summarise((&precise, place), solution, observer)?
-            .with_counts(objective.gpu_counts()))
+        training.summarise((&precise, place), solution, observer)
     }
 
     fn summarise(

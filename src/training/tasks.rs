@@ -1,5 +1,5 @@
 //! Several paths on one set of features, such as those of folds, classes or targets. They share what they
-//! can, and run side by side on the CPU.
+//! can, and run together.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -8,16 +8,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::condensed::{Condensed, condense};
 use super::course::Course;
 use super::held_out::Models;
+use super::together::MEMORY;
 use super::{Progress, Strengths, Training};
 use crate::core::group::{Alone, Group};
-use crate::core::tuning::LARGEST_MATRIX;
-use crate::core::workers::Workers;
 use crate::optim::route::{self, Job, Squares};
 use crate::resident::Place;
-use crate::{Backend, Dataset, Fit, Model, Result, Sample};
+use crate::{Dataset, Fit, Model, Result, Sample};
 
-/// The bytes that the tasks which run at one time may hold, beyond as many as the features have.
-const MEMORY: usize = 600 << 20;
 /// The sets of rows that are condensed together, and the targets unless the features are more.
 const AT_A_TIME: usize = 64;
 
@@ -69,56 +66,60 @@ impl Training<'_> {
         let run_all = |place: &Place<'_>| {
             let (memo, condensed) =
                 (shares_rows.then(Arc::default), self.condense_tasks(tasks, shares_rows, place)?);
-            let run = |(task, [own, held_out]): (&Task<'_>, [Option<Arc<Condensed>>; 2])| {
-                let resident =
-                    task.data.map(|data| self.resident.device.upload(data)).transpose()?;
-                let training = Training {
-                    resident: resident.as_ref().unwrap_or(self.resident),
-                    memo: memo.clone(),
-                    condensed: own,
-                    ..self.clone()
-                };
-                let training = task.rows.iter().cloned().fold(training, Training::rows);
-                let training = task.start.iter().fold(training, Training::start);
-                let small = held_out
-                    .as_ref()
-                    .map(|own| (&own.data, Sample::all(own.data.features().rows())));
-                let held_out = small.or(task.held_out.clone().map(|rows| (data, rows)));
-                let at = |place: &Place<'_>| {
-                    let (mut fits, mut models) = (Vec::new(), Models::default());
-                    let keep = &mut |fit: Fit| {
-                        held_out.iter().for_each(|_| models.push(&fit.model));
-                        fits.push(digest(task, fit));
+            let run =
+                |this: &Self, (task, [own, held_out]): (&Task<'_>, [Option<Arc<Condensed>>; 2])| {
+                    let upload =
+                        |data| this.preparing(|| self.resident.with_targets_of(data, place));
+                    let resident = task.data.map(upload).transpose()?;
+                    let training = Training {
+                        resident: resident.as_ref().unwrap_or(self.resident),
+                        memo: memo.clone(),
+                        condensed: own,
+                        ..this.clone()
                     };
-                    let (training, steps) = training.on_path(&task.path, task.path.len() > 1)?;
-                    let steps = if stop.load(Ordering::Relaxed) { &[] } else { &steps[..] };
-                    let (observer, goes_on) =
-                        (&mut |progress: &Progress<'_>| observer(progress), &|| {
-                            !stop.load(Ordering::Relaxed)
-                        });
-                    training.follow(
-                        &mut Course { steps, observer, keep, goes_on },
-                        place,
-                        &Alone,
-                    )?;
-                    let errors = held_out
+                    let training = task.rows.iter().cloned().fold(training, Training::rows);
+                    let training = task.start.iter().fold(training, Training::start);
+                    let small = held_out
                         .as_ref()
-                        .map(|(data, rows)| models.mean_squared_errors(data, rows));
-                    Ok((fits, errors.transpose()?.unwrap_or_default()))
+                        .map(|own| (&own.data, Sample::all(own.data.features().rows())));
+                    let held_out = small.or(task.held_out.clone().map(|rows| (data, rows)));
+                    let at = |place: &Place<'_>| {
+                        let (mut fits, mut models) = (Vec::new(), Models::default());
+                        let keep = &mut |fit: Fit| {
+                            held_out.iter().for_each(|_| models.push(&fit.model));
+                            fits.push(digest(task, fit));
+                        };
+                        let (training, steps) =
+                            training.on_path(&task.path, task.path.len() > 1)?;
+                        let steps = if stop.load(Ordering::Relaxed) { &[] } else { &steps[..] };
+                        let (observer, goes_on) =
+                            (&mut |progress: &Progress<'_>| observer(progress), &|| {
+                                !stop.load(Ordering::Relaxed)
+                            });
+                        training.follow(
+                            &mut Course { steps, observer, keep, goes_on },
+                            place,
+                            &Alone,
+                        )?;
+                        let errors = held_out
+                            .as_ref()
+                            .map(|(data, rows)| models.mean_squared_errors(data, rows));
+                        Ok((fits, errors.transpose()?.unwrap_or_default()))
+                    };
+                    match resident {
+                        Some(_) => training.at_best_place(task.path.len(), at),
+                        None => Ok((at(place)?, None)),
+                    }
                 };
-                match resident {
-                    Some(_) => training.at_best_place(task.path.len(), at),
-                    None => Ok((at(place)?, None)),
-                }
-            };
             let mut jobs = tasks.iter().zip(condensed);
             // The first makes what the others share.
-            let first = if shares_rows { jobs.next().map(run).transpose()? } else { None };
-            let rest = self.side_by_side(place, 1)?.map(jobs.collect(), run);
+            let is_first = shares_rows && !place.has_card();
+            let first =
+                is_first.then(|| jobs.next().map(|job| run(self, job))).flatten().transpose()?;
+            let rest = self.together((place, 1), jobs.collect(), run)?;
             first.map(Ok).into_iter().chain(rest).collect::<Result<Vec<_>>>()
         };
-        let fits =
-            tasks.iter().filter(|task| task.data.is_none()).map(|task| task.path.len()).sum();
+        let fits = tasks.iter().map(|task| task.path.len()).sum();
         let (outcomes, failure) = self.at_best_place(fits, run_all)?;
         let notice = |own: Option<String>| {
             own.or(failure.clone()).map(|cause| format!("the fit ran on the CPU because {cause}"))
@@ -127,21 +128,6 @@ impl Training<'_> {
             .into_iter()
             .map(|((fits, errors), own)| Outcome { fits, errors, notice: notice(own) })
             .collect())
-    }
-
-    /// The threads that take a path each, and hold so many of its `models`. Any others help within the fits.
-    pub(crate) fn side_by_side(&self, place: &Place<'_>, models: usize) -> Result<Workers> {
-        let (features, shape) = (self.resident.data.features(), self.shape()?);
-        let (entries, order) = (features.values().len(), shape.dimension().min(LARGEST_MATRIX));
-        // A copy of some features, and a few matrices and vectors, unless the matrices are of no use.
-        let matrices = if shape.dimension() > 4 * LARGEST_MATRIX { 1 } else { 5 };
-        let each = 4 * entries
-            + 8 * (matrices * order * order
-                + (30 + models) * shape.dimension()
-                + 8 * features.rows() * shape.units());
-        let most =
-            if place.info.backend == Backend::Cpu { (MEMORY + 4 * entries) / each } else { 1 };
-        Ok(Workers { threads: most.clamp(1, self.resident.device.workers.count()) })
     }
 
     /// For each task, any condensed form of its rows and of those that it holds out.

@@ -10,7 +10,7 @@ use super::moments;
 use super::propagation::Propagation;
 use super::rows::{Rows, aligned, reuse};
 use super::store::CpuStore;
-use crate::backend::descent::{Completion, Descent, Inverse, Outcome, Pace, Round};
+use crate::backend::descent::{Completion, Descent, Inverse, Outcome, Pace, Pending, Round};
 use crate::core::lanes::{LANES, Lanes, Portable};
 use crate::core::real::wide_sum;
 use crate::core::workers::Workers;
@@ -294,15 +294,16 @@ impl<L: Lanes<Real = f32>> Descent for CpuDescent<'_, L> {
         Ok(())
     }
 
-    fn run(&mut self, round: &Round<'_>) -> Result<Outcome> {
+    fn run(&mut self, round: &Round<'_>) -> Result<Pending> {
         // The phases are too short to wake a thread for each. The pool's own threads stay awake.
-        Ok(self.net.store.workers.inside(|| {
+        let outcome = self.net.store.workers.inside(|| {
             let steps = round.steps.iter();
             let loss = steps.map(|(batch, pace)| self.step(batch, *pace, round.inverses)).sum();
             let x = &*state_in(&mut self.state, &self.net.layers)[0];
             let moments = moments::sums(&self.net, &self.shape, x, round.survey, round.seed);
             Outcome { loss, moments }
-        }))
+        });
+        Ok(outcome.at_hand())
     }
 
     fn average(&mut self) -> Result<Vec<f64>> {

@@ -2,17 +2,30 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::time::{Duration, Instant};
 
 use wgpu::{BufferUsages, ComputePipeline, ErrorFilter};
 
 use super::adapters::{self, AdapterInfo, Choice};
 use super::shader::Kernel;
+use crate::backend::{Activity, Ledger};
+use crate::core::locked;
 use crate::{Error, Result, Storage};
 
 /// Watchdogs end stuck work long before this. It is for drivers that have none.
 const PATIENCE: Duration = Duration::from_secs(3600);
+/// The bytes after the contents of every buffer, so that four floats can be read from any element on.
+const PADDING: usize = 12;
+
+pub(super) const STORAGE: BufferUsages =
+    BufferUsages::STORAGE.union(BufferUsages::COPY_DST).union(BufferUsages::COPY_SRC);
+
+/// Whether a buffer has room for so many bytes.
+pub(super) fn holds(buffer: &wgpu::Buffer, bytes: usize) -> bool {
+    buffer.size() >= (bytes + PADDING) as u64
+}
 
 #[derive(Clone)]
 pub(crate) struct Gpu {
@@ -33,6 +46,8 @@ struct Shared {
     queue: Mutex<wgpu::Queue>,
     layout: OnceLock<wgpu::BindGroupLayout>,
     pipelines: Mutex<Pipelines>,
+    compiling: Mutex<Duration>,
+    staging: Staging,
     /// Why the device was lost. Only a device of our own tells.
     lost: Arc<OnceLock<String>>,
 }
@@ -46,8 +61,25 @@ impl Drop for Shared {
     }
 }
 
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// The buffers of `staging.rs`.
+#[derive(Default)]
+pub(super) struct Staging {
+    pub free: Arc<Mutex<Vec<Piece>>>,
+    /// The bytes of all pieces, wherever they are.
+    pub total: Arc<AtomicUsize>,
+}
+
+/// A mapped buffer that the host may write.
+pub(super) struct Piece {
+    pub buffer: wgpu::Buffer,
+    pub bytes: usize,
+    pub total: Arc<AtomicUsize>,
+}
+
+impl Drop for Piece {
+    fn drop(&mut self) {
+        self.total.fetch_sub(self.bytes, Ordering::Relaxed);
+    }
 }
 
 impl Gpu {
@@ -69,8 +101,11 @@ impl Gpu {
             max_storage_buffer_binding_size: offered.max_storage_buffer_binding_size,
             ..wgpu::Limits::default().or_worse_values_from(&offered)
         };
-        let request = adapter
-            .request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() });
+        let request = adapter.request_device(&wgpu::DeviceDescriptor {
+            required_limits,
+            required_features: adapter.features() & wgpu::Features::TIMESTAMP_QUERY,
+            ..Default::default()
+        });
         let (device, queue) = pollster::block_on(request)
             .map_err(|error| Error::Gpu(format!("the GPU cannot be opened: {error}")))?;
         let gpu = Self::wrap(device, queue);
@@ -85,15 +120,17 @@ impl Gpu {
     pub fn wrap(device: wgpu::Device, queue: wgpu::Queue) -> Self {
         let limits = device.limits();
         // Indices into a buffer are 32 bits wide, and some drivers count bytes in 31.
-        let buffer_limit =
-            limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(1 << 30)
-                as usize;
+        let largest =
+            limits.max_storage_buffer_binding_size.min(limits.max_buffer_size).min(1 << 30);
+        let buffer_limit = (largest as usize / 16 * 16).saturating_sub(16);
         let shared = Shared {
             info: device.adapter_info().into(),
             process: std::process::id(),
             queue: queue.into(),
             layout: OnceLock::new(),
             pipelines: Mutex::default(),
+            compiling: Mutex::default(),
+            staging: Staging::default(),
             lost: Arc::default(),
         };
         Self {
@@ -109,10 +146,35 @@ impl Gpu {
         &self.shared.info
     }
 
-    /// A submit takes along all writes so far, whoever made them. While the queue is held, one
-    /// thread's writes stay together, so they arrive or are lost together.
     pub(super) fn queue(&self) -> MutexGuard<'_, wgpu::Queue> {
         locked(&self.shared.queue)
+    }
+
+    pub(super) fn staging(&self) -> &Staging {
+        &self.shared.staging
+    }
+
+    /// Makes some submits with no other thread's between them, and returns the index of the last. Only
+    /// wgpu's core tells that index in the form that its own wait takes.
+    pub(super) fn submit(
+        &self,
+        submits: Vec<Vec<wgpu::CommandBuffer>>,
+        ledger: &Arc<Ledger>,
+    ) -> Result<u64> {
+        let queue = self.queue();
+        let submit = |_, commands: Vec<wgpu::CommandBuffer>| {
+            // lavapipe blocks in a submit until the last has run. That is a wait, and no work of the host's.
+            if self.info().software {
+                let _waiting = ledger.begin(Activity::Waiting);
+                self.wait(None)?;
+            }
+            let commands: Option<Vec<_>> =
+                commands.iter().map(wgpu::CommandBuffer::as_core).collect();
+            let index =
+                queue.as_core().zip(commands).and_then(|(queue, commands)| queue.submit(&commands));
+            index.ok_or_else(|| self.lost("a submit failed"))
+        };
+        submits.into_iter().try_fold(0, submit)
     }
 
     fn is_lost(&self) -> bool {
@@ -156,7 +218,7 @@ impl Gpu {
         if bytes > limit {
             return Err(Error::OutOfMemory { bytes: bytes as u64 });
         }
-        let size = bytes.max(1).next_multiple_of(16) as u64;
+        let size = (bytes + PADDING).next_multiple_of(16) as u64;
         self.scoped(bytes, || {
             Ok(self.device.create_buffer(&wgpu::BufferDescriptor {
                 label: None,
@@ -168,12 +230,12 @@ impl Gpu {
     }
 
     pub(super) fn storage(&self, bytes: usize) -> Result<wgpu::Buffer> {
-        self.buffer(bytes, BufferUsages::STORAGE | BufferUsages::COPY_DST | BufferUsages::COPY_SRC)
+        self.buffer(bytes, STORAGE)
     }
 
-    /// Waits for all that has been submitted.
-    pub(super) fn wait(&self) -> Result<()> {
-        self.poll(wgpu::wgt::PollType::Wait { submission_index: None, timeout: Some(PATIENCE) })
+    /// Waits for a submit, or for all.
+    pub(super) fn wait(&self, submission_index: Option<u64>) -> Result<()> {
+        self.poll(wgpu::wgt::PollType::Wait { submission_index, timeout: Some(PATIENCE) })
     }
 
     /// Runs the callbacks of finished work, and frees its memory.
@@ -199,7 +261,7 @@ impl Gpu {
                         0 | 9 => wgpu::BufferBindingType::Uniform,
                         _ => wgpu::BufferBindingType::Storage { read_only: binding != 8 },
                     },
-                    has_dynamic_offset: false,
+                    has_dynamic_offset: binding == 0,
                     min_binding_size: None,
                 },
                 count: None,
@@ -212,24 +274,55 @@ impl Gpu {
     }
 
     /// Compiles a kernel when it is first used. A failure is not kept, so it is told every time.
-    pub(super) fn pipeline(&self, kernel: Kernel, storage: Storage) -> Result<ComputePipeline> {
+    pub(super) fn pipeline(
+        &self,
+        kernel: Kernel,
+        storage: Storage,
+        ledger: &Arc<Ledger>,
+    ) -> Result<ComputePipeline> {
         let slot = locked(&self.shared.pipelines).entry((kernel, storage)).or_default().clone();
         let mut slot = locked(&slot);
         match &*slot {
             Some(pipeline) => Ok(pipeline.clone()),
             None => {
+                let (_preparing, started) = (ledger.begin(Activity::Preparing), Instant::now());
                 let pipeline = self.scoped(0, || Ok(self.compile(kernel, storage)))?;
+                *locked(&self.shared.compiling) += started.elapsed();
                 Ok(slot.insert(pipeline).clone())
             }
         }
     }
 
+    /// How many pipelines there are, and the seconds that they took to compile.
+    #[cfg(feature = "cli")]
+    pub fn compiled(&self) -> (usize, f64) {
+        (locked(&self.shared.pipelines).len(), locked(&self.shared.compiling).as_secs_f64())
+    }
+
+    /// The most bytes in a buffer, and those that the driver holds for all, where it tells.
+    #[cfg(feature = "cli")]
+    pub fn memory(&self) -> (usize, Option<u64>) {
+        (
+            self.buffer_limit,
+            self.device.generate_allocator_report().map(|report| report.total_reserved_bytes),
+        )
+    }
+
     fn compile(&self, kernel: Kernel, storage: Storage) -> ComputePipeline {
         let (label, source) =
             (format!("{kernel:?}"), wgpu::ShaderSource::Wgsl(kernel.source(storage).into()));
-        let module = self
-            .device
-            .create_shader_module(wgpu::ShaderModuleDescriptor { label: Some(&label), source });
+        let descriptor = wgpu::ShaderModuleDescriptor { label: Some(&label), source };
+        let module = match kernel.guards_itself() {
+            // SAFETY: such a kernel clamps or tests each index, ends each loop, and never divides by zero.
+            // The checks that wgpu would add take a fifth of the product's inner loop.
+            true => unsafe {
+                self.device.create_shader_module_trusted(
+                    descriptor,
+                    wgpu::ShaderRuntimeChecks::unchecked(),
+                )
+            },
+            false => self.device.create_shader_module(descriptor),
+        };
         let layout = wgpu::PipelineLayoutDescriptor {
             label: None,
             bind_group_layouts: &[Some(self.layout())],
@@ -270,6 +363,28 @@ impl Gpu {
     /// A device that no other test shares.
     pub fn private() -> Self {
         Self::request(adapters::choose(Choice::Best).unwrap().1).unwrap()
+    }
+
+    /// The kernels of fits that it has not compiled. The fused kernel counts at any one width.
+    pub fn kernels_not_run(&self) -> Vec<String> {
+        let any_width = |kernel: Kernel| match kernel {
+            Kernel::Fused { job, loss, .. } => Kernel::Fused { vectors: 1, job, loss },
+            kernel => kernel,
+        };
+        let run = Vec::from_iter(
+            locked(&self.shared.pipelines).keys().map(|&(kernel, _)| any_width(kernel)),
+        );
+        let is_yardstick = |kernel: &Kernel| {
+            matches!(
+                kernel,
+                Kernel::MultiplyNaive | Kernel::Fused { job: super::shader::FusedJob::Read, .. }
+            )
+        };
+        let all =
+            super::shader::tests::variants().into_iter().filter(|kernel| !is_yardstick(kernel));
+        all.filter(|&kernel| !run.contains(&any_width(kernel)))
+            .map(|kernel| format!("{kernel:?}"))
+            .collect()
     }
 
     /// The shared device, with faults that no other test meets. It must not be lost.

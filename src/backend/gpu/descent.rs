@@ -2,15 +2,19 @@
 //! sends its rows' indices and the inverse factors, and brings back a loss and the next moments.
 
 use faer::MatRef;
-use wgpu::Buffer;
 
 use super::dispatch::{Batch, Dispatch, Mat};
 use super::input::Input;
 use super::layered::Layered;
 use super::operations::{self, Form};
+use super::pool::Lease;
 use super::shader::Kernel;
-use crate::Result;
-use crate::backend::descent::{Completion, Descent, Factor, Inverse, Outcome, Pace, Round, Square};
+use super::store::Chunk;
+use crate::backend::descent::{
+    Completion, Descent, Factor, Inverse, Outcome, Pace, Pending, Round, Square,
+};
+use crate::predictor::LayerShape;
+use crate::{Result, Sample};
 
 /// The modes of `descent.wgsl`.
 #[derive(Clone, Copy)]
@@ -21,7 +25,7 @@ enum Job {
     Move,
 }
 
-/// The most partial sums of a step's length: one for each thread of a workgroup.
+/// The most partial sums of the length of a layer's step: one for each thread of a workgroup.
 const PARTIALS: usize = 256;
 
 /// A [`Factor`] on the card.
@@ -34,19 +38,21 @@ pub(super) struct CardDescent<'a> {
     layered: Layered<'a>,
     completion: Completion,
     /// The weights, and then their average.
-    weights: Buffer,
-    /// m, and then v.
-    momentum: Buffer,
+    weights: Lease,
+    /// m, v, and the sums of the gradient, which are zero between steps.
+    momentum: Lease,
 }
 
 impl<'a> CardDescent<'a> {
     /// `None` if the state is too large for a buffer.
     pub fn new(layered: Layered<'a>, completion: &Completion) -> Result<Option<Self>> {
-        let (gpu, bytes) = (&layered.session.store.gpu, 8 * layered.shape.dimension());
-        if bytes.max(4 * Square::total(layered.shape) + 8) > gpu.buffer_limit {
+        let (session, dimension) = (layered.session, layered.shape.dimension());
+        if 4 * (3 * dimension).max(Square::total(layered.shape) + 2)
+            > session.store.gpu.buffer_limit
+        {
             return Ok(None);
         }
-        let (weights, momentum) = (gpu.storage(bytes)?, gpu.storage(bytes)?);
+        let (weights, momentum) = (session.lease(2 * dimension)?, session.lease(3 * dimension)?);
         Ok(Some(Self { layered, completion: completion.clone(), weights, momentum }))
     }
 
@@ -63,9 +69,15 @@ impl<'a> CardDescent<'a> {
                 vec![diagonal, left.as_ref(), right.as_ref()]
             }
         };
-        let columns = factors.clone().flat_map(matrices).flat_map(MatRef::col_iter);
-        let values = columns.flat_map(|column| column.iter().copied()).collect();
-        let (buffer, mut end) = (self.layered.session.send_single(name, values)?, 0);
+        let columns = Vec::from_iter(factors.clone().flat_map(matrices).flat_map(MatRef::col_iter));
+        let mut values = Vec::with_capacity(columns.iter().map(|column| column.nrows()).sum());
+        for column in columns {
+            match column.try_as_col_major() {
+                Some(column) => values.extend_from_slice(column.as_slice()),
+                None => values.extend(column.iter()),
+            }
+        }
+        let (buffer, mut end) = (self.layered.session.send_words(name, &values.into())?, 0);
         let mut next = |(rows, columns): (usize, usize)| {
             end += rows * columns;
             Mat::new(&buffer, end - rows * columns, columns, rows).transposed()
@@ -81,16 +93,29 @@ impl<'a> CardDescent<'a> {
         Ok(factors.map(place).collect())
     }
 
-    /// For each layer, the factors of its inputs and of its errors, and its share of the radius.
-    fn send_inverses(&self, inverses: &[Inverse]) -> Result<Vec<([CardFactor; 2], f32)>> {
+    /// For each layer, the factors of its inputs and of its errors.
+    fn send_inverses(&self, inverses: &[Inverse]) -> Result<Vec<[CardFactor; 2]>> {
         let of_inputs = inverses.iter().map(|inverse| &*inverse.of_inputs);
         let of_features = self.send("features' factor", of_inputs.clone().take(1))?;
         let of_inputs =
             of_features.into_iter().chain(self.send("inputs' factors", of_inputs.skip(1))?);
         let of_errors =
             self.send("errors' factors", inverses.iter().map(|inverse| &inverse.of_errors))?;
-        let factors = of_inputs.zip(of_errors).map(<[_; 2]>::from);
-        Ok(factors.zip(inverses.iter().map(|inverse| inverse.share)).collect())
+        Ok(of_inputs.zip(of_errors).map(<[_; 2]>::from).collect())
+    }
+
+    /// The `layers` of `descent.wgsl`.
+    fn send_layers(&self, inverses: &[Inverse]) -> Result<wgpu::Buffer> {
+        let entry = |(layer, inverse): (&LayerShape, &Inverse)| {
+            [
+                layer.start as u32,
+                layer.range().end as u32,
+                layer.stride() as u32,
+                inverse.share.to_bits(),
+            ]
+        };
+        let table = self.layered.shape.layers.iter().zip(inverses).flat_map(entry);
+        self.layered.session.send_indices("layers", table.collect())
     }
 
     /// out = factor B.
@@ -123,12 +148,11 @@ impl<'a> CardDescent<'a> {
     ) -> Result<()> {
         let Layered { session, shape } = self.layered;
         let (x, dimension) = (self.layered.layers(&self.weights, 0), shape.dimension());
-        let gradient = session.zeros("gradient", dimension)?;
         // The rows of a batch may lie in many chunks. They go through the layers together if they fit.
         let most = batches.iter().map(|batch| Input::most_rows(session, shape, batch.chunk, 0, 0));
         let rows: usize = batches.iter().map(|batch| batch.len).sum();
         for together in batches.chunks(if most.min() >= Some(rows) { batches.len() } else { 1 }) {
-            let sums = self.layered.layers(&gradient, 0);
+            let sums = self.layered.layers(&self.momentum, 2 * dimension);
             self.layered.add_gradient(together, &x, loss, Some(&sums))?;
         }
 
@@ -136,43 +160,67 @@ impl<'a> CardDescent<'a> {
         if let Some(penalty) = penalty {
             self.apply(penalty, &x[0].transposed(), &pull.transposed())?;
         }
-        let [gradient, x, momentum] = [&gradient, &self.weights, &self.momentum]
-            .map(|buffer| Mat::new(buffer, 0, 1, dimension));
+        let [x, momentum] =
+            [&self.weights, &self.momentum].map(|buffer| Mat::new(buffer, 0, 1, dimension));
         let share = (self.completion.share / rows as f64) as f32;
         let later = self.completion.penalty.as_ref().map_or(0.0, |&(_, later)| later);
         let accelerate = dispatch(Job::Accelerate, &momentum, pull.rows * pull.columns, dimension);
-        session.push(
-            accelerate.a(&gradient).b(&x).c(Some(&pull.buffer)).scalars([share, beta, later]),
-        );
+        session.push(accelerate.b(&x).c(Some(&pull.buffer)).scalars([share, beta, later]));
         Ok(())
     }
 
     /// Moves each layer along M⁻¹v.
-    fn step(&self, inverses: &[([CardFactor; 2], f32)], pace: Pace) -> Result<()> {
-        let (session, dimension) = (self.layered.session, self.layered.shape.dimension());
+    fn step(&self, inverses: &[[CardFactor; 2]], layers: &wgpu::Buffer, pace: Pace) -> Result<()> {
+        let Layered { session, shape } = self.layered;
+        let dimension = shape.dimension();
         let [half, solved] =
-            [session.scratch("half", dimension)?, session.scratch("solved", dimension)?];
-        let [x, v, half, solved] =
-            [(&self.weights, 0), (&self.momentum, dimension), (&half, 0), (&solved, 0)]
-                .map(|(buffer, offset)| self.layered.layers(buffer, offset));
-        for (depth, ([of_inputs, of_errors], share)) in inverses.iter().enumerate() {
-            let (x, v, half, solved) = (&x[depth], &v[depth], &half[depth], &solved[depth]);
-            self.apply(of_errors, v, half)?;
-            self.apply(of_inputs, &half.transposed(), &solved.transposed())?;
+            [session.matrix("half", 1, dimension)?, session.matrix("solved", 1, dimension)?];
+        let v = Mat::new(&self.momentum, dimension, 1, dimension);
+        let [of_v, of_half, of_solved] = [&v, &half, &solved]
+            .map(|all| self.layered.layers(&all.buffer, all.view.offset as usize));
+        for (depth, [of_inputs, of_errors]) in inverses.iter().enumerate() {
+            self.apply(of_errors, &of_v[depth], &of_half[depth])?;
+            self.apply(of_inputs, &of_half[depth].transposed(), &of_solved[depth].transposed())?;
+        }
 
-            let groups = (x.rows * x.columns).div_ceil(256).min(PARTIALS);
-            let lengths = Mat::new(&session.scratch("lengths", PARTIALS)?, 0, x.rows, x.columns);
-            session.push(Dispatch {
-                groups,
-                ..dispatch(Job::Measure, &lengths, groups, 0).a(v).b(solved)
-            });
-            let moving = dispatch(Job::Move, x, groups, dimension).a(solved).b(&lengths);
-            let mut moving = moving.scalars([share * pace.radius, pace.reach, pace.averaging]);
-            moving.params.block = pace.decay.to_bits();
-            moving.params.out.role = (depth + 1 == inverses.len()).into();
-            session.push(moving);
+        let each = dimension.div_ceil(4 * 256).min(PARTIALS);
+        let lengths = session.matrix("lengths", inverses.len(), each)?;
+        let mut measure = dispatch(Job::Measure, &lengths, each, 0).a(&v).b(&solved);
+        let weights = Mat::new(&self.weights, 0, inverses.len(), each);
+        let mut moving = dispatch(Job::Move, &weights, each, dimension).a(&solved).b(&lengths);
+        moving.params.block = pace.decay.to_bits();
+        (measure.buffers[0], moving.buffers[0]) = (Some(layers.clone()), Some(layers.clone()));
+        for dispatch in [measure, moving.scalars([pace.radius, pace.reach, pace.averaging])] {
+            session.push(Dispatch { groups: inverses.len() * each, work: dimension, ..dispatch });
         }
         Ok(())
+    }
+
+    /// The batches of each sample. They are in any `gathered` chunk, and else in the store's.
+    fn batches<'c>(
+        &self,
+        samples: &[&Sample],
+        gathered: Option<&'c Chunk>,
+    ) -> Result<Vec<Vec<Batch<'c>>>>
+    where
+        'a: 'c,
+    {
+        let (Layered { session, shape }, mut end) = (self.layered, 0);
+        let most = |chunk: &_| Input::most_rows(session, shape, chunk, 0, 0);
+        let Some(chunk) = gathered else {
+            return session.batches_of_each(samples, shape.features, most);
+        };
+        let cut = |sample: &&Sample| {
+            end += sample.len();
+            session.cut(
+                chunk,
+                0..sample.len(),
+                (None, end - sample.len()),
+                shape.features,
+                most(chunk),
+            )
+        };
+        Ok(samples.iter().map(cut).collect())
     }
 }
 
@@ -184,19 +232,21 @@ impl Descent for CardDescent<'_> {
     fn restart(&mut self, x: &[f64]) -> Result<()> {
         let (session, single) = (self.layered.session, x.iter().map(|&x| x as f32));
         session.write(&self.weights, &Vec::from_iter(single.clone().chain(single)));
-        session.clear(&self.momentum, x.len());
+        session.clear(&self.momentum, 3 * x.len());
         Ok(())
     }
 
-    fn run(&mut self, round: &Round<'_>) -> Result<Outcome> {
+    fn run(&mut self, round: &Round<'_>) -> Result<Pending> {
         let Layered { session, shape } = self.layered;
         let len = if round.survey.is_empty() { 0 } else { Square::total(shape) };
-        let result = session.evaluate(len + 1, |result| {
-            let samples = round.steps.iter().map(|(batch, _)| batch).chain([round.survey]);
-            let most = |chunk: &_| Input::most_rows(session, shape, chunk, 0, 0);
-            let mut batches = session.batches_of_each(samples, shape.features, most)?;
+        let flight = session.prepare(len + 1, |result| {
+            let samples =
+                Vec::from_iter(round.steps.iter().map(|(batch, _)| batch).chain([round.survey]));
+            let gathered = session.gathered(&samples, shape.features)?;
+            let mut batches = self.batches(&samples, gathered.as_ref())?;
             let survey = batches.pop().unwrap_or_default();
-            let inverses = self.send_inverses(round.inverses)?;
+            let (inverses, layers) =
+                (self.send_inverses(round.inverses)?, self.send_layers(round.inverses)?);
             let penalty =
                 self.send("penalty", self.completion.penalty.iter().map(|(first, _)| first))?;
             for (batches, &(_, pace)) in batches.iter().zip(round.steps) {
@@ -206,22 +256,27 @@ impl Descent for CardDescent<'_> {
                     penalty.first(),
                     &Mat::new(result, len, 1, 1),
                 )?;
-                self.step(&inverses, pace)?;
+                self.step(&inverses, &layers, pace)?;
             }
             let x = self.layered.layers(&self.weights, 0);
             survey
                 .iter()
                 .try_for_each(|batch| self.layered.add_moments(batch, &x, round.seed, result))
         })?;
-        let moments = result[..len].iter().map(|&sum| sum.into()).collect();
-        Ok(Outcome { loss: result[len].into(), moments })
+        let flight = flight.launch()?;
+        Ok(Box::new(move || {
+            flight.land(|result| Outcome {
+                loss: result[len].into(),
+                moments: result[..len].iter().map(|&sum| sum.into()).collect(),
+            })
+        }))
     }
 
     fn average(&mut self) -> Result<Vec<f64>> {
         let (session, dimension) = (self.layered.session, self.layered.shape.dimension());
         let average = session.evaluate(dimension, |result| {
             let average = Mat::new(&self.weights, dimension, 1, dimension);
-            session.reduce(&average, 1, 0, &Mat::new(result, 0, 1, dimension));
+            session.copy(&average, &Mat::new(result, 0, 1, dimension));
             Ok(())
         })?;
         Ok(average.into_iter().map(f64::from).collect())

@@ -21,6 +21,7 @@ pub(crate) struct Faults {
     /// The next fault, and how many chances it lets pass.
     planned: Mutex<Option<(Fault, usize)>>,
     largest_buffer: Mutex<Option<usize>>,
+    window: Mutex<Option<usize>>,
 }
 
 impl Faults {
@@ -43,6 +44,15 @@ impl Faults {
     /// Makes larger buffers run out of memory.
     pub fn limit_buffers(&self, bytes: usize) {
         *self.largest_buffer.lock().unwrap() = Some(bytes);
+    }
+
+    /// Limits the memory that the host can write to, as on a card without resizable BAR.
+    pub fn limit_window(&self, bytes: usize) {
+        *self.window.lock().unwrap() = Some(bytes);
+    }
+
+    pub fn window(&self) -> usize {
+        self.window.lock().unwrap().unwrap_or(usize::MAX)
     }
 
     pub fn largest_buffer(&self) -> usize {

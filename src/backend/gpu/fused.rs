@@ -67,8 +67,8 @@ pub(super) fn evaluate(
         }
         Ok(())
     })?;
-    let mut mean = slots.mean(&result, sample.len());
-    mean.truncate(size - 2);
+    let mut mean = vec![0.0; size - 2];
+    slots.total(&result, 0, 1.0 / sample.len() as f64, &mut mean);
     mean.drain(shape.features..size - 4);
     Ok(mean)
 }

@@ -1,7 +1,8 @@
 //! The inputs of a layer for a batch of rows, and their two products with the layer.
 
 use super::dispatch::{Batch, Mat};
-use super::operations::{BATCH_ROWS, Factor, Form};
+use super::gram::stays_sparse;
+use super::operations::{BATCH_ROWS, Factor, Finish, Form};
 use super::packing::TILED_UNITS;
 use super::session::Session;
 use super::store::Chunk;
@@ -21,21 +22,36 @@ fn expands(shape: &Shape, chunk: &Chunk) -> bool {
 }
 
 impl<'a> Input<'a> {
-    /// Cuts a sample into batches that fit the scratch memory and take a bounded time. `width` is
-    /// that of any scratch matrix the caller adds, and `work` its multiplications for each row.
+    /// Cuts a sample into batches that fit the scratch memory and take a bounded time.
     pub fn batches(
         session: &Session<'a>,
         shape: &Shape,
         sample: &Sample,
-        width: usize,
-        work: usize,
     ) -> Result<Vec<Batch<'a>>> {
-        session.batches(sample, shape.features, |chunk| {
-            Self::most_rows(session, shape, chunk, width, work)
-        })
+        session
+            .batches(sample, shape.features, |chunk| Self::most_rows(session, shape, chunk, 0, 0))
     }
 
-    /// The most rows of a chunk in one such batch.
+    /// The most rows of a chunk in a batch of so many Gram matrices of some order.
+    pub fn most_rows_of_gram(
+        session: &Session<'_>,
+        shape: &Shape,
+        chunk: &Chunk,
+        order: usize,
+        count: usize,
+    ) -> usize {
+        let (expanded, work) = match chunk.structure {
+            _ if stays_sparse(chunk, shape.features, order) => {
+                (0, 256 * chunk.mean_row() * chunk.mean_row().min(order))
+            }
+            Some(_) => (order, count * order * order),
+            None => (0, count * order * order),
+        };
+        Self::most_rows(session, shape, chunk, expanded.max(count), work)
+    }
+
+    /// The most rows of a chunk in one batch. `width` is that of any scratch matrix the caller adds, and
+    /// `work` its multiplications for each row.
     pub fn most_rows(
         session: &Session<'_>,
         shape: &Shape,
@@ -58,7 +74,9 @@ impl<'a> Input<'a> {
     pub fn new(session: &Session<'_>, shape: &Shape, batch: &'a Batch<'a>) -> Result<Self> {
         Ok(match batch.chunk.structure {
             None => Self::Dense(batch),
-            Some(_) if expands(shape, batch.chunk) => Self::Expanded(session.expand(batch, None)?),
+            Some(_) if expands(shape, batch.chunk) => {
+                Self::Expanded(session.expand(batch, None, shape.stride())?)
+            }
             Some(_) => Self::Sparse(batch),
         })
     }
@@ -76,16 +94,28 @@ impl<'a> Input<'a> {
 
     /// out = Z Wᵀ.
     pub fn apply(&self, session: &Session<'_>, layer: &Mat, out: &Mat, form: Form) -> Result<()> {
+        self.apply_and(session, layer, out, (form, None))
+    }
+
+    /// The same, with any finish.
+    pub fn apply_and(
+        &self,
+        session: &Session<'_>,
+        layer: &Mat,
+        out: &Mat,
+        (form, finish): (Form, Option<Finish<'_>>),
+    ) -> Result<()> {
         let (weights, out) = (layer.transposed(), out.left(layer.rows));
         let rows = match self {
             Self::Dense(batch) => Factor::Rows(batch),
             Self::Expanded(rows) => Factor::Matrix(rows.clone()),
             Self::Sparse(batch) => {
-                session.sparse_forward(batch, &weights, &out, form);
+                session.sparse_forward(batch, &weights, &out, form)?;
+                finish.into_iter().for_each(|finish| session.finish(&out, finish));
                 return Ok(());
             }
         };
-        session.multiply(&rows, &weights, &out, form)
+        session.multiply_and(&rows, &weights, &out, (form, finish))
     }
 
     /// W += δᵀ Z.

@@ -6,107 +6,32 @@ use wgpu::Buffer;
 
 use super::dispatch::{Batch, Dispatch, Mat};
 use super::input::Input;
-use super::operations::{Factor, Form, Slots};
-use super::session::Session;
+use super::operations::{Factor, Finish, Form, Slots};
+use super::session::{Session, single};
 use super::shader::{Kernel, Params, View};
 use crate::backend::descent::Square;
 use crate::predictor::Shape;
 use crate::{CurvatureKind, Result, Sample};
 
-/// The modes of `activate.wgsl`.
-#[derive(Clone, Copy)]
-enum Activate {
-    Apply,
-    TimesSlope,
-    AddBend,
-}
+/// From this many parameters on, a gradient stays on the card too, for CG to start from.
+const KEPT_GRADIENT: usize = 1 << 14;
 
 /// Gives a buffer of some floats, for a named use in the layer at some depth.
-type Memory<'a> = &'a dyn Fn(&'static str, usize, usize) -> Result<Buffer>;
+pub(super) type Memory<'a> = &'a dyn Fn(&'static str, usize, usize) -> Result<Buffer>;
 
 /// What the products with one curvature share, for a batch.
-struct Kept {
+pub(super) struct Kept {
     /// The activations of the hidden layers, each ending in a column of ones.
-    hidden: Vec<Mat>,
-    curvatures: Mat,
+    pub hidden: Vec<Mat>,
+    pub curvatures: Mat,
     /// For the Hessian of a network.
-    slopes: Option<Mat>,
+    pub slopes: Option<Mat>,
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Layered<'a> {
     pub session: &'a Session<'a>,
     pub shape: &'a Shape,
-}
-
-/// The curvature of a sample at a point, as a matrix to multiply by.
-pub(super) struct Product<'a> {
-    layered: Layered<'a>,
-    x: Vec<f64>,
-    sample: Sample,
-    kind: CurvatureKind,
-    /// For each batch, once the first product has found it.
-    kept: Vec<Kept>,
-}
-
-impl<'a> Product<'a> {
-    pub fn new(layered: Layered<'a>, x: &[f64], sample: &Sample, kind: CurvatureKind) -> Self {
-        Self { layered, x: x.into(), sample: sample.clone(), kind, kept: Vec::new() }
-    }
-
-    pub fn rows(&self) -> usize {
-        self.sample.len()
-    }
-
-    /// The batches of the sample, and where their sums go.
-    pub fn plan(&self) -> Result<(Vec<Batch<'a>>, Slots)> {
-        let batches = Input::batches(self.layered.session, self.layered.shape, &self.sample, 0, 0)?;
-        let slots = Slots::new(batches.len(), self.x.len());
-        Ok((batches, slots))
-    }
-
-    /// Adds the rows' products with the vector at the start of one buffer to the slots of another.
-    pub fn record(
-        &mut self,
-        (batches, slots): &(Vec<Batch<'_>>, Slots),
-        vector: &Buffer,
-        sums: &Buffer,
-    ) -> Result<()> {
-        let Self { layered, kind, .. } = *self;
-        let (session, is_network) = (layered.session, layered.shape.layers.len() > 1);
-        let own = &|_, _, len: usize| session.store.gpu.storage(4 * len);
-        // Once the curvatures are kept, only a network looks at x again.
-        let x = if self.kept.is_empty() || is_network { &self.x[..] } else { &[] };
-        let [x, vector] = [&session.send("x", x)?, vector].map(|buffer| layered.layers(buffer, 0));
-        for (at, batch) in batches.iter().enumerate() {
-            let input = Input::new(session, layered.shape, batch)?;
-            if at == self.kept.len() {
-                let (hidden, scores) = layered.forward(&input, &x, own)?;
-                let link =
-                    |kind| layered.link(from_ref(batch), &scores, kind, own).map(|found| found.0);
-                let whole = is_network && kind == CurvatureKind::Hessian;
-                let slopes = whole.then(|| link(None)).transpose()?;
-                self.kept.push(Kept { hidden, curvatures: link(Some(kind))?, slopes });
-            }
-            let sums = layered.layers(sums, slots.offset(at));
-            layered.add_product(&input, [&x, &vector], &self.kept[at], &sums)?;
-        }
-        Ok(())
-    }
-
-    /// Drops what was kept by an evaluation that failed.
-    pub fn forget(&mut self) {
-        self.kept.clear();
-    }
-
-    /// The mean product with `vector`.
-    pub fn times(&mut self, vector: &[f64]) -> Result<Vec<f64>> {
-        let (session, plan) = (self.layered.session, self.plan()?);
-        let result = session.evaluate(plan.1.len(), |result| {
-            self.record(&plan, &session.send("vector", vector)?, result)
-        });
-        Ok(plan.1.mean(&result.inspect_err(|_| self.forget())?, self.rows()))
-    }
 }
 
 impl Layered<'_> {
@@ -135,27 +60,26 @@ impl Layered<'_> {
         self.level(&|name, depth, len| self.session.scratch_at(name, depth, len), name, depth, rows)
     }
 
-    /// out = δ W.
-    fn back(self, delta: &Mat, layer: &Mat, out: &Mat) -> Result<()> {
-        self.session.multiply(&Factor::Matrix(delta.left(layer.rows)), layer, out, Form::Plain)
+    /// out = δ W, without the column of the constant input, and with any finish.
+    fn back(self, delta: &Mat, layer: &Mat, out: &Mat, finish: Option<Finish<'_>>) -> Result<()> {
+        let (delta, out) = (Factor::Matrix(delta.left(layer.rows)), out.left(layer.columns - 1));
+        self.session.multiply_and(&delta, layer, &out, (Form::Plain, finish))
     }
 
-    fn activate(self, mode: Activate, out: &Mat, inputs: &[&Mat]) {
-        let mut dispatch = Dispatch::new(Kernel::Activate, out).with(
-            mode as u32,
-            self.shape.activation as usize,
-            0,
-        );
-        dispatch.buffers[4..]
-            .iter_mut()
-            .zip(inputs)
-            .for_each(|(slot, input)| *slot = Some(input.buffer.clone()));
-        self.session.push(dispatch);
+    /// Finishes a whole hidden level in a pass of its own.
+    fn finish(self, level: &Mat, finish: Finish<'_>) {
+        self.session.finish(&level.left(level.columns - 1), finish);
     }
 
     /// The activations of the hidden layers, and the scores.
-    fn forward(self, input: &Input<'_>, x: &[Mat], memory: Memory<'_>) -> Result<(Vec<Mat>, Mat)> {
-        let first = |out: &Mat| input.apply(self.session, &x[0], out, Form::Plain);
+    pub fn forward(
+        self,
+        input: &Input<'_>,
+        x: &[Mat],
+        memory: Memory<'_>,
+    ) -> Result<(Vec<Mat>, Mat)> {
+        let first =
+            |out: &Mat, finish| input.apply_and(self.session, &x[0], out, (Form::Plain, finish));
         self.forward_from(input.rows(), first, x, memory)
     }
 
@@ -163,7 +87,7 @@ impl Layered<'_> {
     fn forward_from(
         self,
         rows: usize,
-        first: impl FnOnce(&Mat) -> Result<()>,
+        first: impl FnOnce(&Mat, Option<Finish<'static>>) -> Result<()>,
         x: &[Mat],
         memory: Memory<'_>,
     ) -> Result<(Vec<Mat>, Mat)> {
@@ -171,19 +95,30 @@ impl Layered<'_> {
             true => self.level(memory, "level", depth, rows),
             false => self.scratch("level", depth, rows),
         };
+        let finish =
+            |depth: usize| (depth + 1 < x.len()).then_some(Finish::Activate(self.shape.activation));
         let (mut hidden, mut outputs) = (Vec::new(), level(0)?);
-        first(&outputs)?;
+        first(&outputs, finish(0))?;
         for (depth, layer) in x.iter().enumerate().skip(1) {
-            self.activate(Activate::Apply, &outputs, &[]);
             hidden.push(std::mem::replace(&mut outputs, level(depth)?));
-            Input::of(&hidden[depth - 1]).apply(self.session, layer, &outputs, Form::Plain)?;
+            Input::of(&hidden[depth - 1]).apply_and(
+                self.session,
+                layer,
+                &outputs,
+                (Form::Plain, finish(depth)),
+            )?;
         }
         Ok((hidden, outputs))
     }
 
+    /// The scores of a batch, in scratch memory.
+    pub fn scores(self, input: &Input<'_>, x: &[Mat]) -> Result<Mat> {
+        Ok(self.forward(input, x, &|name, depth, len| self.session.scratch_at(name, depth, len))?.1)
+    }
+
     /// The weighted curvatures of some kind or else the slopes, and a column of partial sums of the
     /// weighted losses.
-    fn link(
+    pub fn link(
         self,
         batches: &[Batch<'_>],
         scores: &Mat,
@@ -220,24 +155,37 @@ impl Layered<'_> {
         kind: CurvatureKind,
     ) -> Result<Mat> {
         let scratch = &|name, depth, len| self.session.scratch_at(name, depth, len);
-        Ok(self.link(from_ref(batch), &self.forward(input, x, scratch)?.1, Some(kind), scratch)?.0)
+        Ok(self.link(from_ref(batch), &self.scores(input, x)?, Some(kind), scratch)?.0)
     }
 
-    /// The mean gradient if it is wanted, followed by the mean loss.
-    pub fn evaluate(self, x: &[f64], sample: &Sample, with_gradient: bool) -> Result<Vec<f64>> {
-        let (session, batches) =
-            (self.session, Input::batches(self.session, self.shape, sample, 0, 0)?);
-        let len = if with_gradient { x.len() } else { 0 };
+    /// The mean loss. It also sets the mean `gradient`, unless that is empty.
+    pub fn evaluate(self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
+        let (session, batches) = (self.session, Input::batches(self.session, self.shape, sample)?);
+        let (len, point, share, mut loss) =
+            (gradient.len(), single(x), 1.0 / sample.len() as f64, [0.0]);
         let slots = Slots::new(batches.len(), len + 1);
-        let result = session.evaluate(slots.len(), |result| {
-            let x = self.layers(&session.send("x", x)?, 0);
+        let record = |result: &Buffer| {
+            let x = self.layers(&session.send_words("x", &point)?, 0);
             batches.iter().enumerate().try_for_each(|(at, batch)| {
                 let loss = Mat::new(result, slots.offset(at) + len, 1, 1);
-                let sums = with_gradient.then(|| self.layers(result, slots.offset(at)));
+                let sums = (len > 0).then(|| self.layers(result, slots.offset(at)));
                 self.add_gradient(from_ref(batch), &x, &loss, sums.as_deref())
-            })
+            })?;
+            // So long a result has a single slot.
+            if len >= KEPT_GRADIENT {
+                session.copy(
+                    &Mat::new(result, 0, 1, len),
+                    &Mat::new(&session.own("gradient", len)?, 0, 1, len),
+                );
+                session.last_gradient.replace(Some((point.clone(), sample.clone())));
+            }
+            Ok(())
+        };
+        session.evaluate_with(slots.len(), record, |result| {
+            slots.total(result, 0, share, gradient);
+            slots.total(result, len, share, &mut loss);
         })?;
-        Ok(slots.mean(&result, sample.len()))
+        Ok(loss[0])
     }
 
     /// Adds the losses of some consecutive batches to `loss`, and their gradient to any `sums`. Their
@@ -253,10 +201,15 @@ impl Layered<'_> {
         let scratch = &|name, depth, len| session.scratch_at(name, depth, len);
         // Batches share the memory that sparse rows are expanded in, so only the last stays there.
         let mut last = None;
-        let first = |out: &Mat| {
+        let first = |out: &Mat, finish| {
             batches.iter().try_for_each(|batch| {
                 let input = last.insert(Input::new(session, self.shape, batch)?);
-                input.apply(session, &x[0], &rows_of(out, batch, batches), Form::Plain)
+                input.apply_and(
+                    session,
+                    &x[0],
+                    &rows_of(out, batch, batches),
+                    (Form::Plain, finish),
+                )
             })
         };
         let (hidden, scores) = self.forward_from(rows, first, x, scratch)?;
@@ -276,8 +229,7 @@ impl Layered<'_> {
     /// The errors of the hidden layer at depth `below`, whose activations are `h`, from those above it.
     fn descend(self, delta: &Mat, x: &[Mat], below: usize, h: &Mat) -> Result<Mat> {
         let back = self.scratch("back", below, h.rows)?;
-        self.back(delta, &x[below + 1], &back)?;
-        self.activate(Activate::TimesSlope, &back, &[h]);
+        self.back(delta, &x[below + 1], &back, Some(Finish::TimesSlope(self.shape.activation, h)))?;
         Ok(back)
     }
 
@@ -307,7 +259,7 @@ impl Layered<'_> {
     }
 
     /// Pearlmutter's product: `d_name` is the derivative of `name` along the vector.
-    fn add_product(
+    pub fn add_product(
         self,
         input: &Input<'_>,
         [x, vector]: [&[Mat]; 2],
@@ -315,11 +267,12 @@ impl Layered<'_> {
         sums: &[Mat],
     ) -> Result<()> {
         let (session, rows, form) = (self.session, input.rows(), Form::Plain);
+        let activation = self.shape.activation;
         let (mut d_hidden, mut d_delta) = (Vec::new(), self.scratch("change", 0, rows)?);
         input.apply(session, &vector[0], &d_delta, form)?;
         for (depth, h) in (1..).zip(&kept.hidden) {
             let d_h = std::mem::replace(&mut d_delta, self.scratch("change", depth, rows)?);
-            self.activate(Activate::TimesSlope, &d_h, &[h]);
+            self.finish(&d_h, Finish::TimesSlope(activation, h));
             Input::of(h).apply(session, &vector[depth], &d_delta, form)?;
             Input::of(&d_h).apply(session, &x[depth], &d_delta.adding(), form)?;
             d_hidden.push(d_h);
@@ -331,17 +284,17 @@ impl Layered<'_> {
         for (below, (h, d_h)) in kept.hidden.iter().zip(&d_hidden).enumerate().rev() {
             let (depth, d_back) = (below + 1, self.scratch("back change", below, rows)?);
             Input::of(h).add(session, &d_delta, &sums[depth], form)?;
-            self.back(&d_delta, &x[depth], &d_back)?;
+            self.back(&d_delta, &x[depth], &d_back, None)?;
             if let Some(delta) = &slopes {
                 Input::of(d_h).add(session, delta, &sums[depth], form)?;
-                self.back(delta, &vector[depth], &d_back.adding())?;
+                self.back(delta, &vector[depth], &d_back.adding(), None)?;
             }
-            self.activate(Activate::TimesSlope, &d_back, &[h]);
+            self.finish(&d_back, Finish::TimesSlope(activation, h));
             if let Some(delta) = &mut slopes {
                 let back = self.scratch("back", below, rows)?;
-                self.back(delta, &x[depth], &back)?;
-                self.activate(Activate::AddBend, &d_back, &[h, &back, d_h]);
-                self.activate(Activate::TimesSlope, &back, &[h]);
+                self.back(delta, &x[depth], &back, None)?;
+                self.finish(&d_back, Finish::AddBend(activation, [h, &back, d_h]));
+                self.finish(&back, Finish::TimesSlope(activation, h));
                 *delta = back;
             }
             d_delta = d_back;

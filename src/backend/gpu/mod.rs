@@ -1,21 +1,31 @@
 //! The GPU backend, and the only user of wgpu.
 
 mod adapters;
+mod batches;
 mod cg;
+mod cg_blocks;
+mod cg_metric;
 mod context;
 mod courier;
 mod descent;
 mod dispatch;
+mod encoder;
 #[cfg(test)]
 pub(crate) mod faults;
+mod flight;
 mod fused;
+mod gram;
 mod input;
 mod layered;
 mod operations;
 mod packing;
+mod pool;
+mod product;
 mod products;
 mod session;
 mod shader;
+mod sparse;
+mod staging;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -23,28 +33,30 @@ mod upload;
 mod yardstick;
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 pub(crate) use adapters::{AdapterInfo, Choice, adapters};
 use cg::CardVectors;
 pub(crate) use context::Gpu;
 use descent::CardDescent;
-use dispatch::Mat;
+use dispatch::{Batch, Mat};
 use input::Input;
-use layered::{Layered, Product};
+use layered::Layered;
 use operations::{Form, in_range};
 pub(crate) use packing::Packer;
+use product::Product;
 use products::GpuProducts;
-use session::Session;
+use session::{Session, single};
 use shader::FusedJob;
-use store::Chunk;
 pub(crate) use store::GpuStore;
+use store::{Chunk, Upload};
 
+use super::card_cg::{CardCg, Constraints};
 use super::descent::{Completion, Descent, Square};
-use super::{Arithmetic, GpuCounts, Kernels, Losses, Penalised, Store, Survey};
-use crate::core::cg::CgVectors;
+use super::{Account, Arithmetic, Kernels, Losses, Store, Survey};
 use crate::core::vector::scaled;
 use crate::predictor::Shape;
-use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
+use crate::{Curvature, CurvatureKind, Dataset, FiniteSum, Result, Sample};
 
 /// About the values that a mid-range card reads in the time of a round trip: 64 MiB.
 const VALUES_PER_ROUND_TRIP: usize = 1 << 24;
@@ -59,6 +71,10 @@ impl Store for GpuStore {
             arithmetic.longest_sum = fused::LONGEST_SPAN as f64;
         }
         Kernels { losses: Box::new(losses), products, arithmetic }
+    }
+
+    fn with_targets_of(&self, data: &Dataset<'_>) -> Result<Option<Arc<dyn Store>>> {
+        Ok(Some(Arc::new(self.retargeted(data)?)))
     }
 }
 
@@ -85,7 +101,7 @@ impl<'a> GpuLosses<'a> {
 
 /// Whether scores at `x` could overflow. Shaders cannot be trusted with Inf, so it is caught here.
 fn is_wild(x: &[f64]) -> bool {
-    x.iter().any(|x| x.abs() > 1e18)
+    x.iter().fold(false, |is_wild, x| is_wild | (x.abs() > 1e18))
 }
 
 impl FiniteSum for GpuLosses<'_> {
@@ -102,19 +118,22 @@ impl FiniteSum for GpuLosses<'_> {
     }
 
     fn gradient(&self, x: &[f64], sample: &Sample, gradient: &mut [f64]) -> Result<f64> {
+        if is_wild(x) {
+            gradient.fill(f64::INFINITY);
+            return Ok(f64::INFINITY);
+        }
+        if !self.fused {
+            return self.layered().evaluate(x, sample, gradient);
+        }
         let job = if gradient.is_empty() { FusedJob::Value } else { FusedJob::Gradient };
-        let mean = match self.fused {
-            _ if is_wild(x) => vec![f64::INFINITY; x.len() + 1],
-            true => fused::evaluate(
-                &self.session,
-                &self.shape,
-                job,
-                [x, &[]],
-                sample,
-                CurvatureKind::Hessian,
-            )?,
-            false => self.layered().evaluate(x, sample, !gradient.is_empty())?,
-        };
+        let mean = fused::evaluate(
+            &self.session,
+            &self.shape,
+            job,
+            [x, &[]],
+            sample,
+            CurvatureKind::Hessian,
+        )?;
         gradient.copy_from_slice(&mean[..gradient.len()]);
         Ok(mean[mean.len() - 1])
     }
@@ -125,15 +144,25 @@ impl FiniteSum for GpuLosses<'_> {
         sample: &Sample,
         kind: CurvatureKind,
     ) -> Result<Box<dyn Curvature + '_>> {
-        let mut layered = Product::new(self.layered(), x, sample, kind);
+        if !self.fused {
+            let (mut product, share) =
+                (Product::new(self.layered(), single(x), sample, kind), 1.0 / sample.len() as f64);
+            return Ok(Box::new(move |vector: &[f64], out: &mut [f64]| {
+                product.times(vector, share, out)
+            }));
+        }
         let (x, sample) = (x.to_vec(), sample.clone());
-        Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
-            let (session, job) = (&self.session, FusedJob::Product);
-            let mean = in_range(vector, |vector| match self.fused {
-                true => fused::evaluate(session, &self.shape, job, [&x, vector], &sample, kind),
-                false => layered.times(vector),
-            })?;
-            product.copy_from_slice(&mean[..product.len()]);
+        Ok(Box::new(move |vector: &[f64], out: &mut [f64]| {
+            let (size, job) = (in_range(vector).0, FusedJob::Product);
+            let mean = fused::evaluate(
+                &self.session,
+                &self.shape,
+                job,
+                [&x, &scaled(1.0 / size, vector)],
+                &sample,
+                kind,
+            )?;
+            out.copy_from_slice(&scaled(size, &mean[..out.len()]));
             Ok(())
         }))
     }
@@ -148,40 +177,71 @@ impl Losses for GpuLosses<'_> {
         scales: &[f64],
     ) -> Result<Survey> {
         let (session, layered, units) = (&self.session, self.layered(), self.shape.units());
-        let width = units + usize::from(!scales.is_empty());
-        let found = self.products().for_each_row(
-            sample,
-            width,
-            [x, scales],
-            |batch, input, [x, sent], out| {
-                session.reduce(
-                    &layered.curvatures(batch, input, &layered.layers(x, 0), kind)?,
-                    1,
-                    0,
-                    &out.left(units),
-                );
-                if scales.is_empty() {
-                    return Ok(());
+        let (width, x, scales) =
+            (units + usize::from(!scales.is_empty()), single(x), single(scales));
+        let record = |batch: &Batch<'_>, input: &Input<'_>, out: &Mat| {
+            let x = layered.layers(&session.send_words("x", &x)?, 0);
+            session.copy(&layered.curvatures(batch, input, &x, kind)?, &out.left(units));
+            if scales.is_empty() {
+                return Ok(());
+            }
+            let scales = Mat::new(&session.send_words("scales", &scales)?, 0, 1, scales.len());
+            input.apply(session, &scales, &out.after(units), Form::Squared)
+        };
+        let mut found =
+            Survey { curvatures: Vec::with_capacity(units * sample.len()), lengths: Vec::new() };
+        self.products().for_each_row(sample, width, record, |part| {
+            for row in part.chunks(if width == units { part.len() } else { width }) {
+                let (curvatures, length) = row.split_at(row.len() + units - width);
+                found.curvatures.extend(curvatures.iter().map(|&one| f64::from(one)));
+                found.lengths.extend(length.iter().map(|&one| f64::from(one)));
+            }
+        })?;
+        Ok(found)
+    }
+
+    fn scores(&self, points: &[Vec<f64>], sample: &Sample) -> Result<Option<Vec<Vec<f32>>>> {
+        let (session, layered, outputs) = (&self.session, self.layered(), self.shape.outputs());
+        let (dimension, mut found) = (self.shape.dimension(), Vec::new());
+        if points.iter().any(|x| is_wild(x)) {
+            return Ok(None);
+        }
+        let batches = Input::batches(session, &self.shape, sample)?;
+        let (each, room) =
+            (outputs * sample.len(), session.store.scratch.min(session.store.gpu.buffer_limit / 8));
+        if each > room {
+            return Ok(None);
+        }
+        for points in points.chunks((room / each.max(dimension)).max(1)) {
+            let record = |result: &wgpu::Buffer| {
+                let all = session.send("points", &points.concat())?;
+                for batch in &batches {
+                    let input = Input::new(session, &self.shape, batch)?;
+                    for at in 0..points.len() {
+                        let out = Mat::new(
+                            result,
+                            at * each + batch.position * outputs,
+                            batch.len,
+                            outputs,
+                        );
+                        session.copy(
+                            &layered.scores(&input, &layered.layers(&all, at * dimension))?,
+                            &out,
+                        );
+                    }
                 }
-                input.apply(
-                    session,
-                    &Mat::new(sent, 0, 1, scales.len()),
-                    &out.after(units),
-                    Form::Squared,
-                )
-            },
-        )?;
-        let rows = || found.chunks(width);
-        let curvatures = rows().flat_map(|row| &row[..units]).copied().collect();
-        Ok(Survey {
-            curvatures,
-            lengths: rows().filter_map(|row| row.get(units).copied()).collect(),
-        })
+                Ok(())
+            };
+            session.evaluate_with(each * points.len(), record, |all| {
+                found.extend(all.chunks(each).map(<[f32]>::to_vec))
+            })?;
+        }
+        Ok(Some(found))
     }
 
     fn moments(&self, x: &[f64], sample: &Sample, seed: u32) -> Result<Vec<f64>> {
         let (session, layered) = (&self.session, self.layered());
-        let batches = Input::batches(session, &self.shape, sample, 0, 0)?;
+        let batches = Input::batches(session, &self.shape, sample)?;
         let sums = session.evaluate(Square::total(&self.shape), |sums| {
             let x = layered.layers(&session.send("x", x)?, 0);
             batches.iter().try_for_each(|batch| layered.add_moments(batch, &x, seed, sums))
@@ -217,22 +277,21 @@ impl Losses for GpuLosses<'_> {
     }
 
     /// The few parameters of the fused path cross the bus with its uniforms anyway.
-    fn cg_vectors(
-        &self,
-        x: &[f64],
-        sample: &Sample,
-        kind: CurvatureKind,
-        matrix: &dyn Fn() -> Penalised,
-    ) -> Result<Option<Box<dyn CgVectors + '_>>> {
-        if self.fused || 4 * cg::state_len(x.len()) > self.session.store.gpu.buffer_limit {
+    fn cg(&self, constraints: Constraints) -> Result<Option<Box<dyn CardCg + '_>>> {
+        if self.fused {
             return Ok(None);
         }
-        let product = Product::new(self.layered(), x, sample, kind);
-        Ok(Some(Box::new(CardVectors::new(self.layered(), product, matrix())?)))
+        Ok(CardVectors::new(self.layered(), constraints)?.map(|vectors| Box::new(vectors) as _))
     }
 
-    fn gpu_counts(&self) -> Option<GpuCounts> {
-        Some(self.session.counts.get())
+    fn is_on_card(&self) -> bool {
+        true
+    }
+
+    fn charge(&self, account: &Account) {
+        let uploads = self.session.store.uploads.iter();
+        uploads.for_each(|&Upload(number, counts)| account.ledger.count_upload(number, counts));
+        self.session.account.replace(account.clone());
     }
 
     fn read(&self) -> Result<f64> {

@@ -1,16 +1,18 @@
-//! Each kernel as an operation on matrices, with its work cut so that no thread loops for long.
-
-use wgpu::Buffer;
+//! The dense kernels as operations on matrices, with their work cut so that no thread loops for long.
 
 use super::dispatch::{Batch, Dispatch, FULL_CARD, Mat};
-use super::session::Session;
-use super::shader::{Kernel, Source, Tile};
-use super::store::Chunk;
-use crate::Result;
-use crate::core::vector::scaled;
+use super::flight::Words;
+use super::session::{Session, single};
+use super::shader::{Kernel, Source, Then, Tile};
+use crate::backend::Weighted;
+use crate::{Activation, Result};
 
 /// The rows in a batch: fixed-point sums have room for this many.
 pub(super) const BATCH_ROWS: usize = 1 << 18;
+/// A product with fewer tiles than this leaves much of a mid-range card idle.
+const FEW_TILES: usize = 3 * FULL_CARD / 8;
+/// A sum of matrices' elements that is no longer than this takes less time than a second dispatch.
+const SHORT_SUM: usize = 512;
 
 /// The left factor of a product.
 #[derive(Clone)]
@@ -21,7 +23,7 @@ pub(super) enum Factor<'a> {
     /// Their transpose.
     Columns(&'a Batch<'a>),
     /// That transpose, cut down to the columns in a list, whose last stands for the 1.
-    Chosen(&'a Batch<'a>, &'a Buffer),
+    Chosen(&'a Batch<'a>, &'a Mat),
 }
 
 /// What a product takes of the rows.
@@ -33,12 +35,15 @@ pub(super) enum Form {
     Gram,
 }
 
-impl Batch<'_> {
-    /// The threads that share a row: a power of two that leaves each a few entries of a mean row,
-    /// and at most 2¹⁴ of the longest.
-    fn lanes(&self) -> usize {
-        (self.chunk.mean_row() / 8).max(self.chunk.longest_row >> 14).next_power_of_two().min(256)
-    }
+/// What becomes of the outputs of a hidden layer, or of their derivatives. It also sets the column after them,
+/// which is the next layer's constant input.
+#[derive(Clone, Copy)]
+pub(super) enum Finish<'a> {
+    Activate(Activation),
+    /// With the activations, laid out alike.
+    TimesSlope(Activation, &'a Mat),
+    /// The term of σ″ in a Hessian product; see `activate.wgsl`.
+    AddBend(Activation, [&'a Mat; 3]),
 }
 
 impl Session<'_> {
@@ -54,14 +59,38 @@ impl Session<'_> {
         });
     }
 
+    pub fn copy(&self, from: &Mat, out: &Mat) {
+        self.reduce(from, 1, 0, out);
+    }
+
     /// out = A B.
     pub fn multiply(&self, a: &Factor<'_>, b: &Mat, out: &Mat, form: Form) -> Result<()> {
-        let (m, n, k, tile) = (out.rows, out.columns, b.rows, Tile::for_columns(out.columns));
-        let tiles = m.div_ceil(tile.rows()) * n.div_ceil(tile.columns());
+        self.multiply_and(a, b, out, (form, None))
+    }
+
+    /// The same, with any `finish`. That takes no pass of its own unless the sum is split.
+    pub fn multiply_and(
+        &self,
+        a: &Factor<'_>,
+        b: &Mat,
+        out: &Mat,
+        (form, finish): (Form, Option<Finish<'_>>),
+    ) -> Result<()> {
+        let (m, n, k) = (out.rows, out.columns, b.rows);
+        let count = |tile: Tile| m.div_ceil(tile.rows()) * n.div_ceil(tile.columns());
+        let (is_short, tile) =
+            (matches!(a, Factor::Matrix(_)) && k <= SHORT_SUM, Tile::for_columns(n));
+        let tile =
+            if is_short && count(tile) < FEW_TILES { Tile::for_columns(n.min(32)) } else { tile };
         // The sum is split to keep it accurate and to fill the card, as far as the partial results
         // have room, and in any case so that no thread loops for long.
-        let accurate = if k <= 1024 && m >= k { 1 } else { k.div_ceil(256).min(1024) };
-        let filling = FULL_CARD.div_ceil(tiles).min(k.div_ceil(32));
+        let tiles = count(tile);
+        let accurate = if is_short || k <= 1024 && m >= k { 1 } else { k.div_ceil(256).min(1024) };
+        let filling = if is_short || tiles >= FEW_TILES {
+            1
+        } else {
+            (2 * FEW_TILES).div_ceil(tiles).min(k.div_ceil(32))
+        };
         let splits = accurate.max(filling).min(self.store.scratch / (m * n)).max(k.div_ceil(8192));
         let span = k.div_ceil(splits).next_multiple_of(16);
         let splits = k.div_ceil(span);
@@ -69,33 +98,58 @@ impl Session<'_> {
             1 => out.clone(),
             _ => Mat::new(&self.scratch("partials", splits * m * n)?, 0, m, n),
         };
+        let (then, activation, activations) = match finish.filter(|_| splits == 1) {
+            Some(Finish::Activate(activation)) => (Then::Activate, activation as u32, None),
+            Some(Finish::TimesSlope(activation, h)) => {
+                (Then::TimesSlope, activation as u32, Some(&h.buffer))
+            }
+            _ => (Then::Nothing, 0, None),
+        };
         let from = |source| {
-            let kernel = Kernel::Multiply { tile, source, gram: form == Form::Gram };
-            Dispatch::new(kernel, &partial).b(b).with((form == Form::Squared).into(), k, span)
+            let kernel = Kernel::Multiply { tile, source, gram: form == Form::Gram, then };
+            Dispatch::new(kernel, &partial).b(b).c(activations).with(
+                (form == Form::Squared).into(),
+                k,
+                span,
+            )
         };
         let mut dispatch = match a {
             Factor::Matrix(a) => from(Source::Matrix).a(a),
             Factor::Rows(batch) | Factor::Columns(batch) => from(Source::Rows).on(batch),
-            Factor::Chosen(batch, columns) => from(Source::Chosen).on(batch).c(Some(columns)),
+            Factor::Chosen(batch, list) => {
+                let mut dispatch = from(Source::Chosen).on(batch).a(list);
+                dispatch.buffers[2] = Some(list.buffer.clone());
+                dispatch
+            }
         };
-        dispatch.params.a.role = matches!(a, Factor::Rows(_)).into();
+        (dispatch.params.a.role, dispatch.params.block) =
+            (matches!(a, Factor::Rows(_)).into(), activation);
         self.push(Dispatch { groups: tiles * splits, work: m * k * n.div_ceil(16), ..dispatch });
         if splits > 1 {
             self.reduce(&partial, splits, m * n, out);
         }
+        finish
+            .filter(|_| then == Then::Nothing)
+            .into_iter()
+            .for_each(|finish| self.finish(out, finish));
         Ok(())
     }
 
-    /// A sparse batch as a plain matrix, each row followed by a 1. To take only so many of the
-    /// columns, `chosen` has the place of each among those, or -1.
-    pub fn expand(&self, batch: &Batch<'_>, chosen: Option<(&Buffer, usize)>) -> Result<Mat> {
-        let columns = 1 + chosen.map_or(batch.params.features as usize, |(_, count)| count);
-        let out = Mat::new(&self.zeros("expanded", batch.len * columns)?, 0, batch.len, columns);
-        let dispatch =
-            Dispatch::new(Kernel::Expand, &out).on(batch).c(chosen.map(|(places, _)| places));
-        let dispatch = dispatch.with(chosen.is_some().into(), 0, batch.lanes());
-        self.push(dispatch.threads(batch.len * batch.lanes()));
-        Ok(out)
+    /// Finishes a hidden layer's outputs in a pass of its own.
+    pub fn finish(&self, out: &Mat, finish: Finish<'_>) {
+        let (mode, activation, inputs) = match &finish {
+            Finish::Activate(activation) => (0, activation, &[][..]),
+            Finish::TimesSlope(activation, h) => (1, activation, std::slice::from_ref(h)),
+            Finish::AddBend(activation, inputs) => (2, activation, &inputs[..]),
+        };
+        let mut dispatch =
+            Dispatch::new(Kernel::Activate, &out.left(out.columns + 1)).with(mode, 0, 0);
+        dispatch.params.block = *activation as u32;
+        dispatch.buffers[4..]
+            .iter_mut()
+            .zip(inputs)
+            .for_each(|(slot, input)| *slot = Some(input.buffer.clone()));
+        self.push(dispatch);
     }
 
     /// Turns a change in the scores into the change in the slopes.
@@ -103,64 +157,28 @@ impl Session<'_> {
         self.push(Dispatch::new(Kernel::Bend, change).a(curvatures).threads(change.rows));
     }
 
-    /// out = Z B for a sparse batch.
-    pub fn sparse_forward(&self, batch: &Batch<'_>, b: &Mat, out: &Mat, form: Form) {
-        let dispatch = Dispatch::new(Kernel::SparseForward, out).on(batch).b(b);
-        let dispatch = dispatch.with(form as u32, 0, batch.lanes());
-        let elements = batch.len * out.columns;
-        self.push(Dispatch {
-            work: 4 * elements * batch.chunk.mean_row(),
-            ..dispatch.threads(elements * batch.lanes())
-        });
+    /// Each row's curvature in each score alone.
+    pub fn diagonals(&self, curvatures: &Mat, out: &Mat) {
+        self.push(Dispatch::new(Kernel::Bend, out).a(curvatures).with(1, 0, 0).threads(out.rows));
     }
 
-    /// out += Zᵀ U for a sparse batch; for [`Form::Gram`], Zᵀ diag(U) Z.
-    pub fn sparse_backward(&self, batch: &Batch<'_>, u: &Mat, out: &Mat, form: Form) -> Result<()> {
-        let (outputs, elements) = (out.rows * out.columns, batch.len * u.columns);
-        let copies = ((1 << 16) / outputs).min(batch.len / 256).clamp(1, 64);
-        let sums = self.zeros("fixed point", 2 + 2 * copies * outputs)?;
-        let columns = self.store.columns.as_ref();
-        let prepare = |kernel, out: &Mat| {
-            Dispatch::new(kernel, out)
-                .on(batch)
-                .b(u)
-                .c(columns.map(|columns| &columns.scales))
-                .with(form as u32, copies, batch.lanes())
-        };
-        let fixed = Mat::new(&sums, 0, out.rows, out.columns);
-        self.push(prepare(Kernel::SparseExtent, &fixed.left(u.columns)).threads(elements));
-        let Chunk { longest_row, .. } = *batch.chunk;
-        let work = 16 * elements * batch.chunk.mean_row();
-        if form == Form::Gram {
-            // A thread of the outer product loops over the row for each of its entries.
-            let lanes = batch.lanes().max((longest_row.pow(2) >> 14).next_power_of_two());
-            let outer = prepare(Kernel::SparseOuter, &fixed).with(form as u32, copies, lanes);
-            let work = work * batch.chunk.mean_row();
-            self.push(Dispatch { work, ..outer.threads(elements * lanes) });
-        } else {
-            // The more rows a workgroup takes, the fewer sums it hands on for each.
-            let at_once = 256 / batch.lanes();
-            let rounds = (elements / FULL_CARD).min(1024) / at_once;
-            let block = at_once * rounds.min((1 << 14) / (4 + longest_row / batch.lanes())).max(1);
-            let mut scatter = prepare(Kernel::SparseScatter, &fixed);
-            scatter.params.block = block as u32;
-            scatter.buffers[4] = columns.map(|columns| columns.frequent.clone());
-            self.push(Dispatch { groups: batch.len.div_ceil(block) * u.columns, work, ..scatter });
-        }
-        let mut collect = prepare(Kernel::SparseCollect, out);
-        collect.buffers[0] = Some(sums);
-        self.push(collect);
-        Ok(())
+    /// Uploads the coefficients of a batch, for this evaluation.
+    pub fn coefficients(&self, rows: &Weighted, batch: &Batch<'_>) -> Result<Mat> {
+        let own = &rows.coefficients[batch.position * rows.per_row..][..batch.len * rows.per_row];
+        Ok(Mat::new(&*self.lease_with(single(own))?, 0, batch.len, rows.per_row))
     }
 }
 
-/// Applies a linear map to `vector`, scaled on the way to the middle of f32's range.
-pub(super) fn in_range(
-    vector: &[f64],
-    map: impl FnOnce(&[f64]) -> Result<Vec<f64>>,
-) -> Result<Vec<f64>> {
-    let size = vector.iter().fold(1e-300, |size, v| v.abs().max(size)).log2().round().exp2();
-    Ok(scaled(size, &map(&scaled(1.0 / size, vector))?))
+/// A power of two, and a vector divided by it, which is then in the middle of f32's range.
+pub(super) fn in_range(vector: &[f64]) -> (f64, Words) {
+    let size = vector
+        .iter()
+        .fold(1e-300, |size, v| if v.abs() > size { v.abs() } else { size })
+        .log2()
+        .round()
+        .exp2();
+    let inverse = 1.0 / size;
+    (size, Vec::from_iter(vector.iter().map(|v| (inverse * v) as f32)).into())
 }
 
 /// The result of an evaluation, as a few sums that the host adds in f64: batches of sorted rows have
@@ -185,10 +203,13 @@ impl Slots {
         batch * self.count / self.batches * self.size
     }
 
-    pub fn mean(&self, result: &[f32], rows: usize) -> Vec<f64> {
-        let total = |at: usize| {
-            result[at..].iter().step_by(self.size).map(|&sum| f64::from(sum)).sum::<f64>()
-        };
-        (0..self.size).map(|at| total(at) / rows as f64).collect()
+    /// Sets `out` to the totals from element `first` on, times a `factor`.
+    pub fn total(&self, result: &[f32], first: usize, factor: f64, out: &mut [f64]) {
+        out.iter_mut().zip(&result[first..]).for_each(|(out, &sum)| *out = factor * f64::from(sum));
+        for slot in result.chunks(self.size).skip(1) {
+            out.iter_mut()
+                .zip(&slot[first..])
+                .for_each(|(out, &sum)| *out += factor * f64::from(sum));
+        }
     }
 }

@@ -2,12 +2,11 @@
 
 use std::ops::Range;
 
-use bytemuck::cast_slice;
+use bytemuck::{cast_slice, cast_slice_mut};
 use half::f16;
 use half::slice::HalfFloatSliceExt;
-use rayon::prelude::*;
 
-use super::courier::{Courier, PIECE};
+use super::courier::Courier;
 use super::shader::FREQUENT_COLUMNS;
 use super::store::{Chunk, Columns};
 use crate::backend::Conditioning;
@@ -118,53 +117,77 @@ impl<'a> Packer<'a> {
         self.chunk_bytes(rows).into_iter().chain(self.column_bytes().unwrap_or_default()).sum()
     }
 
-    fn pack(&self, rows: Range<usize>, out: &mut [f32]) {
-        let matrix = self.matrix();
-        if self.sparse {
-            let first = matrix.offset(rows.start);
-            return rows.for_each(|row| {
-                self.conditioning.apply(matrix.row(row), &mut out[matrix.offset(row) - first..])
-            });
-        }
-        let tiles = out.par_chunks_mut(TILE * self.width()).enumerate();
-        tiles.for_each_init(
-            || vec![0.0; self.width()],
-            |values, (tile, out)| {
-                for (lane, row) in (rows.start + tile * TILE..rows.end).take(TILE).enumerate() {
-                    self.write_dense(row, values);
-                    let slots = out.as_chunks_mut::<4>().0[lane..].iter_mut().step_by(TILE);
-                    slots.zip(values.as_chunks().0).for_each(|(slot, vector)| *slot = *vector);
-                }
-            },
-        );
+    fn conditioned(&self, column: usize, value: f32) -> f32 {
+        let (shift, scale) = self.conditioning.column(column);
+        (value - shift) * scale
     }
 
-    fn write_dense(&self, row: usize, out: &mut [f32]) {
-        if !self.matrix().is_sparse() {
-            return self.conditioning.apply(self.matrix().row(row), out);
-        }
+    /// Writes the values that some rows take up, from the `first` on, and zeros after the last.
+    fn pack(&self, rows: &Range<usize>, first: usize, out: &mut [f32]) {
         out.fill(0.0);
-        self.entries(row..row + 1).for_each(|(column, value)| out[column] = value as f32);
+        let (Layout::Sparse { indices, values, .. }, true) = (self.matrix().layout(), self.sparse)
+        else {
+            return self.pack_tiles(rows, first, out);
+        };
+        let entries = self.matrix().offset(rows.start) + first..self.matrix().offset(rows.end);
+        for (out, (&column, &value)) in
+            out.iter_mut().zip(indices[entries.clone()].iter().zip(&values[entries]))
+        {
+            *out = self.conditioned(column as usize, value);
+        }
     }
 
-    /// Fills a chunk with some rows of the data set.
-    pub(super) fn send(
+    /// A tile has the first vector of each of its rows, then the second, and so on.
+    fn pack_tiles(&self, rows: &Range<usize>, first: usize, out: &mut [f32]) {
+        let (width, mut done, mut out) = (self.width(), first / TILE, out.as_chunks_mut::<4>().0);
+        while !out.is_empty() {
+            let (tile, start) = (done / width, done % width);
+            let end = width.min(start + 4 * out.len() / TILE);
+            let (own, rest) = out.split_at_mut((end - start) / 4 * TILE);
+            for (lane, row) in (rows.start + tile * TILE..rows.end).take(TILE).enumerate() {
+                self.pack_row(row, start..end.min(self.matrix().columns()), &mut own[lane..]);
+            }
+            (done, out) = (done + end - start, rest);
+        }
+    }
+
+    /// Writes some columns of a row to every [`TILE`]th vector.
+    #[inline(always)]
+    fn pack_row(&self, row: usize, columns: Range<usize>, out: &mut [[f32; 4]]) {
+        let (row, mut copied) = (self.matrix().row(row), 0);
+        if row.indices.is_none() && self.conditioning.is_identity() {
+            let vectors = row.values[columns.clone()].as_chunks::<4>().0;
+            out.chunks_mut(TILE).zip(vectors).for_each(|(slots, vector)| slots[0] = *vector);
+            copied = 4 * vectors.len();
+        }
+        let entry = |column: usize| {
+            row.indices.map_or(column, |all| all.partition_point(|&j| (j as usize) < column))
+        };
+        for at in entry(columns.start + copied)..entry(columns.end) {
+            let column = row.indices.map_or(at, |all| all[at] as usize);
+            out[(column - columns.start) / 4 * TILE][column % 4] =
+                self.conditioned(column, row.values[at]);
+        }
+    }
+
+    /// Fills a chunk with the features of some rows of the data set.
+    pub(super) fn send_features(
         &self,
         rows: Range<usize>,
         chunk: &Chunk,
         courier: &mut Courier<'_>,
     ) -> Result<()> {
-        let (data, matrix) = (self.data, self.matrix());
-        self.send_values(rows.clone(), &chunk.values, courier)?;
-        let mut targets = Vec::from_iter(rows.clone().map(|row| data.target(row) as f32));
-        targets.extend(data.weights().iter().flat_map(|weights| &weights[rows.clone()]));
-        targets.extend(
-            data.offsets()
-                .into_iter()
-                .flat_map(|all| &all[rows.clone()])
-                .map(|&offset| offset as f32),
-        );
-        courier.append(&chunk.targets, cast_slice(&targets))?;
+        let (matrix, len) = (self.matrix(), self.len(rows.clone()));
+        match self.storage {
+            Storage::F16 => courier.append_with(&chunk.values, len.div_ceil(2), |first, out| {
+                let mut values = vec![0.0; 2 * out.len()];
+                self.pack(&rows, 2 * first, &mut values);
+                cast_slice_mut::<u32, f16>(out).convert_from_f32_slice(&values);
+            }),
+            _ => courier.append_with(&chunk.values, len, |first, out| {
+                self.pack(&rows, first, cast_slice_mut(out))
+            }),
+        }?;
         if let (Some(structure), Layout::Sparse { offsets, indices, .. }) =
             (&chunk.structure, matrix.layout())
         {
@@ -175,35 +198,24 @@ impl<'a> Packer<'a> {
         Ok(())
     }
 
-    fn send_values(
+    /// The same for their targets, weights and offsets.
+    pub(super) fn send_targets(
         &self,
         rows: Range<usize>,
-        buffer: &wgpu::Buffer,
+        chunk: &Chunk,
         courier: &mut Courier<'_>,
     ) -> Result<()> {
-        let limit = PIECE.max(self.len(rows.start..rows.start + 1));
-        let (mut values, mut words, mut odd) = (Vec::new(), Vec::new(), None);
-        for piece in cut(rows.clone(), limit, |rows| self.len(rows)) {
-            let waiting = usize::from(odd.is_some());
-            values.clear();
-            values.extend(odd.take());
-            values.resize(waiting + self.len(piece.clone()), 0.0);
-            self.pack(piece.clone(), &mut values[waiting..]);
-            if self.storage == Storage::F32 {
-                courier.append(buffer, cast_slice(&values))?;
-                continue;
-            }
-            // Halves are written in pairs, so one may wait for the next piece.
-            match values.len() % 2 {
-                0 => {}
-                _ if piece.end == rows.end => values.push(0.0),
-                _ => odd = values.pop(),
-            }
-            words.resize(values.len() / 2, 0u32);
-            bytemuck::cast_slice_mut::<u32, f16>(&mut words).convert_from_f32_slice(&values);
-            courier.append(buffer, &words)?;
-        }
-        Ok(())
+        let data = self.data;
+        let mut send = |number: &(dyn Fn(usize) -> f64 + Sync)| {
+            courier.append_with(&chunk.targets, rows.len(), |first, out| {
+                out.iter_mut()
+                    .zip(rows.start + first..)
+                    .for_each(|(out, row)| *out = (number(row) as f32).to_bits());
+            })
+        };
+        send(&|row| data.target(row))?;
+        data.weights().map(|weights| send(&|row| weights[row].into())).transpose()?;
+        data.offsets().map(|offsets| send(&|row| offsets[row])).transpose().map(drop)
     }
 
     /// Describes the columns of some sparse rows to the device.
@@ -257,7 +269,9 @@ fn frequent_table(counts: &[u32]) -> Vec<u32> {
     let mut frequent = Vec::from_iter((0..counts.len()).filter(|&column| counts[column] > 0));
     if frequent.len() >= FREQUENT_COLUMNS {
         frequent.select_nth_unstable_by_key(FREQUENT_COLUMNS - 1, |&column| !counts[column]);
+        frequent.truncate(FREQUENT_COLUMNS);
     }
+    frequent.sort_by_key(|&column| !counts[column]);
     let mut table = vec![u32::MAX; FREQUENT_COLUMNS + counts.len() + 1];
     for (slot, column) in (0..FREQUENT_COLUMNS).zip([counts.len()].into_iter().chain(frequent)) {
         (table[slot], table[FREQUENT_COLUMNS + column]) = (column as u32, slot as u32);

@@ -3,12 +3,15 @@
 use std::rc::Rc;
 
 use super::dispatch::{Batch, Mat};
+use super::gram::Chosen;
 use super::input::Input;
-use super::operations::{Factor, Form, Slots, in_range};
+use super::layered::Layered;
+use super::operations::{Form, Slots, in_range};
+use super::product::Product;
 use super::session::Session;
 use crate::backend::{Products, Weighted, triangle};
 use crate::predictor::Shape;
-use crate::{Curvature, Result, Sample};
+use crate::{Curvature, CurvatureKind, Result, Sample};
 
 pub(super) struct GpuProducts<'a> {
     pub session: Rc<Session<'a>>,
@@ -16,20 +19,8 @@ pub(super) struct GpuProducts<'a> {
 }
 
 impl GpuProducts<'_> {
-    fn batches(&self, sample: &Sample, width: usize, work: usize) -> Result<Vec<Batch<'_>>> {
-        Input::batches(&self.session, &self.shape, sample, width, work)
-    }
-
     fn layer(&self, buffer: &wgpu::Buffer, offset: usize) -> Mat {
         Mat::new(buffer, offset, self.shape.units(), self.shape.stride())
-    }
-
-    /// Uploads the coefficients of a batch.
-    fn coefficients(&self, rows: &Weighted, batch: &Batch<'_>) -> Result<Mat> {
-        let own = &rows.coefficients[batch.position * rows.per_row..][..batch.len * rows.per_row];
-        let buffer = self.session.store.gpu.storage(4 * own.len())?;
-        self.session.write(&buffer, &Vec::from_iter(own.iter().map(|&c| c as f32)));
-        Ok(Mat::new(&buffer, 0, batch.len, rows.per_row))
     }
 
     /// [`Products::gram`] on some columns or all, with the coefficients that a function gives each
@@ -41,70 +32,51 @@ impl GpuProducts<'_> {
         per_row: usize,
         coefficients: impl Fn(&Batch<'_>) -> Result<Mat>,
     ) -> Result<Vec<f64>> {
-        let order = 1 + columns.map_or(self.shape.features, <[u32]>::len);
-        let (session, padded) = (&self.session, order.next_multiple_of(4));
-        let (width, sparse) = (per_row * padded, session.store.columns.is_some());
-        let batches = self.batches(sample, if sparse { order } else { 0 }, width * order)?;
+        let Self { session, shape } = self;
+        let order = 1 + columns.map_or(shape.features, <[u32]>::len);
+        let padded = order.next_multiple_of(4);
+        let most = |chunk: &_| Input::most_rows_of_gram(session, shape, chunk, order, per_row);
+        let (width, batches) = (per_row * padded, session.batches(sample, shape.features, most)?);
         let slots = Slots::new(batches.len(), order * width);
-        let result = session.evaluate(slots.len(), |result| {
-            let chosen = columns.map(|columns| self.send_columns(columns)).transpose()?;
-            for (at, batch) in batches.iter().enumerate() {
-                let factors = coefficients(batch)?;
-                let sums = Mat::new(result, slots.offset(at), order, width).adding();
-                if sparse && columns.is_none() && per_row == 1 && 4 * batch.chunk.mean_row() < order
-                {
-                    session.sparse_backward(batch, &factors, &sums.left(order), Form::Gram)?;
-                    continue;
-                }
-                let left = match &chosen {
-                    _ if sparse => {
-                        let places = chosen.as_ref().map(|places| (places, order - 1));
-                        Factor::Matrix(session.expand(batch, places)?.transposed())
-                    }
-                    Some(chosen) => Factor::Chosen(batch, chosen),
-                    None => Factor::Columns(batch),
-                };
-                session.multiply(&left, &factors, &sums, Form::Gram)?;
+        let record = |result: &wgpu::Buffer| {
+            let choose = |columns: &[u32]| {
+                let list =
+                    session.send_indices("chosen", [columns, &[shape.features as u32]].concat())?;
+                Chosen::new(session, Mat::new(&list, 0, 1, order), shape.features)
+            };
+            let chosen = columns.map(choose).transpose()?;
+            batches.iter().enumerate().try_for_each(|(at, batch)| {
+                let sums = Mat::new(result, slots.offset(at), order, width);
+                session.add_gram(batch, chosen.as_ref(), &coefficients(batch)?, &sums)
+            })
+        };
+        let (mut sums, mut line) = (vec![0.0; triangle(order) * per_row], vec![0.0; order]);
+        session.evaluate_with(slots.len(), record, |result| {
+            for (i, k) in (0..order).flat_map(|i| (0..per_row).map(move |k| (i, k))) {
+                slots.total(result, i * width + k * padded, 1.0, &mut line[..=i]);
+                let places = sums[triangle(i) * per_row + k..].iter_mut().step_by(per_row);
+                places.zip(&line[..=i]).for_each(|(place, sum)| *place = *sum);
             }
-            Ok(())
         })?;
-        let (square, mut sums) =
-            (slots.mean(&result, 1), Vec::with_capacity(triangle(order) * per_row));
-        for (i, j) in (0..order).flat_map(|i| (0..=i).map(move |j| (i, j))) {
-            sums.extend(square[i * width + j..].iter().step_by(padded).take(per_row));
-        }
         Ok(sums)
     }
 
-    /// Some columns, as [`Session::expand`] takes them if the rows are sparse, and else as
-    /// [`Factor::Chosen`] does.
-    fn send_columns(&self, columns: &[u32]) -> Result<wgpu::Buffer> {
-        if self.session.store.columns.is_some() {
-            let mut places = vec![-1.0; self.shape.features];
-            (0..).zip(columns).for_each(|(place, &j)| places[j as usize] = f64::from(place));
-            return self.session.send("places", &places);
-        }
-        let list = self.session.scratch("chosen", columns.len() + 1)?;
-        self.session.write(&list, &[columns, &[0]].concat());
-        Ok(list)
-    }
-
-    /// The `width` numbers that `record` writes for each row, read back a few batches at a time.
-    /// `vectors` are uploaded for it.
+    /// Lets `read` see the `width` numbers that `record` writes for each row, a few batches at a time.
     pub fn for_each_row(
         &self,
         sample: &Sample,
         width: usize,
-        vectors: [&[f64]; 2],
-        record: impl Fn(&Batch<'_>, &Input<'_>, [&wgpu::Buffer; 2], &Mat) -> Result<()>,
-    ) -> Result<Vec<f64>> {
-        let (session, batches, mut found) =
-            (&self.session, self.batches(sample, 0, 0)?, Vec::new());
+        record: impl Fn(&Batch<'_>, &Input<'_>, &Mat) -> Result<()>,
+        mut read: impl FnMut(&[f32]),
+    ) -> Result<()> {
+        let Self { session, shape } = self;
+        let most = |chunk: &_| Input::most_rows(session, shape, chunk, width, 0);
         let slab = |batch: &Batch<'_>| batch.position * width / session.store.scratch;
-        for batches in batches.chunk_by(|a, b| slab(a) == slab(b)) {
+        for batches in
+            session.batches(sample, shape.features, most)?.chunk_by(|a, b| slab(a) == slab(b))
+        {
             let len = width * batches.iter().map(|batch| batch.len).sum::<usize>();
-            let result = session.evaluate(len, |result| {
-                let sent = [&session.send("x", vectors[0])?, &session.send("vector", vectors[1])?];
+            let record = |result: &wgpu::Buffer| {
                 batches.iter().try_for_each(|batch| {
                     let out = Mat::new(
                         result,
@@ -112,76 +84,62 @@ impl GpuProducts<'_> {
                         batch.len,
                         width,
                     );
-                    record(batch, &Input::new(session, &self.shape, batch)?, sent, &out)
+                    record(batch, &Input::new(session, shape, batch)?, &out)
                 })
-            })?;
-            found.extend(result.into_iter().map(f64::from));
+            };
+            session.evaluate_with(len, record, &mut read)?;
         }
-        Ok(found)
+        Ok(())
     }
 }
 
 impl Products for GpuProducts<'_> {
     fn times(&self, layer: &[f64], sample: &Sample) -> Result<Vec<f64>> {
-        in_range(layer, |layer| {
-            self.for_each_row(
-                sample,
-                self.shape.units(),
-                [layer, &[]],
-                |_, input, [layer, _], out| {
-                    input.apply(&self.session, &self.layer(layer, 0), out, Form::Plain)
-                },
+        let (session, units, (size, layer)) = (&self.session, self.shape.units(), in_range(layer));
+        let record = |_: &Batch<'_>, input: &Input<'_>, out: &Mat| {
+            input.apply(
+                session,
+                &self.layer(&session.send_words("vector", &layer)?, 0),
+                out,
+                Form::Plain,
             )
-        })
+        };
+        let mut found = Vec::with_capacity(units * sample.len());
+        self.for_each_row(sample, units, record, |part| {
+            found.extend(part.iter().map(|&one| size * f64::from(one)))
+        })?;
+        Ok(found)
     }
 
     fn add_rows(&self, rows: &Weighted, squared: bool) -> Result<Vec<f64>> {
-        let (session, batches) = (&self.session, self.batches(&rows.rows, 0, 0)?);
-        let slots = Slots::new(batches.len(), self.shape.first_layer());
+        let Self { session, shape } = self;
+        let batches = Input::batches(session, shape, &rows.rows)?;
+        let (slots, mut sums) =
+            (Slots::new(batches.len(), shape.first_layer()), vec![0.0; shape.first_layer()]);
         let form = if squared { Form::Squared } else { Form::Plain };
-        let result = session.evaluate(slots.len(), |result| {
+        let record = |result: &wgpu::Buffer| {
             batches.iter().enumerate().try_for_each(|(at, batch)| {
                 let (factors, sums) =
-                    (self.coefficients(rows, batch)?, self.layer(result, slots.offset(at)));
-                Input::new(session, &self.shape, batch)?.add(session, &factors, &sums, form)
+                    (session.coefficients(rows, batch)?, self.layer(result, slots.offset(at)));
+                Input::new(session, shape, batch)?.add(session, &factors, &sums, form)
             })
-        })?;
-        Ok(slots.mean(&result, 1))
+        };
+        session
+            .evaluate_with(slots.len(), record, |result| slots.total(result, 0, 1.0, &mut sums))?;
+        Ok(sums)
     }
 
     fn hessian(&self, rows: &Weighted) -> Result<Box<dyn Curvature + '_>> {
-        let (session, rows, mut kept) = (&self.session, rows.clone(), Vec::new());
-        let mut multiply = move |vector: &[f64]| {
-            let batches = self.batches(&rows.rows, 0, 0)?;
-            let slots = Slots::new(batches.len(), vector.len());
-            let result = session.evaluate(slots.len(), |result| {
-                let vector = self.layer(&session.send("vector", vector)?, 0);
-                for (at, batch) in batches.iter().enumerate() {
-                    if at == kept.len() {
-                        kept.push(self.coefficients(&rows, batch)?);
-                    }
-                    let input = Input::new(session, &self.shape, batch)?;
-                    let change = session.matrix("change", batch.len, rows.per_row)?;
-                    input.apply(session, &vector, &change, Form::Plain)?;
-                    session.bend(&kept[at], &change);
-                    input.add(
-                        session,
-                        &change,
-                        &self.layer(result, slots.offset(at)),
-                        Form::Plain,
-                    )?;
-                }
-                Ok(())
-            });
-            Ok(slots.mean(&result.inspect_err(|_| kept.clear())?, 1))
-        };
-        Ok(Box::new(move |vector: &[f64], product: &mut [f64]| {
-            in_range(vector, &mut multiply).map(|sums| product.copy_from_slice(&sums))
-        }))
+        let layered = Layered { session: &self.session, shape: &self.shape };
+        let mut product =
+            Product::new(layered, Default::default(), &rows.rows, CurvatureKind::Hessian)
+                .thinned(Some(rows));
+        Ok(Box::new(move |vector: &[f64], out: &mut [f64]| product.times(vector, 1.0, out)))
     }
 
     fn gram(&self, rows: &Weighted, columns: &[u32]) -> Result<Vec<f64>> {
-        let columns = (columns.len() < self.shape.features).then_some(columns);
-        self.gram_by(&rows.rows, columns, rows.per_row, |batch| self.coefficients(rows, batch))
+        let is_whole = columns.len() == self.shape.features && self.session.store.columns.is_none();
+        let coefficients = |batch: &Batch<'_>| self.session.coefficients(rows, batch);
+        self.gram_by(&rows.rows, (!is_whole).then_some(columns), rows.per_row, coefficients)
     }
 }

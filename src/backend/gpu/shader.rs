@@ -9,6 +9,10 @@ use crate::loss::{Loss, Takes};
 pub(super) const FUSED_VECTORS: u32 = 15;
 /// The sparse columns that a workgroup sums in its own memory: half of the 16 KiB that all devices have.
 pub(super) const FREQUENT_COLUMNS: usize = 1024;
+/// The most entries of a row that `sparse_outer.wgsl` holds: three quarters of that memory.
+pub(super) const LONGEST_OUTER: usize = 1535;
+/// The rows that `factor.wgsl` eliminates at a time.
+pub(super) const PANEL: usize = 32;
 
 /// The twin of `View` in `bindings.wgsl`.
 #[repr(C)]
@@ -43,6 +47,9 @@ pub(super) struct Params {
     pub a: View,
     pub b: View,
     pub out: View,
+    pub width: u32,
+    /// WGSL rounds a uniform up to 16 bytes.
+    pub padding: [u32; 3],
 }
 
 /// The twin of `Vectors` in `fused.wgsl`.
@@ -97,18 +104,28 @@ pub(super) enum Source {
     Chosen,
 }
 
+/// What `multiply.wgsl` does to a whole sum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Then {
+    Nothing,
+    Activate,
+    TimesSlope,
+}
+
 /// A file in `shaders/`, with the constants it is specialised to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Kernel {
     Fused { vectors: u32, job: FusedJob, loss: Loss },
     Reduce { lanes: u32 },
-    Multiply { tile: Tile, source: Source, gram: bool },
+    Multiply { tile: Tile, source: Source, gram: bool, then: Then },
     MultiplyNaive,
     Link(Loss),
     Bend,
     Activate,
     Probe,
     Descent,
+    Gather,
+    Places,
     Expand,
     SparseForward,
     SparseExtent,
@@ -116,6 +133,9 @@ pub(super) enum Kernel {
     SparseOuter,
     SparseCollect,
     Cg,
+    Metric,
+    Factor,
+    Blocks,
     Clear,
     Checksum,
     Seal,
@@ -128,6 +148,11 @@ macro_rules! shader {
 }
 
 impl Kernel {
+    /// Whether it needs none of the checks that wgpu adds to a shader.
+    pub fn guards_itself(self) -> bool {
+        matches!(self, Self::Multiply { .. })
+    }
+
     /// Its constants, the common files, its own and that of its loss, one after the other.
     pub fn source(self, storage: Storage) -> String {
         let (own, constants) = match self {
@@ -136,13 +161,14 @@ impl Kernel {
                 vec![("VECTORS", vectors), ("JOB", job as u32)],
             ),
             Self::Reduce { lanes } => (shader!("reduce"), vec![("LANES", lanes)]),
-            Self::Multiply { tile: Tile { across, quads }, source, gram } => (
-                shader!("multiply"),
+            Self::Multiply { tile: Tile { across, quads }, source, gram, then } => (
+                shader!("common/special", "common/activation", "multiply"),
                 vec![
                     ("ACROSS", across),
                     ("QUADS", quads),
                     ("SOURCE", source as u32),
                     ("GRAM", gram.into()),
+                    ("THEN", then as u32),
                 ],
             ),
             Self::MultiplyNaive => (shader!("multiply_naive"), vec![]),
@@ -151,21 +177,38 @@ impl Kernel {
             }
             Self::Link(_) => (shader!("common/special", "common/scalar_loss", "link"), vec![]),
             Self::Bend => (shader!("bend"), vec![]),
-            Self::Activate => (shader!("common/special", "activate"), vec![]),
+            Self::Activate => (shader!("common/special", "common/activation", "activate"), vec![]),
             Self::Probe => (shader!("probe"), vec![]),
-            Self::Descent => (shader!("descent"), vec![]),
+            Self::Descent => (shader!("common/workgroup_sum", "descent"), vec![]),
+            Self::Gather => (shader!("gather"), vec![]),
+            Self::Places => (shader!("places"), vec![]),
             Self::Expand => (shader!("expand"), vec![]),
-            Self::SparseForward => (shader!("sparse_forward"), vec![]),
+            Self::SparseForward => (shader!("common/sparse_threads", "sparse_forward"), vec![]),
             Self::SparseExtent => (shader!("sparse_extent"), vec![]),
             Self::SparseScatter => (
-                shader!("common/fixed_point", "common/atomic_sum", "sparse_scatter"),
+                shader!(
+                    "common/fixed_point",
+                    "common/atomic_sum",
+                    "common/sparse_threads",
+                    "sparse_scatter"
+                ),
                 vec![("FREQUENT", FREQUENT_COLUMNS as u32)],
             ),
-            Self::SparseOuter => {
-                (shader!("common/fixed_point", "common/atomic_sum", "sparse_outer"), vec![])
-            }
+            Self::SparseOuter => (
+                shader!("common/fixed_point", "common/atomic_sum", "sparse_outer"),
+                vec![("LONGEST", LONGEST_OUTER as u32)],
+            ),
             Self::SparseCollect => (shader!("common/fixed_point", "sparse_collect"), vec![]),
-            Self::Cg => (shader!("cg"), vec![]),
+            Self::Cg => (shader!("common/workgroup_sum", "common/cg_state", "cg"), vec![]),
+            Self::Metric => (shader!("common/workgroup_sum", "common/cg_state", "metric"), vec![]),
+            Self::Factor => (
+                shader!("common/cg_state", "common/block_layout", "factor"),
+                vec![("PANEL", PANEL as u32)],
+            ),
+            Self::Blocks => (
+                shader!("common/cg_state", "common/block_layout", "blocks"),
+                vec![("PANEL", PANEL as u32)],
+            ),
             Self::Clear => (shader!("clear"), vec![]),
             Self::Checksum => (shader!("checksum"), vec![]),
             Self::Seal => (shader!("seal"), vec![]),
@@ -187,7 +230,7 @@ impl Kernel {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use std::mem::offset_of;
 
     use naga::back::{hlsl, msl, spv};
@@ -195,7 +238,7 @@ mod tests {
 
     use super::*;
 
-    fn variants() -> Vec<Kernel> {
+    pub fn variants() -> Vec<Kernel> {
         use Kernel::*;
         let mut all =
             vec![Reduce { lanes: 1 }, Reduce { lanes: 16 }, MultiplyNaive, Bend, Activate];
@@ -207,12 +250,22 @@ mod tests {
             SparseOuter,
             SparseCollect,
         ]);
-        all.extend([Probe, Descent, Cg, Clear, Checksum, Seal]);
+        all.extend([
+            Probe, Descent, Gather, Places, Cg, Metric, Factor, Blocks, Clear, Checksum, Seal,
+        ]);
         for tile in [4, 16, 32, 64].map(Tile::for_columns) {
-            all.push(Multiply { tile, source: Source::Chosen, gram: true });
+            let plain = |source, gram| Multiply { tile, source, gram, then: Then::Nothing };
+            all.push(plain(Source::Chosen, true));
             for source in [Source::Matrix, Source::Rows] {
-                all.extend([false, true].map(|gram| Multiply { tile, source, gram }));
+                all.extend([false, true].map(|gram| plain(source, gram)));
+                all.push(Multiply { tile, source, gram: false, then: Then::Activate });
             }
+            all.push(Multiply {
+                tile,
+                source: Source::Matrix,
+                gram: false,
+                then: Then::TimesSlope,
+            });
         }
         for loss in crate::Problem::ALL.iter().map(|problem| problem.loss()) {
             all.push(Link(loss));
@@ -235,12 +288,12 @@ mod tests {
                 let naga::TypeInner::Struct { members, span } = &found.inner else { panic!("{found:?}") };
                 let members: Vec<_> = members.iter().map(|member| (member.name.as_deref().unwrap(), member.offset as usize)).collect();
                 assert_eq!(members, [$((stringify!($field), offset_of!($twin, $field))),+]);
-                assert_eq!(*span as usize, size_of::<$twin>());
+                assert_eq!((*span as usize).next_multiple_of(16), size_of::<$twin>());
             }
         };
     }
 
-    /// With `ASTR_SHADER_DIR` set, it also writes each variant there as WGSL and SPIR-V, for the
+    /// With `ASTR_SHADER_DIR` set, it also writes each variant there as WGSL, SPIR-V and HLSL, for the
     /// scripts that check them with other compilers.
     #[test]
     fn every_variant_translates_without_optional_features_and_matches_its_twins() {
@@ -255,20 +308,26 @@ mod tests {
             let mut validator = Validator::new(ValidationFlags::all(), Capabilities::empty());
             let info =
                 validator.validate(&module).unwrap_or_else(|error| panic!("{kernel:?}: {error:?}"));
-            let words = spv::write_vec(&module, &info, &spv::Options::default(), None).unwrap();
+            let options = spv::Options {
+                force_loop_bounding: !kernel.guards_itself(),
+                zero_initialize_workgroup_memory: spv::ZeroInitializeWorkgroupMemoryMode::None,
+                ..Default::default()
+            };
+            let words = spv::write_vec(&module, &info, &options, None).unwrap();
             let options = msl::Options { lang_version: (2, 1), ..msl::Options::default() };
             let (_, metal) =
                 msl::write_string(&module, &info, &options, &msl::PipelineOptions::default())
                     .unwrap();
             assert!(metal.entry_point_names[0].is_ok());
             let (options, pipeline) = (hlsl::Options::default(), hlsl::PipelineOptions::default());
-            let direct = hlsl::Writer::new(String::new(), &options, &pipeline)
+            let mut text = String::new();
+            let direct = hlsl::Writer::new(&mut text, &options, &pipeline)
                 .write(&module, &info, None)
                 .unwrap();
             assert!(direct.entry_point_names[0].is_ok());
 
             assert!(module.types.iter().any(|(_, found)| found.name.as_deref() == Some("Params")));
-            assert_layout!(module, Params: first count listed chunk_start chunk_rows features extras mode m n k span block alpha beta gamma a b out);
+            assert_layout!(module, Params: first count listed chunk_start chunk_rows features extras mode m n k span block alpha beta gamma a b out width);
             assert_layout!(module, View: offset row_step column_step role);
             assert_layout!(module, Vectors: x v);
             if let Some(folder) = &folder {
@@ -278,6 +337,7 @@ mod tests {
                     .collect::<Vec<_>>()
                     .join("_");
                 std::fs::write(folder.join(format!("{name}.wgsl")), &source).unwrap();
+                std::fs::write(folder.join(format!("{name}.hlsl")), text).unwrap();
                 std::fs::write(folder.join(format!("{name}.spv")), bytemuck::cast_slice(&words))
                     .unwrap();
             }

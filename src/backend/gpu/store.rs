@@ -1,12 +1,16 @@
 //! Rows of a data set on a card.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use super::context::Gpu;
+use super::pool::Named;
 use crate::Storage;
 use crate::backend::GpuCounts;
 
 /// Consecutive rows, in buffers of their own.
+#[derive(Clone)]
 pub(super) struct Chunk {
     /// Counted from the store's first.
     pub rows: Range<usize>,
@@ -26,6 +30,7 @@ impl Chunk {
 }
 
 /// What the fixed-point sums over sparse rows need to know of the columns, the constant 1 included.
+#[derive(Clone)]
 pub(super) struct Columns {
     /// For each column, a power of two that scales it into [-1, 1].
     pub scales: wgpu::Buffer,
@@ -33,6 +38,26 @@ pub(super) struct Columns {
     pub frequent: wgpu::Buffer,
 }
 
+/// What all evaluations on some rows use in turn.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub scratch: Named,
+    /// The passes so far, from which the next ticket follows.
+    pub passes: AtomicU32,
+}
+
+/// The counts of an upload, and a number that no other has.
+#[derive(Clone, Copy)]
+pub(super) struct Upload(pub u64, pub GpuCounts);
+
+impl Upload {
+    pub fn new(counts: GpuCounts) -> Self {
+        static UPLOADS: AtomicU64 = AtomicU64::new(0);
+        Self(UPLOADS.fetch_add(1, Ordering::Relaxed), counts)
+    }
+}
+
+#[derive(Clone)]
 pub(crate) struct GpuStore {
     pub(super) gpu: Gpu,
     pub(super) storage: Storage,
@@ -47,6 +72,7 @@ pub(crate) struct GpuStore {
     pub(super) columns: Option<Columns>,
     /// The most floats in a scratch matrix.
     pub(super) scratch: usize,
-    /// Those of the upload.
-    pub(super) counts: GpuCounts,
+    pub(super) shared: Arc<Shared>,
+    /// That of the rows, and any of other targets for them.
+    pub(super) uploads: Vec<Upload>,
 }

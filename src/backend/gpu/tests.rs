@@ -10,8 +10,8 @@ use super::faults::Fault;
 use super::packing::{cut, local_offsets};
 use super::shader::Kernel;
 use super::*;
-use crate::backend::Weighted;
 use crate::backend::conformance::{Case, KINDS, assert_close, seeded};
+use crate::backend::{Products, Weighted};
 use crate::core::Random;
 use crate::{Dataset, Error, Labels, Matrix, Problem, Storage};
 
@@ -25,6 +25,14 @@ fn try_upload(gpu: &Gpu, case: &Case, data: &Dataset<'_>, chunk: usize) -> Resul
 
 fn upload(gpu: &Gpu, case: &Case, data: &Dataset<'_>) -> GpuStore {
     try_upload(gpu, case, data, gpu.buffer_limit).unwrap()
+}
+
+fn counts(session: &Session<'_>) -> crate::GpuCounts {
+    session.account.borrow().ledger.totals().unwrap_or_default().0
+}
+
+fn passes(store: &GpuStore) -> u32 {
+    store.shared.passes.load(std::sync::atomic::Ordering::Relaxed)
 }
 
 fn check(case: Case) {
@@ -87,7 +95,7 @@ fn steps_on_rows_from_many_chunks_are_those_on_one() {
             let completion = Completion { share: 1.0, penalty: None };
             let mut descent = losses.descent(&completion).unwrap().unwrap();
             descent.restart(&x).unwrap();
-            let outcome = descent.run(&round).unwrap();
+            let outcome = descent.run(&round).unwrap()().unwrap();
             [vec![outcome.loss], outcome.moments, descent.average().unwrap()]
         });
         cut.iter().zip(&whole).for_each(|(cut, whole)| assert_close(cut, whole, 1e-5, "steps"));
@@ -194,11 +202,11 @@ fn an_evaluation_is_one_submit_and_one_small_readback_and_repeats_exactly() {
         let (x, mut out) = (vec![0.1; features + 1], vec![0.0; features + 1]);
         let sample = Sample::uniform(20_000, 5000, &mut Random::seed_from_u64(0));
         let moved = |task: &mut dyn FnMut()| {
-            let (before, passes) = (kernels.session.counts.get(), kernels.session.passes.get());
+            let (before, passes) = (counts(&kernels.session), passes(&store));
             task();
-            let after = kernels.session.counts.get();
+            let after = counts(&kernels.session);
             assert_eq!(
-                (after.round_trips - before.round_trips, kernels.session.passes.get() - passes),
+                (after.round_trips - before.round_trips, self::passes(&store) - passes),
                 (1, 1)
             );
             assert!(after.bytes_read - before.bytes_read <= 4 * (features as u64 + 5));
@@ -218,7 +226,7 @@ fn an_evaluation_is_one_submit_and_one_small_readback_and_repeats_exactly() {
         );
         assert_eq!(first, out);
         let mut curvature = kernels.curvature(&x, &sample, CurvatureKind::Hessian).unwrap();
-        assert_eq!(kernels.session.counts.get().round_trips, 3);
+        assert_eq!(counts(&kernels.session).round_trips, 3);
         assert!(small.contains(&moved(&mut || curvature.multiply(&x, &mut out).unwrap())));
     }
 }
@@ -239,7 +247,7 @@ fn much_work_is_split_among_passes_with_one_wait_and_none_can_be_dropped() {
         })
     };
     assert_eq!(count_to_five().unwrap(), [5.0]);
-    assert_eq!((session.passes.get(), session.counts.get().round_trips), (3, 1));
+    assert_eq!((session.encoder.borrow().last.len(), counts(&session).round_trips), (3, 1));
     for pass in 0..3 {
         gpu.faults.plan(Fault::DroppedPass, pass);
         assert!(count_to_five().unwrap_err().to_string().contains("did not finish"));
@@ -262,6 +270,8 @@ fn a_narrow_hessian_in_one_round_trip_is_that_of_a_survey() {
             (case.point(&data, 1.0, &mut random), Sample::uniform(204, 100, &mut random));
         let coefficients =
             scaled(0.01, &theirs.losses.survey(&x, &rows, kind, &[]).unwrap().curvatures);
+        let account = Account::default();
+        ours.charge(&account);
         let found = ours.gram_of_curvatures(&x, &rows, kind).unwrap().unwrap();
         let rows = Weighted { rows, per_row: 1, coefficients };
         assert_close(
@@ -270,7 +280,7 @@ fn a_narrow_hessian_in_one_round_trip_is_that_of_a_survey() {
             1e-5,
             "Gram matrix",
         );
-        assert_eq!(ours.gpu_counts().unwrap().round_trips, 1);
+        assert_eq!(account.ledger.totals().unwrap().0.round_trips, 1);
     }
 }
 
@@ -317,6 +327,77 @@ fn lost_work_is_an_error_and_leaves_nothing_stale() {
         let [a, b] = [&ours, &theirs].map(|losses| losses.value(&x, &sample).unwrap());
         assert_close(&[a], &[b], 1e-6, "the value after a failure");
     }
+}
+
+/// The parameters alone are many times the window, and another user holds all but a corner of it at times.
+#[test]
+fn a_small_window_into_the_card_is_no_lack_of_memory() {
+    let case =
+        Case { density: Some(0.001), classes: 20, ..Case::new(Problem::Softmax, 30, 40_000) };
+    let (data, gpu) = (case.dataset(), Gpu::private());
+    gpu.faults.limit_window(100_000);
+    case.check(&data, &upload(&gpu, &case, &data));
+    let case = Case::new(Problem::Logistic, 3000, 100);
+    let data = case.dataset();
+    let store = upload(&gpu, &case, &data);
+    assert!(store.uploads[0].1.upload_bytes > 1_000_000);
+    case.check(&data, &store);
+}
+
+#[test]
+fn gram_matrices_of_sparse_rows_stay_sparse() {
+    let case =
+        Case { density: Some(0.03), weighted: true, ..Case::new(Problem::Logistic, 400, 2100) };
+    let data = case.dataset();
+    let (store, reference) = (upload(&GPU, &case, &data), case.reference(&data));
+    let ours = GpuLosses::new(&store, &case.shape());
+    let coefficients = Vec::from_iter((0..800).map(|at| f64::from(at % 7) - 2.0));
+    let rows = Weighted { rows: Sample::all(400), per_row: 2, coefficients };
+    for step in [1, 20] {
+        let columns = Vec::from_iter((0..2100).step_by(step).take(700));
+        let theirs = reference.kernels(&case.shape()).products.gram(&rows, &columns).unwrap();
+        assert_close(
+            &ours.products().gram(&rows, &columns).unwrap(),
+            &theirs,
+            1e-6,
+            "Gram matrices",
+        );
+        let kernels = Vec::from_iter(
+            ours.session.encoder.borrow().last.concat().iter().map(|one| one.kernel),
+        );
+        assert!(kernels.contains(&Kernel::SparseOuter) && !kernels.contains(&Kernel::Expand));
+    }
+}
+
+#[test]
+fn a_step_of_a_deep_network_takes_few_dispatches_and_splits_only_the_sums_over_rows() {
+    use crate::backend::descent::{Factor, Inverse, Pace, Round};
+
+    let case = Case { classes: 2, ..Case::new(Problem::Mlp, 3264, 28) };
+    let (data, shape) = (case.dataset(), Shape::new(Problem::Mlp, 28, 2, &[300; 4]).unwrap());
+    let store = upload(&GPU, &case, &data);
+    let (kernels, whole) =
+        (GpuLosses::new(&store, &shape), |order| Factor::Whole(faer::Mat::identity(order, order)));
+    let inverses = &Vec::from_iter(shape.layers.iter().map(|layer| Inverse {
+        of_inputs: whole(layer.stride()).into(),
+        of_errors: whole(layer.units),
+        share: 1.0,
+    }));
+    let steps = &[(
+        Sample::all(3264),
+        Pace { radius: 0.3, reach: 9.0, momentum: 0.5, averaging: 0.5, decay: 0.0 },
+    )];
+    let mut descent = kernels.descent(&Completion { share: 1.0, penalty: None }).unwrap().unwrap();
+    descent.restart(&shape.random_point(&mut Random::seed_from_u64(0))).unwrap();
+    let outcome =
+        descent.run(&Round { steps, inverses, survey: &Sample::all(0), seed: 0 }).unwrap()()
+            .unwrap();
+    assert!((0.5..2.0).contains(&(outcome.loss / 3264.0)));
+    let mut all = kernels.session.encoder.borrow().last.concat();
+    all.retain(|one| !matches!(one.kernel, Kernel::Clear | Kernel::Seal));
+    // One is for the loss, and one for the gradient of each layer.
+    let sums = all.iter().filter(|one| matches!(one.kernel, Kernel::Reduce { .. })).count();
+    assert_eq!((all.len(), sums), (34, 6));
 }
 
 #[test]
@@ -381,7 +462,7 @@ fn dispatches(case: Case) -> Vec<Dispatch> {
     let store = upload(&GPU, &case, &case.dataset());
     let (kernels, x) = (GpuLosses::new(&store, &case.shape()), vec![0.0; case.shape().dimension()]);
     kernels.gradient(&x, &Sample::all(case.rows), &mut x.clone()).unwrap();
-    kernels.session.last.take()
+    kernels.session.encoder.borrow().last.concat()
 }
 
 #[test]

@@ -3,15 +3,15 @@
 use std::ops::Range;
 
 use super::context::Gpu;
-use super::courier::{Courier, PIECE};
+use super::courier::Courier;
 use super::fused;
 use super::packing::{Packer, cut, most};
-use super::session::Session;
-use super::shader::{FusedJob, Kernel, Source, Tile};
-use super::store::{Chunk, Columns, GpuStore};
-use crate::backend::GpuCounts;
+use super::shader::{FusedJob, Kernel, Source, Then, Tile};
+use super::staging::PIECE;
+use super::store::{Chunk, Columns, GpuStore, Upload};
+use crate::backend::{Conditioning, GpuCounts};
 use crate::predictor::Shape;
-use crate::{Error, Problem, Result};
+use crate::{Dataset, Error, Problem, Result};
 
 /// Beyond this, a thread would loop for longer than every driver allows.
 const LONGEST_ROW: usize = 1 << 22;
@@ -55,7 +55,7 @@ impl Gpu {
     }
 
     /// No chunk has a buffer of over `limit` bytes, unless one row needs it.
-    pub(super) fn upload_in_chunks(
+    pub fn upload_in_chunks(
         &self,
         packer: Packer<'_>,
         rows: Range<usize>,
@@ -84,15 +84,16 @@ impl Gpu {
         };
         let bytes = packer.bytes(held);
         let counts = std::thread::scope(|scope| {
-            if bytes > 4 * PIECE {
+            if bytes > PIECE {
                 // A kernel that fails to compile here does so again where it is needed.
-                let compile = |kernel| _ = self.pipeline(kernel, packer.storage);
+                let compile =
+                    |kernel| _ = self.pipeline(kernel, packer.storage, &Default::default());
                 let compile_all = move || likely_kernels(packer).into_iter().for_each(compile);
                 _ = std::thread::Builder::new().spawn_scoped(scope, compile_all);
             }
             self.scoped(bytes, || store.fill(packer))
         })?;
-        Ok(GpuStore { counts, ..store })
+        Ok(GpuStore { uploads: vec![Upload::new(counts)], ..store })
     }
 
     /// An empty store for some rows, if there is room for it and for the work on it.
@@ -145,27 +146,47 @@ impl Gpu {
             ran_out: false,
             extras: packer.extras(),
             scratch: (cap.saturating_sub(bytes) / 4 / SCRATCH_MATRICES).clamp(SCRATCH.0, SCRATCH.1),
-            counts: GpuCounts::default(),
+            shared: Default::default(),
+            uploads: Vec::new(),
         })
     }
 }
 
 impl GpuStore {
+    /// The rows of the data set that a chunk holds.
+    fn rows_of(&self, chunk: &Chunk) -> Range<usize> {
+        self.rows.start + chunk.rows.start..self.rows.start + chunk.rows.end
+    }
+
     fn fill(&self, packer: Packer<'_>) -> Result<GpuCounts> {
-        let rows_of =
-            |chunk: &Chunk| self.rows.start + chunk.rows.start..self.rows.start + chunk.rows.end;
-        let sizes = self.chunks.iter().flat_map(|chunk| packer.chunk_bytes(rows_of(chunk)));
-        let largest = sizes.chain(packer.column_bytes().unwrap_or_default()).fold(0, usize::max);
-        let mut courier = Courier::new(&self.gpu, largest);
+        let mut courier = Courier::new(self);
         for chunk in &self.chunks {
-            packer.send(rows_of(chunk), chunk, &mut courier)?;
+            packer.send_features(self.rows_of(chunk), chunk, &mut courier)?;
+            packer.send_targets(self.rows_of(chunk), chunk, &mut courier)?;
         }
         if let Some(columns) = &self.columns {
             packer.send_columns(self.rows.clone(), columns, &mut courier)?;
         }
-        courier.verify(&Session::new(self))?;
-        let (upload_waits, upload_bytes) = (courier.waits, courier.bytes());
-        Ok(GpuCounts { upload_waits, upload_bytes, ..GpuCounts::default() })
+        courier.verify()
+    }
+
+    /// The same features in the same memory, with the targets, weights and offsets of other data.
+    pub(super) fn retargeted(&self, data: &Dataset<'_>) -> Result<Self> {
+        let conditioning = Conditioning::default();
+        let packer = Packer::new(data, &conditioning, self.storage);
+        let mut store = Self { extras: packer.extras(), ..self.clone() };
+        for chunk in &mut store.chunks {
+            chunk.targets = self.gpu.storage(packer.chunk_bytes(self.rows_of(chunk))[2])?;
+        }
+        let counts = self.gpu.scoped(0, || {
+            let mut courier = Courier::new(&store);
+            for chunk in &store.chunks {
+                packer.send_targets(self.rows_of(chunk), chunk, &mut courier)?;
+            }
+            courier.verify()
+        })?;
+        store.uploads.push(Upload::new(counts));
+        Ok(store)
     }
 }
 
@@ -184,7 +205,12 @@ fn likely_kernels(packer: Packer<'_>) -> Vec<Kernel> {
     }
     kernels.extend(fused::suits(&shape).then(|| fused::kernel(&shape, FusedJob::Gradient)));
     kernels.extend([(shape.units(), false), (shape.stride(), true)].map(|(columns, gram)| {
-        Multiply { tile: Tile::for_columns(columns), source: Source::Rows, gram }
+        Multiply {
+            tile: Tile::for_columns(columns),
+            source: Source::Rows,
+            gram,
+            then: Then::Nothing,
+        }
     }));
     kernels
 }

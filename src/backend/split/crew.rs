@@ -11,7 +11,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::{Builder, JoinHandle};
 
 use super::Split;
-use crate::backend::{Kernels, Store};
+use crate::backend::{Account, Activity, Kernels, Store};
 use crate::predictor::Shape;
 use crate::{Curvature, Error, Result, Sample};
 
@@ -53,6 +53,7 @@ pub(super) struct Crew<'a> {
     /// The last sample and its parts. A card that sees the same part again need not upload it.
     last: RefCell<(Sample, Vec<Part>)>,
     matrices: Cell<u64>,
+    account: RefCell<Account>,
 }
 
 fn serve(store: &dyn Store, shape: &Shape, orders: Receiver<Order>) {
@@ -78,6 +79,7 @@ impl<'a> Crew<'a> {
             threads,
             last: (Sample::all(0), Vec::new()).into(),
             matrices: Cell::default(),
+            account: RefCell::default(),
         }
     }
 
@@ -133,7 +135,10 @@ impl<'a> Crew<'a> {
         let started = |part: &Part| Some(self.start(part.card?, input(part), task));
         let answers = Vec::from_iter(parts.iter().filter_map(started));
         let own = host.zip(parts.first().filter(|part| part.card.is_none()));
-        let own = own.map(|(desk, part)| task(desk, input(part)));
+        let own = own.map(|(desk, part)| {
+            let _working = self.account.borrow().ledger.begin(Activity::Working);
+            task(desk, input(part))
+        });
         own.into_iter().chain(answers.into_iter().map(|answer| answer())).collect()
     }
 
@@ -154,6 +159,19 @@ impl<'a> Crew<'a> {
         task: Task<I, T>,
     ) -> Vec<T> {
         (0..self.orders.len()).filter_map(|card| self.start(card, input, task)().ok()).collect()
+    }
+
+    /// See [`Losses::charge`](crate::backend::Losses::charge).
+    pub fn charge(&self, account: &Account) {
+        for card in 0..self.orders.len() {
+            let charge: Task<Account, ()> = |desk, account| {
+                desk.kernels.losses.charge(&account);
+                Ok(())
+            };
+            // A card that does not answer fails its first task.
+            _ = self.start(card, account.for_card(card), charge)();
+        }
+        self.account.replace(account.clone());
     }
 
     /// A number that no other matrix has.

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use crew::{Crew, Desk, Part};
 
-use super::{Arithmetic, GpuCounts, Kernels, Losses, Products, Store, Survey, Weighted};
+use super::{Account, Arithmetic, Kernels, Losses, Products, Store, Survey, Weighted};
 use crate::core::vector::{add_scaled, scaled};
 use crate::predictor::Shape;
 use crate::{Curvature, CurvatureKind, FiniteSum, Result, Sample};
@@ -194,9 +194,12 @@ impl Losses for SplitKernels<'_> {
         )?))
     }
 
-    fn gpu_counts(&self) -> Option<GpuCounts> {
-        let counts = self.0.ask_cards((), |desk, ()| Ok(desk.kernels.losses.gpu_counts()));
-        counts.into_iter().flatten().reduce(GpuCounts::beside)
+    fn is_on_card(&self) -> bool {
+        true
+    }
+
+    fn charge(&self, account: &Account) {
+        self.0.charge(account);
     }
 }
 

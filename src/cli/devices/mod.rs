@@ -1,18 +1,19 @@
 //! `astr devices`: what there is, and how well a GPU works.
 
 mod agreement;
+mod steps;
 mod timing;
 
 use agreement::Agreement;
 use clap::Args;
 use serde::Serialize;
 use serde_json::{Value, json};
-use timing::{Rate, Timings, WholeFit};
+use timing::{Rate, Timings, WholeFit, WholeJob};
 
 use super::console;
 use crate::core::ensure;
 use crate::device::Kind;
-use crate::{Device, Error, GpuCounts, Result};
+use crate::{Device, Error, Fit, Result};
 
 /// Two fits that are each within the default tolerance differ by less than this, rounding included.
 const SAME_OPTIMUM: f64 = 2e-6;
@@ -31,14 +32,17 @@ pub struct Devices {
 }
 
 /// The `gpu` key of a result.
-pub fn counts_json(counts: &GpuCounts) -> Value {
-    json!({
+pub fn gpu_json(fit: &Fit) -> Option<Value> {
+    let (counts, times) = fit.gpu.zip(fit.gpu_times)?;
+    Some(json!({
         "upload_waits": counts.upload_waits,
         "upload_bytes": counts.upload_bytes,
         "dispatches": counts.dispatches,
         "bytes_sent": counts.bytes_sent,
         "bytes_read": counts.bytes_read,
-    })
+        "host_seconds": times.host_seconds,
+        "idle_seconds": times.idle_seconds,
+    }))
 }
 
 impl Devices {
@@ -84,17 +88,25 @@ struct Report {
     software: bool,
     cpu: String,
     agreement: Vec<Agreement>,
+    /// All kernels that the check has compiled, and the time that this took.
+    kernels: usize,
+    compile_seconds: f64,
+    /// The most that one buffer may hold, and what the driver holds for this process at the end, where it tells.
+    largest_buffer_bytes: usize,
+    reserved_bytes: Option<u64>,
     #[serde(flatten)]
     timings: Timings,
 }
 
 impl Report {
     fn of(device: &Device) -> Result<Self> {
-        let info = match &device.kind {
-            Kind::Gpu(gpus) if gpus.len() == 1 => gpus[0].info(),
+        let card = match &device.kind {
+            Kind::Gpu(gpus) if gpus.len() == 1 => &gpus[0],
             _ => return Err(Error::Invalid("--check takes a GPU, as gpu or gpu:N".into())),
         };
-        let (agreement, timings) = (agreement::of_each_kernel(device)?, Timings::of(device)?);
+        let (agreement, timings) = (agreement::of_each_kernel(card)?, Timings::of(device, card)?);
+        let (info, (kernels, compile_seconds), (largest_buffer_bytes, reserved_bytes)) =
+            (card.info(), card.compiled(), card.memory());
         let [ours, theirs] = &timings.fits;
         let same = ours.status == theirs.status
             && (ours.objective / theirs.objective - 1.0).abs() < SAME_OPTIMUM;
@@ -107,6 +119,10 @@ impl Report {
             software: info.software,
             cpu: Device::cpu().info().name,
             agreement,
+            kernels,
+            compile_seconds,
+            largest_buffer_bytes,
+            reserved_bytes,
             timings,
         })
     }
@@ -118,17 +134,38 @@ impl Report {
         let mut lines = vec![
             format!("```\nastr {version} on {system}"),
             format!("gpu: {gpu}{software}\ndriver: {driver}\ncpu: {cpu}\n"),
-            format!("{:<28}    value gradient  product   matrix", "error against the reference"),
+            format!(
+                "{:<30}    value gradient  product   matrix    steps",
+                "error against the reference"
+            ),
         ];
-        for Agreement { case, value, gradient, product, matrix, ok } in &self.agreement {
-            let errors = [value, gradient, product, matrix].map(|error| format!("{error:9.1e}"));
+        for Agreement { case, value, gradient, product, matrix, steps, ok } in &self.agreement {
+            let errors =
+                [value, gradient, product, matrix, steps].map(|error| format!("{error:9.1e}"));
             lines.push(format!(
-                "{case:<28}{}  {}",
+                "{case:<30}{}  {}",
                 errors.concat(),
                 if *ok { "ok" } else { "WRONG" }
             ));
         }
+        let clock = if timings.product_by_timestamps { "the card's" } else { "the host's" };
+        let reserved =
+            self.reserved_bytes.map(|bytes| format!(", and {} MiB reserved", bytes >> 20));
         lines.extend([
+            format!(
+                "\n{:<24}{:8.2} s for {} kernels",
+                "compilation", self.compile_seconds, self.kernels
+            ),
+            format!(
+                "{:<24}{:8} MiB in a buffer{}",
+                "memory",
+                self.largest_buffer_bytes.div_ceil(1 << 20),
+                reserved.unwrap_or_default()
+            ),
+            format!(
+                "{:<24}{:8.1} GFLOP/s, by {clock} clock",
+                "matrix product", timings.product_gflops
+            ),
             format!("\n{}", timings.data),
             format!("{:<24}{:8.2} GB/s", "upload", timings.upload_gb_per_second),
             format!("{:<24}{:8.3} ms", "round trip", 1e3 * timings.round_trip_seconds),
@@ -146,6 +183,23 @@ impl Report {
                 fit.solve_seconds
             ));
         }
+        for WholeJob { job, gpu_seconds, cpu_seconds, auto } in &timings.jobs {
+            lines.push(format!("{job}: {gpu_seconds:.3} s on the gpu, {cpu_seconds:.3} s on the cpu; auto takes the {auto}"));
+        }
         lines.join("\n") + "\n```\n"
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::backend::gpu::Gpu;
+
+    #[test]
+    fn the_check_runs_every_kernel_that_a_fit_on_a_gpu_can() {
+        let gpu = Gpu::private();
+        for case in super::agreement::of_each_kernel(&gpu).unwrap() {
+            assert!(case.ok, "{}", serde_json::json!(case));
+        }
+        assert_eq!(gpu.kernels_not_run(), Vec::<String>::new());
     }
 }

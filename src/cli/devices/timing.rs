@@ -1,17 +1,27 @@
-//! How fast a GPU is: its upload, its round trip, each kernel, and a whole fit beside the CPU's.
+//! How fast a GPU is: its upload, its round trip, each kernel, and whole jobs beside the CPU's.
 
 use std::time::Instant;
 
 use serde::Serialize;
 use serde_json::Value;
 
-use super::counts_json;
+use super::gpu_json;
+use crate::auto::{self, Rivals};
+use crate::backend::gpu::{Gpu, Packer};
+use crate::backend::{Conditioning, Storage};
 use crate::bench::{Job, random_dense, with_job};
-use crate::{Dataset, Device, Problem, Resident, Result, Synthetic};
+use crate::{Dataset, Device, Fit, Options, Problem, Resident, Result, Synthetic, Training};
 
 /// The rows of narrow data that a card is timed on, and the fewer for a software adapter, whose
 /// times say nothing. The other sets are in proportion.
 const ROWS: (usize, usize) = (4_000_000, 100_000);
+/// The side of the square matrices whose product is timed, on a card and in software.
+const SIDE: (usize, usize) = (2048, 256);
+/// The units of each of the network's four hidden layers, likewise.
+const HIDDEN: (usize, usize) = (300, 20);
+/// The folds of the search, and its values of λ.
+const FOLDS: usize = 5;
+const LAMBDAS: [f64; 6] = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6];
 
 #[derive(Serialize)]
 pub struct Timings {
@@ -22,8 +32,23 @@ pub struct Timings {
     /// Of a kernel that only reads the rows.
     pub read_gb_per_second: f64,
     pub rates: Vec<Rate>,
+    pub product_gflops: f64,
+    /// Whether the card's timestamps told that, and not the host's clock.
+    pub product_by_timestamps: bool,
     /// On the GPU, and on the CPU.
     pub fits: [WholeFit; 2],
+    /// That fit again, a network and a search.
+    pub jobs: Vec<WholeJob>,
+}
+
+#[derive(Serialize)]
+pub struct WholeJob {
+    pub job: String,
+    /// Each includes the upload.
+    pub gpu_seconds: f64,
+    pub cpu_seconds: f64,
+    /// The backend that `auto` would choose.
+    pub auto: &'static str,
 }
 
 /// The rate at which a kernel gets through its rows.
@@ -47,8 +72,9 @@ pub struct WholeFit {
 }
 
 impl Timings {
-    pub fn of(gpu: &Device) -> Result<Self> {
-        let rows = if gpu.info().software { ROWS.1 } else { ROWS.0 };
+    pub fn of(gpu: &Device, card: &Gpu) -> Result<Self> {
+        let [rows, side, hidden] =
+            [ROWS, SIDE, HIDDEN].map(|sizes| if gpu.info().software { sizes.1 } else { sizes.0 });
         let narrow = Dataset::synthetic(Synthetic::Higgs, Some(rows))?;
         let resident = gpu.upload(&narrow)?;
         let read = gb_per_second(&resident, Job::Read, rows)?;
@@ -72,7 +98,36 @@ impl Timings {
             time(format!("{name} product"), &resident, Job::Product, rows)?;
         }
         let fits = [WholeFit::on(gpu, &narrow)?, WholeFit::on(&Device::cpu(), &narrow)?];
+        let (rivals, fewer) = (
+            Rivals::fresh(card, gpu.workers)?,
+            Dataset::synthetic(Synthetic::Higgs, Some(rows / 20))?,
+        );
+        let plain: Describe<'_> = &|training| training;
+        let network: Describe<'_> = &|training| {
+            training
+                .problem(Problem::Mlp)
+                .hidden_layers(&[hidden; 4])
+                .options(Options { epochs: Some(1.0), ..Options::default() })
+        };
+        let jobs = [
+            ("that fit".into(), &narrow, plain, 1),
+            (format!("an epoch of 4 x {hidden} units on {} rows", rows / 20), &fewer, network, 1),
+            (
+                format!("a search of {} fits on those", FOLDS * LAMBDAS.len()),
+                &fewer,
+                plain,
+                FOLDS * LAMBDAS.len(),
+            ),
+        ];
+        let jobs = jobs.map(|(job, data, describe, fits)| {
+            WholeJob::of(job, (gpu, &rivals), data, describe, fits)
+        });
+        let store = card.upload_all(Packer::new(&fewer, &Conditioning::default(), Storage::F32))?;
+        let (product_seconds, product_by_timestamps) = store.time_product([side; 3])?;
         Ok(Self {
+            product_gflops: 2e-9 * (side as f64).powi(3) / product_seconds,
+            product_by_timestamps,
+            jobs: jobs.into_iter().collect::<Result<_>>()?,
             data: format!("synthetic:higgs:{rows}"),
             upload_gb_per_second: gigabytes(&narrow) / fits[0].upload_seconds,
             round_trip_seconds,
@@ -80,6 +135,41 @@ impl Timings {
             rates,
             fits,
         })
+    }
+}
+
+type Describe<'a> = &'a dyn for<'t> Fn(Training<'t>) -> Training<'t>;
+
+impl WholeJob {
+    /// Several `fits` are the search.
+    fn of(
+        job: String,
+        (gpu, rivals): (&Device, &Rivals),
+        data: &Dataset<'_>,
+        describe: Describe<'_>,
+        fits: usize,
+    ) -> Result<Self> {
+        let seconds = |device: &Device| {
+            let (started, resident) = (Instant::now(), device.upload(data)?);
+            let (training, path) = (
+                describe(resident.training()),
+                LAMBDAS.map(|lambda| crate::Strengths { lambda, l1: 0.0 }),
+            );
+            if fits > 1 {
+                training.cross_validate_path(FOLDS, &path).map(drop)
+            } else {
+                training.fit().map(drop::<Fit>)
+            }?;
+            Ok::<_, crate::Error>(started.elapsed().as_secs_f64())
+        };
+        // The first run compiles the kernels.
+        let (gpu_seconds, cpu_seconds) =
+            (seconds(gpu).and_then(|_| seconds(gpu))?, seconds(&Device::cpu())?);
+        let demand = describe(Device::cpu().upload(data)?.training()).demand(fits)?;
+        let is_chosen = !gpu.info().software
+            && auto::is_long(&demand, gpu.workers)
+            && rivals.favour_gpu(&demand, 1.0, (1e9 * gigabytes(data)) as usize);
+        Ok(Self { job, gpu_seconds, cpu_seconds, auto: if is_chosen { "gpu" } else { "cpu" } })
     }
 }
 
@@ -95,7 +185,7 @@ impl WholeFit {
             upload_seconds,
             solve_seconds: fit.report.seconds,
             round_trips: fit.round_trips,
-            gpu: fit.gpu.as_ref().map(counts_json),
+            gpu: gpu_json(&fit),
         })
     }
 }

@@ -3,7 +3,9 @@
 //! against it.
 
 use super::Network;
-use crate::backend::descent::{Completion, Descent, Inverse, Outcome, Pace, Round, through_matrix};
+use crate::backend::descent::{
+    Completion, Descent, Inverse, Outcome, Pace, Pending, Round, through_matrix,
+};
 use crate::core::vector::{add_scaled, dot, is_finite};
 use crate::{Result, Sample};
 
@@ -68,14 +70,14 @@ impl Descent for HostDescent<'_> {
         Ok(())
     }
 
-    fn run(&mut self, round: &Round<'_>) -> Result<Outcome> {
+    fn run(&mut self, round: &Round<'_>) -> Result<Pending> {
         let steps = round.steps.iter().map(|(batch, pace)| self.step(batch, *pace, round.inverses));
         let loss = steps.sum::<Result<f64>>()?;
         let moments = match round.survey.is_empty() || !is_finite(&self.x) {
             true => Vec::new(),
             false => self.objective.moments_on_device(&self.x, round.survey, round.seed)?,
         };
-        Ok(Outcome { loss, moments })
+        Ok(Outcome { loss, moments }.at_hand())
     }
 
     fn average(&mut self) -> Result<Vec<f64>> {

@@ -1,11 +1,14 @@
-//! The inner iterations of a network: rounds of steps that the backend takes by itself, between which
-//! the host renews the Kronecker factors.
+//! The inner iterations of a network: rounds of steps that the backend takes by itself, each of which
+//! surveys the curvature for new Kronecker factors.
+//!
+//! The host inverts those while the next round runs, so that a GPU never waits for them. They come into use
+//! a round late on every device, so that all take the same steps.
 
 use rand::{RngExt, SeedableRng};
 
 use super::kronecker::Kronecker;
 use super::schedule::Schedule;
-use crate::backend::descent::{Descent, Pace, Round};
+use crate::backend::descent::{Descent, Outcome, Pace, Pending, Round};
 use crate::core::sum::Point;
 use crate::core::vector::is_finite;
 use crate::core::{Random, tuning};
@@ -22,9 +25,18 @@ pub(super) struct Walk<'o> {
     pub factors: Kronecker,
     /// The steps since it last started, or `None` if it must start again.
     steps: Option<usize>,
+    /// The latest round, if its outcome is yet to be taken in.
+    latest: Option<Started>,
     /// Rows times parameters since the last pulse.
     work: usize,
     random: Random,
+}
+
+struct Started {
+    outcome: Pending,
+    /// Those of its steps, and those of its survey.
+    rows: usize,
+    surveyed: usize,
 }
 
 impl<'o> Walk<'o> {
@@ -32,7 +44,16 @@ impl<'o> Walk<'o> {
         let (descent, localise) = objective.descent()?;
         let (localise, factors) = (Box::new(localise), Kronecker::new(objective)?);
         let random = Random::seed_from_u64(seed);
-        Ok(Self { objective, descent, localise, factors, steps: None, work: 0, random })
+        Ok(Self {
+            objective,
+            descent,
+            localise,
+            factors,
+            steps: None,
+            latest: None,
+            work: 0,
+            random,
+        })
     }
 
     /// Takes the steps of an outer iteration, and returns their average point and their number. It goes
@@ -47,7 +68,7 @@ impl<'o> Walk<'o> {
         let (plan, mut taken) = (schedule.plan(), 0);
         schedule.note_loss(from.value);
         if self.steps.is_none() {
-            self.restart(&from.x)?;
+            self.restart(&from.x, schedule)?;
         }
         while let Some(earlier) = self.steps.filter(|_| taken < plan.inner_steps) {
             // The factors change fast at first, so they are renewed more often then.
@@ -60,14 +81,23 @@ impl<'o> Walk<'o> {
             let rows: usize = steps.iter().map(|(batch, _)| batch.len()).sum();
             (taken, self.steps) = (taken + steps.len(), Some(earlier + steps.len()));
             meter.count(rows as f64, 1.0);
-            let loss = self.round(steps, tuning::SURVEY_WEIGHT)?;
-            schedule.note_loss(loss * self.objective.normaliser() / rows as f64);
+            let mut started = Some(self.start(steps)?);
+            // Until the rounds have their usual length, the factors are worth waiting for.
+            if count == usual || self.latest.is_some() {
+                std::mem::swap(&mut self.latest, &mut started);
+            }
+            started.map(|round| self.take_in(round, schedule)).transpose()?;
             self.work += rows * from.x.len();
             let is_due = self.work >= tuning::PULSE_WORK;
             self.work %= tuning::PULSE_WORK;
             if is_due && pulse()? || meter.is_exhausted()? {
                 break;
             }
+        }
+        if let Some(round) = self.latest.take().filter(|_| self.steps.is_some()) {
+            let outcome = (round.outcome)()?;
+            self.steps = self.steps.filter(|_| is_sound(&outcome));
+            self.latest = self.steps.map(|_| Started { outcome: outcome.at_hand(), ..round });
         }
         if self.steps.is_none() {
             schedule.note_failure();
@@ -78,7 +108,7 @@ impl<'o> Walk<'o> {
         Ok((x, taken))
     }
 
-    fn restart(&mut self, from: &[f64]) -> Result<()> {
+    fn restart(&mut self, from: &[f64], schedule: &mut Schedule) -> Result<()> {
         let mut x = from.to_vec();
         if self.objective.shape.last().scores_if_constant(&x).is_some() {
             self.objective.awaken(&mut x, &mut self.random);
@@ -86,15 +116,15 @@ impl<'o> Walk<'o> {
         self.objective.to_device.push(&mut x);
         self.descent.restart(&x)?;
         self.steps = Some(0);
-        self.round(Vec::new(), 1.0).map(drop)
+        self.start(Vec::new()).and_then(|round| self.take_in(round, schedule))
     }
 
-    /// Takes some steps, and renews the factors by a survey of this weight. Returns the steps' loss.
-    fn round(&mut self, steps: Vec<(Sample, Pace)>, weight: f64) -> Result<f64> {
+    /// Starts some steps with the factors that are at hand, and a survey after them.
+    fn start(&mut self, steps: Vec<(Sample, Pace)>) -> Result<Started> {
         let (objective, localise) = (self.objective, &self.localise);
         let survey =
             Sample::stratified(objective.summary.rows, tuning::SURVEY_ROWS, &mut self.random);
-        let surveyed = survey.len();
+        let (rows, surveyed) = (steps.iter().map(|(batch, _)| batch.len()).sum(), survey.len());
         let outcome = self.descent.run(&Round {
             steps: &Vec::from_iter(steps.into_iter().map(|(batch, pace)| (localise(batch), pace))),
             inverses: &self.factors.inverses,
@@ -102,11 +132,29 @@ impl<'o> Walk<'o> {
             seed: self.random.random(),
         })?;
         objective.visit(surveyed as f64);
-        if outcome.loss.is_finite() && !outcome.moments.is_empty() && is_finite(&outcome.moments) {
-            self.factors.update(objective, &outcome.moments, surveyed, weight);
-        } else {
-            self.steps = None;
-        }
-        Ok(outcome.loss)
+        Ok(Started { outcome, rows, surveyed })
     }
+
+    /// Waits for a round, and renews the factors by its survey. One without steps replaces all earlier ones.
+    fn take_in(
+        &mut self,
+        Started { outcome, rows, surveyed }: Started,
+        schedule: &mut Schedule,
+    ) -> Result<()> {
+        let outcome = outcome()?;
+        if !is_sound(&outcome) {
+            self.steps = None;
+            return Ok(());
+        }
+        let weight = if rows == 0 { 1.0 } else { tuning::SURVEY_WEIGHT };
+        self.factors.update(self.objective, &outcome.moments, surveyed, weight);
+        if rows > 0 {
+            schedule.note_loss(outcome.loss * self.objective.normaliser() / rows as f64);
+        }
+        Ok(())
+    }
+}
+
+fn is_sound(Outcome { loss, moments }: &Outcome) -> bool {
+    loss.is_finite() && !moments.is_empty() && is_finite(moments)
 }

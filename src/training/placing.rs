@@ -1,0 +1,72 @@
+//! Where a job runs under `auto`.
+
+use super::Training;
+use crate::auto::{Demand, Route};
+use crate::core::tuning::LARGEST_MATRIX;
+use crate::optim::route::{self, Job, Squares};
+use crate::resident::Place;
+use crate::{Method, Result, Sample};
+
+/// The rows from which their mean length is guessed.
+const MEASURED_ROWS: usize = 64;
+
+impl Training<'_> {
+    /// Runs a job of about so many `fits` on the GPU that `auto` prefers for it, if any. If that GPU
+    /// fails, the job runs again at home, and the failure is returned too.
+    pub(crate) fn at_best_place<T>(
+        &self,
+        fits: usize,
+        mut job: impl FnMut(&Place<'_>) -> Result<T>,
+    ) -> Result<(T, Option<String>)> {
+        let demand = self.demand(fits)?;
+        let failure = match self.preparing(|| self.resident.offloaded(&demand)) {
+            Ok(None) => None,
+            Err(error) => Some(error.to_string()),
+            Ok(Some(gpu)) => match job(&gpu) {
+                Err(error) if error.is_gpu_failure() => Some(error.to_string()),
+                result => return Ok((result?, None)),
+            },
+        };
+        Ok((job(&self.resident.home)?, failure))
+    }
+
+    /// The work of about so many fits like this one.
+    pub(crate) fn demand(&self, fits: usize) -> Result<Demand> {
+        let (matrix, shape) = (self.resident.data.features(), self.shape()?);
+        let rows = self.rows.as_ref().map_or(matrix.rows(), Sample::len);
+        let entries =
+            matrix.is_sparse().then_some(matrix.values().len() as f64 / matrix.rows() as f64);
+        Ok(Demand::of_job(
+            &shape,
+            (rows, entries),
+            &self.options,
+            (fits, self.route_on_cpu(rows, fits)?),
+        ))
+    }
+
+    /// Foresees the shortcuts that only the CPU has.
+    fn route_on_cpu(&self, rows: usize, fits: usize) -> Result<Route> {
+        let (matrix, shape) = (self.resident.data.features(), self.shape()?);
+        if self.options.method != Method::Astr || !shape.is_convex() {
+            return Ok(Route::Same);
+        }
+        let penalty = self.penalties.for_fit(&shape, rows.max(1) as f64)?;
+        let job =
+            Job { fits, rows, is_smooth: penalty.is_smooth(), is_penalised: !penalty.is_none() };
+        if self.is_least_squares() && route::least_squares(matrix, job) != Squares::Iterated {
+            return Ok(Route::OneMatrix);
+        }
+        let row_length = || {
+            let some = (0..matrix.rows()).step_by(matrix.rows().div_ceil(MEASURED_ROWS));
+            let square = |row: usize| {
+                matrix.row(row).values.iter().map(|&z| f64::from(z).powi(2)).sum::<f64>()
+            };
+            some.clone().map(square).sum::<f64>() / some.len() as f64
+        };
+        let is_wide = shape.dimension() > LARGEST_MATRIX;
+        let sweeps = is_wide
+            && !self.standardize
+            && route::suits_sweeps(&shape, &penalty, (matrix, rows), row_length);
+        Ok(if sweeps { Route::Sweeps } else { Route::Same })
+    }
+}

@@ -36,10 +36,10 @@ def covtype(rows: int) -> sets.Set:
     return chosen[:, :-1], chosen[:, -1] == 2
 
 
-NETWORK = "synthetic:higgs:9900000 --problem mlp --hidden 300,300,300,300 --epochs 20"
+NETWORK = "synthetic:higgs:200000 --problem mlp --hidden 300,300,300,300 --epochs 1000"
 JOBS: dict[str, Callable[[Path], list[str]]] = {
     # The first rounds of a run whose batches have 3,264 rows.
-    "network": lambda _: f"{NETWORK} --max-passes 0.02".split(),
+    "network": lambda _: f"{NETWORK} --max-passes 0.5".split(),
     "mnist": lambda folder: [*saved(folder, *sets.mnist()), "-c", "1"],
     "cv": lambda _: ["synthetic:higgs:200000", "--cv", "5"],
     "l1": lambda folder: [*saved(folder, *covtype(50_000)), "--l1", "auto"],
@@ -54,18 +54,15 @@ def train(job: list[str], device: str) -> Any:
 
 def row(name: str, job: list[str]) -> list[str]:
     on_cpu = statistics.median(train(job, "cpu")["solve_seconds"] for _ in range(RUNS))
-    runs = [train(job, "gpu") for _ in range(RUNS)]
-    host, idle = (
-        statistics.median(run["gpu"][key] for run in runs)
-        for key in ("host_seconds", "idle_seconds")
-    )
-    run, counts = runs[0], runs[0]["gpu"]
+    # A software driver takes minutes.
+    run = train(job, "gpu")
+    counts = run["gpu"]
     stops = {run["status"], *(row["status"] for row in run.get("cross_validation", []))}
     return [
         name,
         f"{1e3 * on_cpu:,.0f}",
-        f"{host / on_cpu:.2f}",
-        f"{idle / on_cpu:.2f}",
+        f"{counts['host_seconds'] / on_cpu:.2f}",
+        f"{counts['idle_seconds'] / on_cpu:.2f}",
         f"{run['round_trips']:,}",
         f"{counts['dispatches']:,}",
         f"{(counts['bytes_sent'] + counts['bytes_read']) / 1e6:,.0f}",

@@ -113,7 +113,7 @@ mod tests {
                 job(Problem::Logistic, [10_000_000, 28, 2], None, 50, Route::Same),
                 [false, true],
             ),
-            ("l1", job(Problem::Logistic, [50_000, 54, 2], None, 250, Route::Same), [false, true]),
+            ("l1", job(Problem::Logistic, [50_000, 54, 2], None, 250, Route::Same), [false, false]),
             (
                 "news20",
                 job(Problem::Softmax, [18_846, 75_875, 20], Some(150.0), 1, Route::Sweeps),

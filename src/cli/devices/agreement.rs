@@ -36,8 +36,11 @@ enum Rows {
     Narrow,
     /// Enough narrow ones to fill a card with the largest tiles.
     Tall,
+    Tiny,
     Wide,
     Sparse,
+    /// Sparse ones that are half full.
+    Thick,
 }
 
 struct Case {
@@ -73,6 +76,7 @@ fn cases() -> Vec<Case> {
         [(Wide, 10), (Sparse, 20)]
             .map(|(rows, classes)| Case { classes, ..case(Problem::Softmax, rows) }),
     );
+    cases.extend([Tiny, Tall, Thick].map(|rows| case(Problem::Logistic, rows)));
     let networks: [(_, &[usize]); 3] =
         [(Narrow, &[3, 12, 3]), (Narrow, &[24, 24]), (Tall, &[40, 40])];
     cases.extend(networks.map(|(rows, hidden)| Case { hidden, ..case(Problem::Mlp, rows) }));
@@ -105,6 +109,19 @@ impl Case {
         let features = match self.rows {
             Rows::Narrow => dense(3000, 28)?,
             Rows::Tall => dense(13_000, 11)?,
+            Rows::Tiny => dense(3000, 3)?,
+            Rows::Thick => {
+                let (values, columns) = (
+                    dense(1800, 30)?.values().to_vec(),
+                    (0..54_000).map(|at| at % 30 * 2 + at / 30 % 2),
+                );
+                Matrix::sparse(
+                    Vec::from_iter((0..=1800).map(|row| 30 * row)),
+                    Vec::from_iter(columns),
+                    values,
+                    60,
+                )?
+            }
             Rows::Wide => dense(1500, 101)?,
             Rows::Sparse => Dataset::synthetic(Synthetic::Text, Some(1000))?.features().clone(),
         };
@@ -189,7 +206,7 @@ fn results(
     let mut explicit = products.add_rows(&rows, true)?;
     // The orders take each tile, and the sums of sparse rows both ways.
     let counts: &[usize] =
-        if shape.problem == Problem::Logistic { &[3, 11, 27, 100] } else { &[11] };
+        if shape.problem == Problem::Logistic { &[3, 11, 27, 50, 101] } else { &[11] };
     for &count in counts.iter().filter(|_| shape.units() <= 2) {
         let columns =
             (0..shape.features as u32).step_by((shape.features / count).clamp(1, 9)).take(count);

@@ -197,9 +197,9 @@ mod tests {
     #[test]
     fn the_check_runs_every_kernel_that_a_fit_on_a_gpu_can() {
         let gpu = Gpu::private();
-        for case in super::agreement::of_each_kernel(&gpu).unwrap() {
-            assert!(case.ok, "{}", serde_json::json!(case));
-        }
-        assert_eq!(gpu.kernels_not_run(), Vec::<String>::new());
+        let cases = super::agreement::of_each_kernel(&gpu).unwrap();
+        let wrong =
+            cases.iter().filter(|case| !case.ok).map(|case| serde_json::json!(case).to_string());
+        assert_eq!([wrong.collect(), gpu.kernels_not_run()].concat(), Vec::<String>::new());
     }
 }

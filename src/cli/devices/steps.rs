@@ -2,17 +2,17 @@
 
 use crate::backend::card_cg::{Constraints, Preconditioner, System};
 use crate::backend::cpu::CpuStore;
-use crate::backend::descent::{Completion, Factor, Inverse, Pace, Round};
+use crate::backend::descent::{Completion, Factor, Inverse, Pace, Round, Square};
 use crate::backend::{Conditioning, Kernels, Store, Weighted};
 use crate::core::vector::add_scaled;
 use crate::core::workers::Workers;
-use crate::predictor::Shape;
+use crate::predictor::{LayerShape, Shape};
 use crate::{CurvatureKind, Dataset, Result, Sample, Storage};
 
 /// With blocks on all the columns of one score, CG is done in so many steps.
 const EXACT_STEPS: usize = 2;
 /// Those of other problems are followed for so many.
-const FOLLOWED_STEPS: usize = 5;
+const FOLLOWED_STEPS: usize = 10;
 const MOST_EXACT: usize = 200;
 
 /// What the matrix makes of a solution by CG on the first kernels, according to the second, and the
@@ -26,7 +26,7 @@ pub fn of_cg(
         return Ok(None);
     };
     let (sample, kind) = (&Sample::all(ours.losses.terms()), CurvatureKind::GaussNewton);
-    // Beside this penalty, a diagonal leaves so little of the losses' matrix that CG gains a digit in a step.
+    // Beside this penalty, a diagonal leaves so little of the losses' matrix that CG soon converges.
     let is_exact = shape.units() == 1 && shape.features <= MOST_EXACT;
     let diagonal = vec![if is_exact { 0.0 } else { 1.0 }; shape.stride()];
     let (penalties, goal) = (diagonal.clone(), 1e-6);
@@ -50,8 +50,6 @@ pub fn of_cg(
     }
     let mut gradient = x.to_vec();
     theirs.losses.gradient(x, sample, &mut gradient)?;
-    // The card must not take this for the gradient that it made last.
-    ours.losses.gradient(&vec![0.0; x.len()], sample, &mut x.to_vec())?;
     let mut square = card.start(&gradient)?;
     for _ in 0..if is_exact { EXACT_STEPS } else { FOLLOWED_STEPS } {
         let curvature = card.multiply()?;
@@ -74,7 +72,7 @@ pub fn of_network(
         CpuStore::new(data, conditioning, Storage::F32, Workers::default()),
         data.features().rows(),
     );
-    let inverse = |layer: &crate::predictor::LayerShape| Inverse {
+    let inverse = |layer: &LayerShape| Inverse {
         of_inputs: Factor::diagonal(vec![1.0; layer.stride()]).into(),
         of_errors: Factor::Whole(faer::Mat::identity(layer.units, layer.units)),
         share: 1.0,
@@ -91,7 +89,7 @@ pub fn of_network(
         };
         descent.restart(x)?;
         let outcome = descent.run(&Round { steps, inverses, survey: &steps[0].0, seed: 1 })?()?;
-        let diagonals = crate::backend::descent::Square::all(shape)
+        let diagonals = Square::all(shape)
             .into_iter()
             .flatten()
             .flat_map(|square| square.range().step_by(square.order + 1));

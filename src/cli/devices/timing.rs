@@ -10,7 +10,9 @@ use crate::auto::{self, Rivals};
 use crate::backend::gpu::{Gpu, Packer};
 use crate::backend::{Conditioning, Storage};
 use crate::bench::{Job, random_dense, with_job};
-use crate::{Dataset, Device, Fit, Options, Problem, Resident, Result, Synthetic, Training};
+use crate::{
+    Dataset, Device, Fit, Options, Problem, Resident, Result, Strengths, Synthetic, Training,
+};
 
 /// The rows of narrow data that a card is timed on, and the fewer for a software adapter, whose
 /// times say nothing. The other sets are in proportion.
@@ -153,7 +155,7 @@ impl WholeJob {
             let (started, resident) = (Instant::now(), device.upload(data)?);
             let (training, path) = (
                 describe(resident.training()),
-                LAMBDAS.map(|lambda| crate::Strengths { lambda, l1: 0.0 }),
+                LAMBDAS.map(|lambda| Strengths { lambda, l1: 0.0 }),
             );
             if fits > 1 {
                 training.cross_validate_path(FOLDS, &path).map(drop)

@@ -25,8 +25,8 @@ pub struct Agreement {
     pub gradient: f64,
     pub product: f64,
     pub matrix: f64,
-    /// Of a solve by CG, or of a network's steps.
-    pub steps: f64,
+    /// Of a solve by CG, or of a network's steps, if the case has either.
+    pub steps: Option<f64>,
     pub ok: bool,
 }
 
@@ -157,7 +157,7 @@ impl Case {
         let ours = gpu.upload_in_chunks(packer, 0..rows, usize::MAX, chunk)?;
         let theirs = ReferenceStore { data, conditioning: conditioning.clone(), storage };
         let ([ours, theirs], mut errors) =
-            ([ours.kernels(&shape), theirs.kernels(&shape)], [0f64; 5]);
+            ([ours.kernels(&shape), theirs.kernels(&shape)], [0f64; 4]);
         for sample in [Sample::all(rows), Sample::uniform(rows, rows / 3, random)] {
             let [ours, theirs] =
                 [&ours, &theirs].map(|kernels| results(kernels, &shape, &x, &sample));
@@ -171,9 +171,9 @@ impl Case {
             true => steps::of_cg([&ours, &theirs], &shape, &x)?,
             false => steps::of_network(&ours, (data, &conditioning), &shape, &x)?,
         };
-        errors[4] = found.map_or(0.0, |[ours, theirs]| error(&ours, &theirs));
-        let ([value, gradient, product, matrix, steps], ok) =
-            (errors, errors.iter().all(|&error| error < TOLERANCE));
+        let (steps, [value, gradient, product, matrix]) =
+            (found.map(|[ours, theirs]| error(&ours, &theirs)), errors);
+        let ok = errors.into_iter().chain(steps).all(|error| error < TOLERANCE);
         Ok(Agreement { case: self.name(), value, gradient, product, matrix, steps, ok })
     }
 }

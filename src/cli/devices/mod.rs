@@ -140,8 +140,9 @@ impl Report {
             ),
         ];
         for Agreement { case, value, gradient, product, matrix, steps, ok } in &self.agreement {
+            let errors = [Some(value), Some(gradient), Some(product), Some(matrix), steps.as_ref()];
             let errors =
-                [value, gradient, product, matrix, steps].map(|error| format!("{error:9.1e}"));
+                errors.map(|error| error.map_or(" ".repeat(9), |error| format!("{error:9.1e}")));
             lines.push(format!(
                 "{case:<30}{}  {}",
                 errors.concat(),

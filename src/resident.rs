@@ -116,6 +116,12 @@ impl<'a> Resident<'a> {
         self.data
     }
 
+    /// Whether a card at this place holds the features of other data already.
+    pub(crate) fn can_retarget(&self, data: &Dataset<'_>, place: &Place<'_>) -> bool {
+        place.store.can_retarget()
+            && std::ptr::eq(self.data.features().values(), data.features().values())
+    }
+
     /// Other targets, weights or offsets for the same features. If a card at this `place` holds those, they
     /// are not uploaded again.
     pub(crate) fn with_targets_of<'b>(
@@ -123,11 +129,10 @@ impl<'a> Resident<'a> {
         data: &'b Dataset<'b>,
         place: &Place<'_>,
     ) -> Result<Resident<'b>> {
-        let is_same = std::ptr::eq(self.data.features().values(), data.features().values());
-        let Some(store) = is_same.then(|| place.store.with_targets_of(data)).transpose()?.flatten()
-        else {
+        if !self.can_retarget(data, place) {
             return self.device.upload(data);
-        };
+        }
+        let store = place.store.with_targets_of(data)?;
         let on_cpu = Device { kind: Kind::Cpu, ..self.device }.upload(data)?;
         let (home, precise) = (
             Place { store, info: place.info.clone(), notice: None },

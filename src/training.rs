@@ -1,6 +1,7 @@
 //! One fit of a built-in problem to a resident data set.
 
 mod condensed;
+mod condensing;
 mod course;
 mod ending;
 mod held_out;
@@ -25,6 +26,7 @@ pub(crate) use self::network::Share;
 use self::penalties::Penalties;
 pub use self::penalties::Strengths;
 pub use self::tasks::{Outcome, Task};
+pub(crate) use self::together::Needs;
 use crate::backend::{Account, Activity};
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};

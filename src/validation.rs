@@ -12,7 +12,7 @@ use crate::core::ensure;
 use crate::core::group::{Alone, Group};
 use crate::model::Tally;
 use crate::resident::Place;
-use crate::training::Observer;
+use crate::training::{Needs, Observer};
 use crate::{
     Dataset, Fit, Metrics, Progress, Resident, Result, Sample, Status, Strengths, Training,
 };
@@ -163,7 +163,9 @@ impl Training<'_> {
                     let of_fold = |this: &Self, fold| {
                         of_fold(this, fold, &Alone, &mut |progress| observer(progress))
                     };
-                    self.together((place, path.len()), (0..folds).collect(), of_fold)?
+                    let needs =
+                        Needs { models: path.len(), upload: self.resident.data.has_filled_gaps() };
+                    self.together((place, needs), (0..folds).collect(), of_fold)?
                 }
                 _ => Vec::new(),
             }

@@ -20,10 +20,14 @@ pub(crate) trait Store: Send + Sync {
         self.kernels(shape)
     }
 
+    /// Whether [`Self::with_targets_of`] is on offer.
+    fn can_retarget(&self) -> bool {
+        false
+    }
+
     /// A store of the same features in the same memory, with the targets, weights and offsets of other data.
-    /// `None` unless that saves an upload.
-    fn with_targets_of(&self, _: &Dataset<'_>) -> Result<Option<Arc<dyn Store>>> {
-        Ok(None)
+    fn with_targets_of(&self, _: &Dataset<'_>) -> Result<Arc<dyn Store>> {
+        Err(Error::Invalid("this backend takes no other targets".into()))
     }
 
     /// Whether [`Self::sweep`] is on offer.

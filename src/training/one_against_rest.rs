@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::mpsc::channel;
 use std::time::Instant;
 
-use super::{Observer, Progress, Training};
+use super::{Needs, Observer, Progress, Training};
 use crate::core::add_new;
 use crate::core::group::{Alone, Group};
 use crate::resident::Place;
@@ -38,9 +38,11 @@ impl Training<'_> {
             && self.options.method == Method::Astr
             && self.options.max_seconds.is_infinite();
         let starts = match are_together {
-            true => unmoved.together((place, 1), (0..classes).collect(), |own, class| {
-                at_start(own, class, &Alone)
-            })?,
+            true => unmoved.together(
+                (place, Needs::ONE_MODEL),
+                (0..classes).collect(),
+                |own, class| at_start(own, class, &Alone),
+            )?,
             false => (0..classes).map(|class| at_start(&unmoved, class, group)).collect(),
         };
         let mut whole = Whole::new(&starts.into_iter().collect::<Result<Vec<_>>>()?, place);
@@ -114,8 +116,9 @@ impl Training<'_> {
             })
         };
         let parts = std::thread::scope(|scope| {
-            let convoy =
-                scope.spawn(move || self.together((place, 1), (0..classes).collect(), fit));
+            let convoy = scope.spawn(move || {
+                self.together((place, Needs::ONE_MODEL), (0..classes).collect(), fit)
+            });
             let mut verdict = ControlFlow::Continue(());
             for (class, iteration, model, answer) in inbox {
                 whole.note(class, iteration.objective, &model);

@@ -1,7 +1,7 @@
 //! Where a job runs under `auto`.
 
 use super::Training;
-use crate::auto::{Demand, Route};
+use crate::auto::{self, Demand, Route};
 use crate::core::tuning::LARGEST_MATRIX;
 use crate::optim::route::{self, Job, Squares};
 use crate::resident::Place;
@@ -36,12 +36,10 @@ impl Training<'_> {
         let rows = self.rows.as_ref().map_or(matrix.rows(), Sample::len);
         let entries =
             matrix.is_sparse().then_some(matrix.values().len() as f64 / matrix.rows() as f64);
-        Ok(Demand::of_job(
-            &shape,
-            (rows, entries),
-            &self.options,
-            (fits, self.route_on_cpu(rows, fits)?),
-        ))
+        let by = |route| Demand::of_job(&shape, (rows, entries), &self.options, (fits, route));
+        // A job that is short in any case is not worth a look at its rows.
+        let is_long = auto::is_long(&by(Route::Same), self.resident.device.workers);
+        Ok(by(if is_long { self.route_on_cpu(rows, fits)? } else { Route::Same }))
     }
 
     /// Foresees the shortcuts that only the CPU has.

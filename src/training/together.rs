@@ -13,12 +13,24 @@ const MOST_IN_CONVOY: usize = 64;
 /// The vectors that a fit holds on a card, those of CG included.
 const VECTORS_ON_CARD: usize = 20;
 
+/// What one of several paths holds.
+#[derive(Clone, Copy)]
+pub(crate) struct Needs {
+    pub models: usize,
+    /// Whether it uploads the features again.
+    pub upload: bool,
+}
+
+impl Needs {
+    pub const ONE_MODEL: Self = Self { models: 1, upload: false };
+}
+
 impl Training<'_> {
-    /// The result of `task` for each item, in order. A task holds so many `models`, and gets a training like
-    /// this one to make them with. Threads that take none help within the fits.
+    /// The result of `task` for each item, in order. A task gets a training like this one. Threads that
+    /// take none help within the fits.
     pub(crate) fn together<P: Send, T: Send>(
         &self,
-        (place, models): (&Place<'_>, usize),
+        (place, Needs { models, upload }): (&Place<'_>, Needs),
         items: Vec<P>,
         task: impl Fn(&Self, P) -> T + Sync,
     ) -> Result<Vec<T>> {
@@ -41,8 +53,7 @@ impl Training<'_> {
             return Ok(Workers { threads: most.clamp(1, device.workers.count()) }
                 .map(items, |item| task(self, item)));
         }
-        // A fold fills a table's gaps with its own means, and so has a copy of it.
-        let copy = if data.has_filled_gaps() { 4 * entries } else { 0 };
+        let copy = if upload { 4 * entries } else { 0 };
         let on_card =
             copy + 4 * (VECTORS_ON_CARD * shape.dimension() + rows * (4 + 2 * shape.units()));
         let most = ((MEMORY + 4 * entries) / (copy + on_host))

@@ -73,8 +73,12 @@ impl Store for GpuStore {
         Kernels { losses: Box::new(losses), products, arithmetic }
     }
 
-    fn with_targets_of(&self, data: &Dataset<'_>) -> Result<Option<Arc<dyn Store>>> {
-        Ok(Some(Arc::new(self.retargeted(data)?)))
+    fn can_retarget(&self) -> bool {
+        true
+    }
+
+    fn with_targets_of(&self, data: &Dataset<'_>) -> Result<Arc<dyn Store>> {
+        Ok(Arc::new(self.retargeted(data)?))
     }
 }
 

@@ -18,7 +18,7 @@ const PAPER_TRIPS_PER_PASS: f64 = 20.0;
 /// The steps of Newton's method by CG. A proof after sweeps costs the host as much as one.
 const NEWTON_STEPS: f64 = 8.0;
 /// The host's time in such a step, for each parameter and for each score of a row; for each round trip to a
-/// card; and for each multiplication of a factorisation. They were measured on one recent core.
+/// card; and for each multiplication of a factorisation. They are round figures for one recent core.
 const SECONDS_PER_PARAMETER: f64 = 2.5e-8;
 const SECONDS_PER_SCORE: f64 = 1e-8;
 const SECONDS_PER_TRIP: f64 = 2e-4;

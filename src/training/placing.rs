@@ -63,8 +63,25 @@ impl Training<'_> {
         };
         let is_wide = shape.dimension() > LARGEST_MATRIX;
         let sweeps = is_wide
+            && self.resident.home.store.can_sweep()
             && !self.standardize
             && route::suits_sweeps(&shape, &penalty, (matrix, rows), row_length);
         Ok(if sweeps { Route::Sweeps } else { Route::Same })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Dataset, Device, Synthetic};
+
+    #[test]
+    fn sweeps_are_foreseen_on_sparse_rows_alone() {
+        let sparse = Dataset::synthetic(Synthetic::Text, Some(50)).unwrap();
+        let dense = crate::bench::random_dense(50, 300, 10).unwrap();
+        for (data, expected) in [(sparse, Route::Sweeps), (dense, Route::Same)] {
+            let resident = Device::cpu().upload(&data).unwrap();
+            assert!(resident.training().route_on_cpu(50, 1).unwrap() == expected);
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
@@ -133,7 +133,7 @@ impl Rivals {
         let (info, mut hasher) = (gpu.info(), DefaultHasher::new());
         (env!("CARGO_PKG_VERSION"), &info.name, &info.driver, cpu::name(workers)).hash(&mut hasher);
         let key = hasher.finish();
-        let known = || KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = || crate::core::locked(&KNOWN);
         if let Some(&rivals) = known().get(&key) {
             return Ok(rivals);
         }

@@ -3,7 +3,7 @@
 //! How a job is cut into parts depends on the problem alone, and their results are added in order.
 //! So no result depends on the number of threads.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Workers {
@@ -42,7 +42,7 @@ impl Workers {
             return parts.for_each(task);
         }
         let queue = Mutex::new(parts);
-        let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+        let next = || super::locked(&queue).next();
         let work = || std::iter::from_fn(next).for_each(&task);
         rayon::in_place_scope(|scope| {
             (0..helpers).for_each(|_| scope.spawn(|_| work()));

@@ -248,6 +248,11 @@ impl Model {
         &self.parameters
     }
 
+    /// A model of the same shape, classes and columns.
+    pub(crate) fn with_parameters(&self, parameters: Vec<f64>) -> Self {
+        Self::new(self.shape.clone(), self.classes.clone(), self.schema.clone(), parameters)
+    }
+
     /// Scores per row.
     pub(crate) fn outputs(&self) -> usize {
         self.shape.outputs()

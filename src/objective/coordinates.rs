@@ -1,6 +1,9 @@
 //! Linear maps from the method's parameters to those of a model or a device.
 
+use crate::Matrix;
+use crate::backend::Conditioning;
 use crate::core::vector::{add_scaled, dot};
+use crate::predictor::Shape;
 
 /// Maps each unit of the first layer, with weights xⱼ and bias x_b, to weights gainⱼ · xⱼ and bias
 /// x_b + Σ offsetⱼ · xⱼ. Without an intercept, x_b is held at zero.
@@ -27,6 +30,14 @@ impl Coordinates {
         let needed = (0..features).any(|j| column(j) != (1.0, 0.0));
         let (gain, offset) = (0..if needed { features } else { 0 }).map(column).unzip();
         Self { features, gain, offset, ..*self }
+    }
+
+    /// The map from a model's parameters to those on a device that holds these features so conditioned.
+    pub fn of_model(shape: &Shape, features: &Matrix<'_>, conditioning: &Conditioning) -> Self {
+        Self::identity(shape.features, shape.units(), true, false).with(shape.features, |j| {
+            let (shift, scale) = conditioning.column(j);
+            (1.0 / f64::from(scale), features.origins().of(j) + f64::from(shift))
+        })
     }
 
     /// The same map for some of the features.

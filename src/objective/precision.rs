@@ -7,7 +7,7 @@ use super::constant::Constant;
 use crate::backend::{Arithmetic, Kernels, Store};
 use crate::core::ensure;
 use crate::predictor::Shape;
-use crate::{Result, Storage};
+use crate::{Result, Sample, Storage};
 
 /// The most that rounding to `f32` moves a number, as a share of its size.
 const SINGLE: f64 = f32::EPSILON as f64 / 2.0;
@@ -115,6 +115,32 @@ impl Precision<'_> {
         };
         let columns = mean_squares[..self.shape.features].iter().enumerate();
         (in_single || half > 0.0).then(|| columns.map(error).chain([0.0]).collect())
+    }
+
+    /// How much higher the penalty on standardised features is at `x` with the standard deviations of the
+    /// numbers as given. Those in use may come from rounded features. It is zero if it cannot exceed `tolerated`.
+    pub fn error_of_standardising(&self, x: &[f64], tolerated: f64) -> Result<f64> {
+        if !self.summary.may_be_rounded || self.is_to_rounded_features() {
+            return Ok(0.0);
+        }
+        let change = |factor: &dyn Fn(usize) -> f64| {
+            let mut scaled = x.to_vec();
+            self.to_model.with(self.shape.features, |j| (factor(j), 0.0)).push(&mut scaled);
+            self.penalty.value(&scaled) - self.penalty.value(x)
+        };
+        let most = |j: usize| {
+            let (shift, scale) = self.site.conditioning.column(j);
+            let size = self.summary.mean_squares[j].sqrt() / f64::from(scale);
+            1.0 + SINGLE * (size + f64::from(shift).abs()) * self.to_model.column(j).0
+        };
+        if change(&most) <= tolerated {
+            return Ok(0.0);
+        }
+        self.fetch_doubles()?;
+        let rows = self.shard.part_of(&Sample::all(self.summary.rows));
+        let moments = self.summary.moments(&self.site, &rows)?;
+        let exact = |j: usize| if moments[j].1 > 0.0 { moments[j].1 } else { 1.0 };
+        Ok(change(&|j| exact(j) * self.to_model.column(j).0))
     }
 
     /// The share of its size to which a column is known. Columns that are dependent to within that count

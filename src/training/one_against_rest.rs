@@ -46,6 +46,9 @@ impl Training<'_> {
             false => (0..classes).map(|class| at_start(&unmoved, class, group)).collect(),
         };
         let mut whole = Whole::new(&starts.into_iter().collect::<Result<Vec<_>>>()?, place);
+        let data = self.resident.data;
+        let (names, parameters) = (data.labels().classes().into(), whole.parameters.clone());
+        whole.fit.model = Model::new(self.shape()?, names, data.schema.clone(), parameters);
         if are_together {
             self.fit_classes_together(&mut whole, place, observer)?;
         }
@@ -53,7 +56,7 @@ impl Training<'_> {
             let mut training = self.of_class(class);
             training.options.max_seconds /= classes as f64;
             let part = training.fit_at(place, group, &mut |progress| {
-                self.show(&whole, class, progress, observer)
+                Self::show(&whole, class, progress, observer)
             })?;
             whole.add(class, part, 1.0);
             if whole.fit.report.status == Status::Interrupted {
@@ -63,7 +66,7 @@ impl Training<'_> {
         let Whole { mut fit, values, parameters } = whole;
         fit.report.trace.iter_mut().enumerate().for_each(|(number, at)| at.number = number);
         (fit.report.objective, fit.model) =
-            (values.iter().sum(), self.model_of_all(&fit.model, parameters));
+            (values.iter().sum(), fit.model.with_parameters(parameters));
         self.tabulate_without_errors(&mut fit, "this loss is no likelihood");
         Ok(self.with_totals(fit))
     }
@@ -72,15 +75,8 @@ impl Training<'_> {
         Self { class: Some(class), summary: false, ..self.clone() }
     }
 
-    fn model_of_all(&self, one: &Model, parameters: Vec<f64>) -> Model {
-        let (data, shape) =
-            (self.resident.data, self.shape().unwrap_or_else(|_| one.shape().clone()));
-        Model::new(shape, data.labels().classes().into(), data.schema.clone(), parameters)
-    }
-
     /// Lets the observer see the progress of one class as that of all.
     fn show(
-        &self,
         whole: &Whole,
         class: usize,
         progress: &Progress<'_>,
@@ -90,7 +86,7 @@ impl Training<'_> {
             let (one, mut all) = (progress.model(), whole.parameters.clone());
             all[class * one.parameters().len()..][..one.parameters().len()]
                 .copy_from_slice(one.parameters());
-            self.model_of_all(&one, all)
+            whole.fit.model.with_parameters(all)
         };
         let objective = || progress.objective().map(|value| whole.others(class) + value);
         observer(&Progress {
@@ -126,7 +122,7 @@ impl Training<'_> {
                 let iteration =
                     &Iteration { seconds: started.elapsed().as_secs_f64(), ..iteration };
                 if verdict.is_continue() {
-                    verdict = self.show(
+                    verdict = Self::show(
                         whole,
                         class,
                         &Progress { iteration, objective, model },

@@ -49,8 +49,7 @@ impl Training<'_> {
             return Ok(Route::Same);
         }
         let penalty = self.penalties.for_fit(&shape, rows.max(1) as f64)?;
-        let job =
-            Job { fits, rows, is_smooth: penalty.is_smooth(), is_penalised: !penalty.is_none() };
+        let job = Job { fits, ..self.job(&[])? };
         if self.is_least_squares() && route::least_squares(matrix, job) != Squares::Iterated {
             return Ok(Route::OneMatrix);
         }

@@ -4,9 +4,10 @@ use rayon::prelude::*;
 
 use super::Training;
 use crate::model::Tally;
+use crate::objective::Coordinates;
 use crate::optim::Stage;
 use crate::resident::Place;
-use crate::{Fit, Result, Sample, Storage};
+use crate::{Fit, Resident, Result, Sample, Storage};
 
 impl Training<'_> {
     pub(crate) fn tally(
@@ -46,16 +47,11 @@ impl Training<'_> {
         {
             return Ok(None);
         }
-        let (shape, origins) = (self.shape()?, self.resident.data.features().origins());
+        let (shape, Resident { data, conditioning, .. }) = (self.shape()?, self.resident);
+        let to_device = Coordinates::of_model(&shape, data.features(), conditioning);
         let on_device = |fit: &Fit| {
             let mut x = fit.model.parameters().to_vec();
-            for unit in x[..shape.first_layer()].chunks_mut(shape.stride()) {
-                for j in 0..shape.features {
-                    let (shift, scale) = self.resident.conditioning.column(j);
-                    unit[shape.features] += unit[j] * (origins.of(j) + f64::from(shift));
-                    unit[j] /= f64::from(scale);
-                }
-            }
+            to_device.push(&mut x);
             x
         };
         let losses = place.store.kernels(&shape).losses;

@@ -28,6 +28,12 @@ impl Training<'_> {
             }
             self.shorten(objective, solution, observer)?;
             self.audit(objective, solution)?;
+            if self.standardize && solution.report.status == Status::Converged {
+                // The minimum moves by only the square of this error, so the weights stand.
+                let tolerated = self.options.tolerance * solution.report.objective / 4.0;
+                solution.report.objective +=
+                    objective.precision().error_of_standardising(&solution.x, tolerated)?;
+            }
             let mut fit = self.describe((objective, place), solution)?;
             obstacle.iter().for_each(|obstacle| self.tabulate_without_errors(&mut fit, obstacle));
             return Ok(fit);

@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use super::file;
 use super::input::Input;
@@ -90,7 +90,7 @@ impl Recall for Settlement {
 impl Settlement {
     fn read(&self) -> Result<Vec<f64>> {
         let Self { reading, matrix, schema, keep } = self;
-        let file = reading.file.lock().unwrap_or_else(PoisonError::into_inner);
+        let file = crate::core::locked(&reading.file);
         let no_copy = || Error::Invalid("there was no room for a temporary copy".into());
         let input = Input::reopen(&reading.name, file.as_ref().ok_or_else(no_copy)?)?;
         let unheard = Mutex::default();

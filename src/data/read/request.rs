@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use super::options::{LabelKind, ReadOptions};
 use crate::data::table::Caller;
@@ -19,7 +19,7 @@ pub(crate) trait Listener: Sync {
 
 impl Listener for Mutex<Vec<String>> {
     fn notice(&self, notice: String) {
-        self.lock().unwrap_or_else(PoisonError::into_inner).push(notice);
+        crate::core::locked(self).push(notice);
     }
 }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 use memchr::{memchr, memchr_iter, memrchr};
@@ -13,6 +13,7 @@ use rayon::prelude::*;
 use super::input::Input;
 use super::request::{Request, Scan, Share};
 use super::rows::Rows;
+use crate::core::locked;
 use crate::data::limits;
 use crate::data::table::quote;
 use crate::{Error, Result};
@@ -143,10 +144,6 @@ pub(super) fn count_lines(text: &[u8]) -> u64 {
     memchr_iter(b'\n', text).count() as u64
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// Cuts a text into blocks of whole records.
 struct Blocks<'a> {
     input: Input,
@@ -161,7 +158,7 @@ struct Blocks<'a> {
 
 impl Blocks<'_> {
     fn next(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
-        let mut text = lock(self.spare).pop().unwrap_or_default();
+        let mut text = locked(self.spare).pop().unwrap_or_default();
         let mut filled = self.rest.len();
         text.splice(..filled.min(text.len()), self.rest.drain(..));
         loop {
@@ -258,10 +255,10 @@ pub(super) fn parse(
                 Error::format(&name, Some(line + count_lines(&text[..fault.at])), fault.message)
             };
             let block = parser.parse(&text, line).map_err(locate);
-            lock(spare).push(text);
+            locked(spare).push(text);
             block
         });
-        lock(&ordered).push(number, block)
+        locked(&ordered).push(number, block)
     });
     ordered.into_inner().unwrap_or_else(PoisonError::into_inner).outcome
 }

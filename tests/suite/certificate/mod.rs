@@ -164,6 +164,15 @@ fn it_holds_for_files_through_the_command() {
         .run();
 }
 
+/// The standard deviations of these files' rounded features are not those of the numbers that they spell.
+#[test]
+fn it_holds_for_standardised_files_at_a_tight_tolerance() {
+    for case in [464, 999, 1339, 2319, 2739].map(command::case) {
+        let verdict = Verdict::new(&case, &command::fit(&case).unwrap(), EXACT_FIT);
+        assert!(case.standardize && verdict.falsehoods.is_empty(), "{verdict:?}");
+    }
+}
+
 #[test]
 fn it_holds_for_ridge_classifiers_on_the_gpu() {
     check(&gpu(), Case::ridge, 48, SHORT_RIDGE, &[]);

@@ -61,10 +61,10 @@ def test_a_regressor_stops_early_on_raw_targets() -> None:
 @pytest.mark.parametrize(
     "settings",
     [
-        {"activation": "identity"},
+        {"activation": "swish"},
         {"hidden_layer_sizes": ()},
         {"hidden_layer_sizes": (4, 0)},
-        {"loss": "poisson"},
+        {"loss": "huber"},
         {"alpha": -1},
         {"epochs": 0},
         {"validation_fraction": 2},

@@ -101,7 +101,7 @@ fn a_narrow_network_learns_xor_from_most_starts_and_alike_on_the_gpu() {
 fn xor_is_learnt_in_any_units_by_every_activation_and_by_adam() {
     for data in [xor(1000, 2).dense(), in_other_units(xor(1000, 2)).dense()] {
         let resident = Device::cpu().upload(&data).unwrap();
-        for &activation in Activation::ALL {
+        for activation in [Activation::Sigmoid, Activation::Tanh, Activation::Relu] {
             for method in [Method::Astr, Method::Adam] {
                 let options = options(|o| {
                     (o.method, o.epochs, o.step_size, o.batch_size) =

@@ -2,7 +2,8 @@
 // by their average. The momentum is followed by v, and that by the sums of the gradient.
 
 // The momentum and v, in `out`, for a gradient of alpha times the sums, plus gamma b. Its first `k` elements
-// have c in place of the second term. `beta` is the momentum's. The sums are left at zero.
+// have c in place of the second term, and from `first` on, `block` has the bits of the factor of b.
+// `beta` is the momentum's. The sums are left at zero.
 const ACCELERATE = 0u;
 // Row i of the m x n `out` is that of `b` times element i of `a`.
 const SCALE = 1u;
@@ -29,7 +30,7 @@ fn accelerate(i: u32) {
     if i < p.k {
         gradient += c[i];
     } else {
-        gradient += p.gamma * b[i];
+        gradient += select(p.gamma, bitcast<f32>(p.block), i >= p.first) * b[i];
     }
     let momentum = p.beta * out[i] + (1.0 - p.beta) * gradient;
     out[i] = momentum;

@@ -20,7 +20,7 @@ fn main(@builtin(workgroup_id) group: vec3<u32>, @builtin(local_invocation_index
     if position < p.count {
         let row = row_at(position);
         let weight = weight_of(row);
-        own = weight * row_loss(at(p.a, position, 0u), targets[row], offset_of(row), weight);
+        own = weight * row_loss(at(p.a, position, 0u), row, weight);
     }
     losses[thread] = own;
     for (var half = THREADS / 2u; half > 0u; half /= 2u) {

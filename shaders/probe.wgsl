@@ -1,5 +1,6 @@
 // Turns each row's n curvatures, in `out`, into random errors of its scores. It is the twin of `probe`
 // in src/backend/descent.rs. `k` is the seed, and `span` the position of the first row in its sample.
+// `mode` is 1 under a softmax.
 
 @group(0) @binding(8) var<storage, read_write> out: array<f32>;
 
@@ -26,7 +27,7 @@ fn main(
         total += out[row * p.n + score];
         roots += signed_root(row, score);
     }
-    let mean = select(0.0, roots / max(total, 1e-30), p.n > 1u);
+    let mean = select(0.0, roots / max(total, 1e-30), p.mode == 1u);
     for (var score = 0u; score < p.n; score++) {
         out[row * p.n + score] = signed_root(row, score) - out[row * p.n + score] * mean;
     }

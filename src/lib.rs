@@ -66,8 +66,8 @@ pub use inference::{Coefficient, Uncertainty};
 pub use loss::{CustomLoss, Problem};
 pub use model::{Layer, Metrics, Model};
 pub use optim::{
-    CurvatureChoice, DerivativeErrors, Iteration, Method, Options, Report, Solution, Status, Work,
-    check_derivatives, minimize, minimize_observed,
+    BestEpoch, CurvatureChoice, DerivativeErrors, Iteration, Method, Options, Report, Solution,
+    Status, Work, check_derivatives, minimize, minimize_observed,
 };
 pub use predictor::Activation;
 pub use resident::Resident;

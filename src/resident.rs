@@ -38,6 +38,8 @@ pub(crate) struct Place<'a> {
     pub info: DeviceInfo,
     /// What a person should be told of it.
     pub notice: Option<String>,
+    /// The rows that are on cards, if any are.
+    hand: Option<Hand>,
 }
 
 impl Place<'_> {
@@ -47,6 +49,7 @@ impl Place<'_> {
 }
 
 /// The rows that were dealt to some cards, which leave those before `host_rows` to the CPU.
+#[derive(Clone)]
 struct Hand {
     cards: Vec<(std::ops::Range<usize>, Arc<dyn Store>)>,
     host_rows: usize,
@@ -76,7 +79,8 @@ impl<'a> Resident<'a> {
         if storage == Storage::F64 || matches!(device.kind, Kind::Reference) {
             data.features().fetch_doubles()?;
         }
-        let whole = |store, device: &Device| Place { store, info: device.info(), notice: None };
+        let whole =
+            |store, device: &Device| Place { store, info: device.info(), notice: None, hand: None };
         let on_cpu = || {
             let store = Arc::new(LazyStore::new(data, &conditioning, storage, device.workers));
             whole(store, &Device { kind: Kind::Cpu, ..device })
@@ -116,29 +120,43 @@ impl<'a> Resident<'a> {
         self.data
     }
 
-    /// Whether a card at this place holds the features of other data already.
-    pub(crate) fn can_retarget(&self, data: &Dataset<'_>, place: &Place<'_>) -> bool {
-        place.store.can_retarget()
-            && std::ptr::eq(self.data.features().values(), data.features().values())
+    /// Whether other data have the very features that this holds.
+    pub(crate) fn has_features_of(&self, data: &Dataset<'_>) -> bool {
+        std::ptr::eq(self.data.features().values(), data.features().values())
     }
 
-    /// Other targets, weights or offsets for the same features. If a card at this `place` holds those, they
-    /// are not uploaded again.
+    /// Other targets, weights or offsets for the same features. If cards at this `place` hold those, they are
+    /// not uploaded again.
     pub(crate) fn with_targets_of<'b>(
         &self,
         data: &'b Dataset<'b>,
         place: &Place<'_>,
     ) -> Result<Resident<'b>> {
-        if !self.can_retarget(data, place) {
+        if !self.has_features_of(data) {
             return self.device.upload(data);
         }
-        let store = place.store.with_targets_of(data)?;
-        let on_cpu = Device { kind: Kind::Cpu, ..self.device }.upload(data)?;
-        let (home, precise) = (
-            Place { store, info: place.info.clone(), notice: None },
-            self.precise.as_ref().and(on_cpu.precise),
-        );
-        Ok(Resident { home, precise, ..on_cpu })
+        let on = |device| {
+            Resident::conditioned(
+                device,
+                data,
+                self.ranges.to_vec().into(),
+                self.conditioning.clone(),
+            )
+        };
+        let Some(hand) = &place.hand else { return on(self.device.clone()) };
+        let cards =
+            hand.cards.iter().map(|(rows, store)| Ok((rows.clone(), store.with_targets_of(data)?)));
+        let hand = Hand { cards: cards.collect::<Result<_>>()?, ..hand.clone() };
+        let on_cpu = on(Device { kind: Kind::Cpu, ..self.device })?;
+        let home = hand.place(|| on_cpu.home.clone());
+        Ok(Resident { home, precise: self.precise.as_ref().and(on_cpu.precise), ..on_cpu })
+    }
+
+    /// Other rows on the same device. If its cards' memory is capped, they go to the CPU.
+    pub(crate) fn beside<'b>(&self, data: &'b Dataset<'b>) -> Result<Resident<'b>> {
+        let is_capped = self.home.has_card() && self.device.gpu_memory < usize::MAX;
+        let kind = if is_capped { Kind::Cpu } else { self.device.kind.clone() };
+        Device { kind, ..self.device }.upload(data)
     }
 
     /// Other data on the CPU, for a problem that stands in for one on these.
@@ -202,7 +220,7 @@ impl Hand {
             return Place { notice: (self.host_rows > 0).then(|| notice.into()), ..on_cpu() };
         };
         if last.start == 0 {
-            return Place { store: only.clone(), info, notice: None };
+            return Place { store: only.clone(), info, notice: None, hand: Some(self.clone()) };
         }
         let share = format!("{} of {} rows", self.host_rows, last.end);
         let host = (self.host_rows > 0).then(on_cpu).map(|cpu| {
@@ -211,7 +229,7 @@ impl Hand {
         });
         let notice = (self.ran_out && host.is_some())
             .then(|| format!("the GPU ran out of memory, so the CPU works {share}"));
-        Place { store: Arc::new(Split { host, cards }), info, notice }
+        Place { store: Arc::new(Split { host, cards }), info, notice, hand: Some(self.clone()) }
     }
 }
 

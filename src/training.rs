@@ -22,7 +22,9 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use self::condensed::Condensed;
-pub(crate) use self::network::Share;
+use self::network::NetworkSettings;
+#[cfg(feature = "cli")]
+pub(crate) use self::network::Stopping;
 use self::penalties::Penalties;
 pub use self::penalties::Strengths;
 pub use self::tasks::{Outcome, Task};
@@ -38,8 +40,8 @@ use crate::optim::{self, Aim};
 use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
-    Activation, Coefficient, CustomLoss, Device, DeviceInfo, FiniteSum, GpuCounts, GpuTimes,
-    Iteration, Model, Options, Problem, Report, Resident, Result, Sample, Solution,
+    Coefficient, CustomLoss, Device, DeviceInfo, FiniteSum, GpuCounts, GpuTimes, Iteration, Model,
+    Options, Problem, Report, Resident, Result, Sample, Solution,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -48,9 +50,7 @@ use crate::{
 pub struct Training<'a> {
     pub(crate) resident: &'a Resident<'a>,
     problem: Problem,
-    hidden: Vec<usize>,
-    activation: Option<Activation>,
-    pub(crate) validation: Option<Share>,
+    pub(crate) network: NetworkSettings<'a>,
     power: f64,
     custom: Option<CustomLoss>,
     /// The class to fit against the rest, while each is fitted in turn.
@@ -136,9 +136,7 @@ impl<'a> Training<'a> {
         Self {
             resident,
             problem: Problem::default_for(resident.data.labels().classes().len()),
-            hidden: vec![100],
-            activation: None,
-            validation: None,
+            network: NetworkSettings::default(),
             power: Loss::DEFAULT_POWER,
             custom: None,
             class: None,
@@ -167,7 +165,7 @@ impl<'a> Training<'a> {
         Self { power, ..self }
     }
 
-    /// Fits a linear model to real targets with a loss of your own.
+    /// Fits real targets with a loss of your own: by a linear model, or by a [network](Self::network).
     pub fn loss(self, loss: CustomLoss) -> Self {
         Self { problem: Problem::Custom, custom: Some(loss), ..self }
     }
@@ -238,11 +236,12 @@ impl<'a> Training<'a> {
     fn whole_shape(&self) -> Result<Shape> {
         let data = self.resident.data;
         let (features, classes) = (data.features().columns(), data.labels().classes().len());
-        let shape = Shape::new(self.problem, features, classes, &self.hidden)?;
-        let shape = self.activation.into_iter().fold(shape, Shape::with_activation);
+        let targets = data.target_columns().count().max(1);
+        let shape = self.network.shape(self.problem, features, (classes, targets))?;
         ensure!(
-            data.offsets().is_none() || shape.outputs() == 1,
-            "an offset needs one score for a row, but {shape} has one for each class"
+            data.offsets().is_none() || shape.outputs() == 1 || classes == 0,
+            "an offset needs one score for a row, but {shape} has one for each class{}",
+            if classes == 2 { "; the problem logistic has one" } else { "" }
         );
         Ok(match (self.problem, self.custom) {
             (Problem::Tweedie, _) => shape.with_loss(Loss::tweedie(self.power)?),
@@ -331,7 +330,8 @@ impl<'a> Training<'a> {
         start: (Vec<f64>, Aim),
         observer: Observer<'_>,
     ) -> Result<Solution> {
-        optim::run(objective, Some(objective), start, &self.options, &mut |iteration, x| {
+        let settings = (&self.options, self.network.checkpoint);
+        optim::run_or_resume(objective, Some(objective), start, settings, &mut |iteration, x| {
             let value = || objective.value(x, &Sample::all(objective.terms()));
             observer(&Progress {
                 iteration,
@@ -358,8 +358,10 @@ impl<'a> Training<'a> {
         let weight = summary.total_weight();
         ensure!(summary.rows > 0, "there are no rows to fit");
         ensure!(weight > 1e-15, "the row weights are all zero, or next to it");
+        let stream = self.network.stream;
         ensure!(
             shape.classes == 0
+                || stream.is_some()
                 || summary.class_weights.iter().filter(|&&weight| weight > 0.0).count() >= 2,
             "the rows to fit have only one class of nonzero weight; at least 2 are needed"
         );
@@ -369,6 +371,7 @@ impl<'a> Training<'a> {
             shape,
             starts_warm: self.starts_warm,
             standardize: self.standardize,
+            stream,
         };
         let (store, precise) = (&*place.store, self.resident.precise.as_deref());
         let Device { storage, workers, .. } = *device;
@@ -376,10 +379,11 @@ impl<'a> Training<'a> {
         let site = Site { data, conditioning, store, precise, storage, group, workers, account };
         let mut objective = Objective::new(site, rows, summary, definition)?;
         ensure!(
-            !objective.constant.is_adrift || !objective.to_device.intercept,
+            !objective.constant.is_adrift || stream.is_some() || !objective.to_device.intercept,
             "the targets are all 0, so there is no minimum: the loss falls as long as the intercept does"
         );
         (objective.held_out, objective.memo) = (held_out, memo);
+        objective.prior_strength = self.network.prior_strength;
         Ok(objective)
     }
 

@@ -1,8 +1,10 @@
-"""Times networks against tuned Adam in JAX, and compares test AUCs with scikit-learn's.
+"""Races networks against tuned Adam and Muon, from optax.
 
-`ASTR_DATA=FOLDER benches/peers/run networks [NAME...]` prints two Markdown tables.
+`ASTR_DATA=FOLDER benches/peers/run networks [NAME...]` prints a Markdown table. Every choice, on
+either side, is made on validation rows. The test rows only report.
 """
 
+import functools
 import itertools
 import json
 import subprocess
@@ -10,7 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,172 +22,193 @@ import numpy as np
 import optax
 import pandas as pd
 import sets
+from network_sets import Table, of_frame
 from sets import path
 from sklearn.datasets import load_svmlight_file
-from sklearn.metrics import roc_auc_score
-from sklearn.neural_network import MLPClassifier
-from sklearn.preprocessing import StandardScaler
 
 COMMAND = Path(__file__).parents[2] / "target/release/astr"
-RATES = (1e-3, 3e-3, 1e-2)
-BATCH_SIZES = (256, 1024)
-EPOCHS = (1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10, 12, 16)
-SEEDS = range(3)
+PEERS: dict[str, Callable[..., Any]] = {"Adam": optax.adam, "Muon": optax.contrib.muon}
+# A peer's setting is a number of steps from these: the rate by a factor of 3, the batch by one of 4.
+RATE, BATCH_SIZE = 3e-3, 256
+EPOCHS = (0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 48, 64)
+HELD_OUT = 0.1
+
+Rows = tuple[Any, Any]
 
 
-class Split(NamedTuple):
-    X: Any
-    y: Any
-    X_test: Any
-    y_test: Any
-
-    def standardised(self) -> "Split":
-        scaler = StandardScaler().fit(self.X)
-        return self._replace(X=scaler.transform(self.X), X_test=scaler.transform(self.X_test))
+def covtype() -> Table:
+    rows = pd.read_csv(path("covtype/covtype.data.gz"), header=None).to_numpy()
+    return Table(rows[:, :-1], rows[:, -1] - 1, True)
 
 
-def shuffled(table: Any, rows: int) -> Split:
-    """Split a table whose last column is the label, with so many rows to train on."""
-    table = np.random.default_rng(0).permutation(table)
-    X, y = table[:, :-1].astype("f4"), np.unique(table[:, -1], return_inverse=True)[1]
-    return Split(X[:rows], y[:rows], X[rows:], y[rows:])
+def mnist() -> Table:
+    return Table(*sets.mnist("train"), True)
 
 
-def covtype() -> Split:
-    return shuffled(pd.read_csv(path("covtype/covtype.data.gz"), header=None).to_numpy(), 500_000)
+def w8a() -> Table:
+    X, y = load_svmlight_file(path("w8a/w8a"))
+    return Table(X.toarray(), y > 0, True)
 
 
-def mnist() -> Split:
-    return Split(*sets.mnist("train"), *sets.mnist("t10k"))
+def diamonds() -> Table:
+    table = of_frame(pd.read_csv(path("diamonds/diamonds.csv.xz")), "price", False)
+    return table._replace(y=np.log(table.y))
 
 
-def susy() -> Split:
-    a, b = (pd.read_csv(path(f"susy/{name}.csv.xz")).to_numpy("f4") for name in ("train", "test"))
-    return Split(a[:, 1:], a[:, 0], b[:, 1:], b[:, 0])
+def bike() -> Table:
+    frame = pd.read_csv(path("bike/hour.csv.xz"))
+    return of_frame(frame, "cnt", False, "instant", "dteday", "casual", "registered")
 
 
-def a9a() -> Split:
-    (X, y), (U, v) = (
-        load_svmlight_file(path(f"a9a/{n}"), n_features=123) for n in ("a9a", "a9a.t")
-    )
-    return Split(X.toarray().astype("f4"), y, U.toarray().astype("f4"), v)
+class Race(NamedTuple):
+    """The peers get standardised features, unless those lie in [0, 1]. astr gets raw ones."""
+
+    table: Callable[[], Table]
+    hidden: list[int]
+    epochs: int
 
 
-BINARY: dict[str, Callable[[], Split]] = {
-    "higgs": lambda: shuffled(pd.read_csv(path("higgs/higgs.csv")).to_numpy(), 8800),
-    "susy": susy,
-    "a9a": a9a,
-    "skin": lambda: shuffled(np.loadtxt(path("skin_nonskin/Skin_NonSkin.txt")), 200_000),
+# No constant of astr's was chosen on the last three.
+RACES = {
+    "covtype": Race(covtype, [128] * 3, 8),
+    "mnist": Race(mnist, [128, 64], 8),
+    "w8a": Race(w8a, [128, 64], 8),
+    "diamonds": Race(diamonds, [128] * 3, 16),
+    "bike": Race(bike, [128] * 3, 32),
 }
 
 
-def ours(data: Split, folder: Path) -> Callable[..., Any]:
-    """Return a function that runs the command on the raw rows, with more flags."""
-    line = [COMMAND, "train", "--problem=mlp", "--device=cpu", "--json"]
-    for flag, name, array in zip(
-        ("", "--labels=", "--test=", "--test-labels="), data._fields, data, strict=True
-    ):
-        np.save(folder / name, np.ascontiguousarray(array, "f4"))
-        line.append(f"{flag}{folder / name}.npy")
-    return lambda *flags: json.loads(subprocess.check_output([*line, *flags]))
+class Run(NamedTuple):
+    validation_loss: float
+    test_loss: float
+    seconds: float
+
+
+def split(table: Table) -> list[Rows]:
+    """Return the rows to train, to validate and to test on. Real targets are standardised."""
+    y = table.y.astype("i4") if table.has_classes else (table.y - table.y.mean()) / table.y.std()
+    order, held = np.random.default_rng(0).permutation(len(y)), int(HELD_OUT * len(y))
+    return [(table.X[rows].astype("f4"), y[rows]) for rows in np.split(order, [-2 * held, -held])]
+
+
+def standardised(parts: list[Rows]) -> list[Rows]:
+    X = parts[0][0]
+    if X.min() >= 0 and X.max() <= 1:
+        return parts
+    mean, deviation = X.mean(0, "f8"), X.std(0, "f8")
+    return [
+        (((X - mean) / np.where(deviation > 0, deviation, 1)).astype("f4"), y) for X, y in parts
+    ]
 
 
 def loss(layers: Any, X: Any, y: Any) -> Any:
     for weights, biases in layers[:-1]:
         X = jax.nn.relu(X @ weights + biases)
-    weights, biases = layers[-1]
-    return optax.softmax_cross_entropy_with_integer_labels(X @ weights + biases, y).mean()
+    scores = X @ layers[-1][0] + layers[-1][1]
+    if y.dtype == jnp.int32:
+        return optax.softmax_cross_entropy_with_integer_labels(scores, y).mean()
+    return jnp.mean((scores[:, 0] - y) ** 2)
 
 
-def adam(
-    data: Split, hidden: list[int], epochs: int, rate: float, size: int
-) -> tuple[float, float]:
-    """Return the final test loss, and the seconds without compilation. An epoch is one scan."""
-    X, y, steps = jnp.asarray(data.X, "f4"), jnp.asarray(data.y, "i4"), len(data.y) // size
-    total = epochs * steps
-    optimizer = optax.adam(optax.warmup_cosine_decay_schedule(0, rate, total // 20, total))
+def peer(kind: Callable[..., Any], parts: list[Rows], race: Race, rate: float, size: int) -> Run:
+    """Train with warm-up and cosine decay. An epoch is one scan, and its compilation is not timed."""
+    (X, y), *others = [(jnp.asarray(X), jnp.asarray(y)) for X, y in parts]
+    steps = len(y) // size
+    total = race.epochs * steps
+    optimizer = kind(optax.warmup_cosine_decay_schedule(0, rate, total // 20, total))
 
     @jax.jit
     def epoch(state: Any, X: Any, y: Any, batches: Any) -> Any:
         def step(state: Any, rows: Any) -> Any:
-            updates, moments = optimizer.update(
-                jax.grad(loss)(state[0], X[rows], y[rows]), state[1]
-            )
+            gradient = jax.grad(loss)(state[0], X[rows], y[rows])
+            updates, moments = optimizer.update(gradient, state[1], state[0])
             return (optax.apply_updates(state[0], updates), moments), None
 
         return jax.lax.scan(step, state, batches)[0]
 
-    random, widths = np.random.default_rng(0), [X.shape[1], *hidden, int(data.y.max()) + 1]
+    random, outputs = np.random.default_rng(0), int(y.max()) + 1 if y.dtype == jnp.int32 else 1
     layers = [
         (jnp.asarray(random.normal(0, (2 / a) ** 0.5, (a, b)), "f4"), jnp.zeros(b))
-        for a, b in itertools.pairwise(widths)
+        for a, b in itertools.pairwise([X.shape[1], *race.hidden, outputs])
     ]
-    orders = [random.permutation(len(y))[: steps * size].astype("i4") for _ in range(epochs)]
+    orders = [random.permutation(len(y))[: steps * size].astype("i4") for _ in range(race.epochs)]
     state = layers, optimizer.init(layers)
     compiled = epoch.lower(state, X, y, orders[0].reshape(steps, size)).compile()
     started = time.perf_counter()
     for order in orders:
         state = jax.block_until_ready(compiled(state, X, y, order.reshape(steps, size)))
     seconds = time.perf_counter() - started
-    return float(loss(state[0], data.X_test.astype("f4"), data.y_test.astype("i4"))), seconds
+    validation, test = (np.nan_to_num(float(loss(state[0], *rows)), nan=np.inf) for rows in others)
+    return Run(validation, test, seconds)
 
 
-class Race(NamedTuple):
-    """Adam gets standardised inputs, unless they are pixels in [0, 1]. astr gets raw ones."""
+def tuned(train: Callable[[float, int], Run]) -> tuple[str, Run]:
+    """Climb the grid to a setting that beats all four of its neighbours, so it is at no edge."""
 
-    data: Callable[[], Split]
-    standardise: bool
-    hidden: list[int]
-    epochs: int
+    def setting(at: tuple[int, int]) -> tuple[float, int]:
+        return RATE * 3.0 ** at[0], int(BATCH_SIZE * 4.0 ** at[1])
 
-
-RACES = {
-    "covtype-8": Race(covtype, True, [128] * 3, 8),
-    "covtype-16": Race(covtype, True, [128] * 3, 16),
-    "mnist-8": Race(mnist, False, [128, 64], 8),
-}
+    run, best = functools.cache(lambda at: train(*setting(at))), (0, 0)
+    while True:
+        i, j = best
+        around = [best, (i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1)]
+        if (best := min(around, key=lambda at: run(at).validation_loss)) == (i, j):
+            return "{:.2g}, {}".format(*setting(best)), run(best)
 
 
-def speed(name: str, folder: Path) -> list[str]:
-    """Find the fewest of our epochs that reach the test loss of the best run of Adam."""
-    load, standardise, hidden, epochs = RACES[name]
-    raw = load()
-    scaled, train = raw.standardised() if standardise else raw, ours(raw, folder)
-    grid = itertools.product(RATES, BATCH_SIZES)
-    target, theirs, (rate, size) = min((*adam(scaled, hidden, epochs, *s), s) for s in grid)
-    for count in EPOCHS:
-        fit = train(f"--hidden={','.join(map(str, hidden))}", f"--epochs={count}")
-        reached, seconds = fit["test"]["log_loss"], fit["solve_seconds"]
-        if reached <= target:
-            break
-    ratio = f"{theirs / seconds:.1f}" if reached <= target else "not reached"
-    cells = [f"{rate:g}, {size}", f"{target:.4f}", f"{theirs:.2f}"]
-    return [name, *cells, f"{count:g}", f"{reached:.4f}", f"{seconds:.2f}", ratio]
+def ours(parts: list[Rows], race: Race, folder: Path) -> Callable[[float], Run]:
+    """Return a function that runs the command for so many epochs."""
+    for name, (X, y) in zip(("train", "validation", "test"), parts, strict=True):
+        np.save(folder / name, X)
+        np.save(folder / f"{name}-y", y.astype("f8"))
+    line = [str(COMMAND), "train", "train.npy", "--labels=train-y.npy", "--device=cpu", "--json"]
+    line += [f"--hidden={','.join(map(str, race.hidden))}", "--activation=relu"]
+
+    @functools.cache
+    def run(epochs: float) -> Run:
+        # A run repeats exactly, so these two measure one model.
+        flags = (
+            [f"--test={name}.npy", f"--test-labels={name}-y.npy"] for name in ("validation", "test")
+        )
+        fits = [
+            json.loads(subprocess.check_output([*line, f"--epochs={epochs}", *own], cwd=folder))
+            for own in flags
+        ]
+        validation, test = (
+            fit["test"].get("log_loss", fit["test"].get("deviance")) for fit in fits
+        )
+        return Run(validation, test, fits[0]["solve_seconds"])
+
+    return run
 
 
-def auc(name: str, folder: Path) -> list[str]:
-    """Find the mean and the range over seeds of the test AUC, with no setting on either side."""
-    data = BINARY[name]()
-    train, scaled = ours(data, folder), data.standardised()
-
-    def theirs(seed: int, early: bool) -> float:
-        model = MLPClassifier(random_state=seed, early_stopping=early).fit(scaled.X, scaled.y)
-        return float(roc_auc_score(scaled.y_test, model.predict_proba(scaled.X_test)[:, 1]))
-
-    found = [[train(f"--seed={seed}")["test"]["auc"] for seed in SEEDS]]
-    found += [[theirs(seed, early) for seed in SEEDS] for early in (False, True)]
-    return [name, *(f"{np.mean(v):.5f} ({min(v):.5f} to {max(v):.5f})" for v in found)]
+def rows_of(name: str, folder: Path) -> Iterator[list[str]]:
+    """Find the fewest of our epochs that reach the validation loss of each tuned peer."""
+    race = RACES[name]
+    parts = split(race.table())
+    scaled, train = standardised(parts), ours(parts, race, folder)
+    for peer_name, kind in PEERS.items():
+        setting, theirs = tuned(functools.partial(peer, kind, scaled, race))
+        enough = (
+            count for count in EPOCHS if train(count).validation_loss <= theirs.validation_loss
+        )
+        cells = [f"{name}, {race.epochs} epochs", peer_name, setting]
+        cells += [f"{theirs.test_loss:.4g}", f"{theirs.seconds:.2f}"]
+        if (count := next(enough, None)) is None:
+            yield [*cells, "not reached", "", "", ""]
+        else:
+            own = train(count)
+            cells += [f"{count:g}", f"{own.test_loss:.4g}", f"{own.seconds:.2f}"]
+            yield [*cells, f"{theirs.seconds / own.seconds:.1f}"]
 
 
 def main(folder: Path) -> None:
-    adams, own = ["rate, batch", "test loss", "seconds"], ["epochs", "test loss", "seconds"]
-    for row, names, header in [
-        (speed, list(RACES), ["problem", *adams, *own, "ratio"]),
-        (auc, list(BINARY), ["set", "astr", "scikit-learn", "scikit-learn, stopped early"]),
-    ]:
-        print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
-        for name in [name for name in sys.argv[1:] or names if name in names]:
-            print("|", " | ".join(row(name, folder)), "|", flush=True)
+    header = ["problem", "peer", "its rate, batch", "its test loss", "its seconds"]
+    header += ["our epochs", "test loss", "seconds", "ratio"]
+    print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
+    for name in sys.argv[1:] or RACES:
+        for cells in rows_of(name, folder):
+            print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._features import FeatureMixin, aligned
 from ._job import (
     Data,
+    Features,
     Floats,
     Labels,
     Layers,
@@ -115,13 +116,18 @@ class Estimator(FeatureMixin):
         weights: tuple[Weights, Weights],
         offset: Any,
         start: tuple[Layers, list[str] | None] | None,
+        features: Features | None = None,
     ) -> tuple[Data, Settings]:
-        """`targets` has the number of classes too. Only the second `weights` has their weights."""
-        features = self._learn_features(X, weights[0], self._is_penalised(), problem.intercept)
+        """`targets` has the number of classes too. Only the second `weights` has their weights.
+
+        The features are learnt from X, unless they are given.
+        """
+        if features is None:
+            features = self._learn_features(X, weights[0], self._is_penalised(), problem.intercept)
         rows, columns = features.X.shape
         require("storage", self.storage, "auto", "f16", "f32", "f64")
         order = (columns + 16) * (targets[1] if problem.name == "softmax" else 1)
-        is_small = rows * order**2 <= SMALL and problem.name not in ("mlp", "nls")
+        is_small = rows * order**2 <= SMALL and problem.is_convex()
         on_cpu = not str(self.device).startswith("gpu")
         wants_double = self._wants_table or is_small
         storage = "f64" if self.storage == "auto" and on_cpu and wants_double else self.storage

@@ -50,10 +50,10 @@ class FeatureMixin(BaseEstimator):
     _means: NDArray[np.float64] | None = None
 
     def _check_training_data(
-        self, X: Any, y: Any, multi_output: bool = False
+        self, X: Any, y: Any, multi_output: bool = False, reset: bool = True
     ) -> tuple[Any, NDArray[Any]]:
         """Return X as it is if it is a frame, and else as an array or a CSR matrix."""
-        if is_plain(X, y) and not hasattr(self, "feature_names_in_"):
+        if reset and is_plain(X, y) and not hasattr(self, "feature_names_in_"):
             self.n_features_in_: int = X.shape[1]
             return X, y
         if _frames.library(X) is None:
@@ -66,9 +66,11 @@ class FeatureMixin(BaseEstimator):
                 dtype=TYPES,
                 ensure_all_finite=False,
                 multi_output=multi_output,
+                reset=reset,
             )
             return X, y.toarray() if sparse.issparse(y) else y
-        validate_data(self, X, y, skip_check_array=True)
+        if reset:
+            validate_data(self, X, y, skip_check_array=True)
         y = y if multi_output else column_or_1d(y, warn=True)
         y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
         check_consistent_length(X, y)
@@ -96,6 +98,11 @@ class FeatureMixin(BaseEstimator):
         self._encoding, features, notices = _frames.learn(X, weights, penalised, intercept)
         tell(notices)
         return features
+
+    def _known_features(self, X: Any) -> Features:
+        """Return the features of more training rows, as those of the earlier ones were made."""
+        features = self._features(X)
+        return Features.of(features.tocsr() if sparse.issparse(features) else features)
 
     def _first_scores(self, X: Any, weights: Floats, biases: Floats) -> Floats:
         """Return a layer's scores for new rows. They show any NaN in X, which saves a pass."""

@@ -65,10 +65,9 @@ class Features(NamedTuple):
             indices = np.ascontiguousarray(X.indices[: X.nnz], dtype=np.int32).view(np.uint32)
             values, structure = X.data[: X.nnz], (X.indptr.astype(np.uint64), indices)
         values = np.ascontiguousarray(values) if X.dtype == np.float32 else values
-        is_convex = settings.problem.name not in ("mlp", "nls")
         as_given = settings.device in ("auto", "cpu") and settings.storage in ("auto", "f64")
         room = np.empty(values.size if X.dtype == np.float64 else 0, np.float32)
-        may_thin = is_convex and as_given
+        may_thin = settings.problem.is_convex() and as_given
         return Arrays(*flat(values), structure, X.shape[1], self.singles, may_thin, room)
 
 
@@ -88,6 +87,26 @@ class Data(NamedTuple):
         # The native code says what is wrong with such weights.
         return float(total) if 0 < total < np.inf else 1.0
 
+    def of_rows(self, rows: NDArray[np.intp]) -> "Data":
+        features = self.features._replace(X=self.features.X[rows])
+        weights, offsets = (
+            None if own is None else own[rows] for own in (self.weights, self.offsets)
+        )
+        labels: Any = np.ascontiguousarray(self.labels[..., rows])
+        return Data(features, len(rows), labels, self.classes, weights, offsets)
+
+    def followed_by(self, later: "Data") -> "Data":
+        both = self, later
+        parts = [data.features.X for data in both]
+        X = sparse.vstack(parts, "csr") if any(map(sparse.issparse, parts)) else np.vstack(parts)
+        weights = [np.ones(data.rows) if data.weights is None else data.weights for data in both]
+        offsets = [np.zeros(data.rows) if data.offsets is None else data.offsets for data in both]
+        labels: Any = np.concatenate([self.labels, later.labels], axis=-1)
+        own_offsets = None if later.offsets is None else np.concatenate(offsets)
+        return Data(
+            Features.of(X), X.shape[0], labels, later.classes, np.concatenate(weights), own_offsets
+        )
+
     def has_weight(self, rows: Any = None) -> NDArray[np.bool_]:
         """Return whether each class has any weight in these rows."""
         rows = slice(None) if rows is None else rows
@@ -103,6 +122,13 @@ class Problem(NamedTuple):
     epochs: float | None = None
     validation_fraction: float | None = None
     power: float = 1.5
+    # Whether a network is kept from overfitting in the way that suits the number of rows.
+    stops_early: bool = False
+    # For `partial_fit`: the rows of all earlier calls, and those of this one.
+    stream: tuple[int, int] | None = None
+
+    def is_convex(self) -> bool:
+        return not self.hidden and self.name != "nls"
 
 
 class Settings(NamedTuple):

@@ -1,97 +1,22 @@
 """The networks."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
+from sklearn.utils.multiclass import unique_labels
 
-from ._base import Estimator
-from ._classifier import ProbabilisticClassifier
-from ._job import Floats, Layers, Problem, Result, Strengths, number, require, whole_number
+from ._classifier import ProbabilisticClassifier, encode
+from ._job import Floats, Problem, Strengths, Weights, per_row, require
+from ._network import Network
 from ._regressor import Regressor
-
-ACTIVATIONS: dict[str, Callable[..., Floats]] = {
-    "sigmoid": special.expit,
-    "tanh": np.tanh,
-    "relu": lambda scores, out: np.maximum(scores, 0, out=out),
-}
-
-
-class Network(Estimator):
-    # The defaults are for estimators that were pickled before there were such parameters.
-    hidden_layer_sizes: Any = None
-    activation: str | None = None
-    alpha: float | None = None
-    epochs: float | None = None
-    early_stopping = False
-    validation_fraction = 0.1
-    # These only steer scikit-learn's solvers.
-    solver = "adam"
-    batch_size: int | str = "auto"
-    learning_rate = "constant"
-    learning_rate_init = 0.001
-    power_t = 0.5
-    shuffle = True
-    momentum = 0.9
-    nesterovs_momentum = True
-    beta_1 = 0.9
-    beta_2 = 0.999
-    epsilon = 1e-8
-    n_iter_no_change = 10
-    max_fun = 15000
-
-    _fitted_activation: str | None = None
-
-    def _sizes(self) -> tuple[str, Any]:
-        """Return the name and the value of the parameter that gives the hidden layers."""
-        return "hidden_layer_sizes", self.hidden_layer_sizes
-
-    def _network(self) -> Problem:
-        name, given = self._sizes()
-        sizes = [
-            whole_number(name, units, 1) for units in (given if np.iterable(given) else [given])
-        ]
-        if not sizes:
-            raise ValueError(f"{name} must have at least one layer")
-        require("activation", self.activation, None, "logistic", *ACTIVATIONS)
-        usual = "sigmoid" if len(sizes) == 1 else "relu"
-        activation = "sigmoid" if self.activation == "logistic" else self.activation or usual
-        epochs = None if self.epochs is None else number("epochs", self.epochs)
-        fraction = number("validation_fraction", self.validation_fraction, most=1)
-        held_out = fraction if self.early_stopping else None
-        return Problem("mlp", True, sizes, activation, epochs, held_out)
-
-    def _strengths(self, total_weight: float) -> Strengths:
-        return number("alpha", self.alpha) / (2 * total_weight), 0.0
-
-    def _get_layers(self) -> Layers:
-        layers = zip(self.coefs_, self.intercepts_, strict=True)
-        return [(np.asarray(w, np.float64).T, np.array(b, np.float64)) for w, b in layers]
-
-    def _set_layers(self, layers: Layers) -> None:
-        self.coefs_ = [weights.T for weights, _ in layers]
-        self.intercepts_ = [biases for _, biases in layers]
-
-    def _remember(self, given: tuple[Any, Any, Any, Any], results: list[Result]) -> None:
-        (result,) = results
-        self._fitted_activation = self._network().activation
-        self.n_layers_: int = len(result["layers"]) + 1
-        self.loss_: float = result["objective"]
-        self.loss_curve_: list[float] = result["trace"]["objective"][1:].tolist()
-
-    def _scores(self, X: Any) -> Floats:
-        (weights, biases), *later = self._get_layers()
-        scores = self._first_scores(X, weights, biases)
-        activate = ACTIVATIONS[self._fitted_activation or self._network().activation]
-        for weights, biases in later:
-            scores = activate(scores, out=scores) @ weights.T
-            scores += biases
-        return scores
 
 
 class MLPClassifier(Network, ProbabilisticClassifier):
     """A network with a softmax output. It needs no scaling of X, and no learning rate.
+
+    If y has a column of zeros and ones for each label, each gets a logistic output instead.
 
     It takes the arguments of scikit-learn's. Those that steer its solvers, from `solver` to
     `max_fun`, have no effect. Other parameters and attributes are those of `LogisticRegression`.
@@ -100,27 +25,32 @@ class MLPClassifier(Network, ProbabilisticClassifier):
     ----------
     hidden_units, hidden_layer_sizes : int or sequence of int
         The units in each hidden layer. The second counts if it is given.
-    activation : "sigmoid" (or "logistic"), "tanh", "relu" or None
+    activation : "sigmoid" (or "logistic"), "tanh", "relu", "identity" or None
         None is sigmoid for one hidden layer, and relu for more.
     C, alpha : float
         The penalty is |weights and biases|^2 / (2 C n). If `alpha` is given, it stands for 1 / C.
     epochs : float or None
         Train for this long, with steps that are planned to end there. `max_iter` is then not used.
-    early_stopping : bool
-        Hold out `validation_fraction` of the rows, stop once their loss has ceased to fall, and
-        keep the weights under which it was least.
+    early_stopping : "auto", True or False
+        True holds out `validation_fraction` of the rows, stops once their loss has ceased to fall,
+        and keeps the weights under which it was least. "auto" does the same on many rows. On few,
+        it learns from such fits how noisy y is, and then fits all rows with the weights held back
+        accordingly. It is off with `epochs`, a `tol` under the default, or `max_iter` up to 10.
     max_iter : int
         The most outer iterations. Each is an epoch, until the sample has grown to all rows.
 
     Attributes
     ----------
-    coefs_, intercepts_, n_layers_, loss_, loss_curve_
+    coefs_, intercepts_, n_layers_, n_outputs_, out_activation_, loss_, loss_curve_, best_loss_, t_
         As in scikit-learn's network, but with an output for each of two classes.
+    validation_scores_, best_validation_score_
+        If rows were held out: the share of their first loss that each epoch had removed.
     status_ : str
         Also "early_stop", or "max_passes" at the end of `epochs`.
     """
 
     hidden_units: Any
+    _default_tol: ClassVar[float] = 1e-6
 
     def __init__(
         self,
@@ -131,7 +61,7 @@ class MLPClassifier(Network, ProbabilisticClassifier):
         C: float = 100.0,
         alpha: float | None = None,
         epochs: float | None = None,
-        early_stopping: bool = False,
+        early_stopping: bool | str = "auto",
         validation_fraction: float = 0.1,
         class_weight: Any = None,
         warm_start: bool = False,
@@ -162,8 +92,103 @@ class MLPClassifier(Network, ProbabilisticClassifier):
         is_given = self.hidden_layer_sizes is not None
         return super()._sizes() if is_given else ("hidden_units", self.hidden_units)
 
-    def _problem(self, classes: int) -> Problem:
-        return self._network()
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """Fit the network. A pandas or polars frame may have text, categories, dates and gaps."""
+        start = self._warm_start()
+        X, y = self._check_rows(X, y, goes_on=False)
+        classes, labels = encode(y) if y.ndim == 1 else (np.arange(y.shape[1]), y)
+        job = self._targets(classes, labels, sample_weight)
+        self.classes_ = classes
+        self._fit_network(X, *job, offset, start)
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, classes: Any = None) -> Self:
+        """Train for one epoch on these rows, from the weights so far.
+
+        The first call must be given all the `classes` that any call will see.
+        """
+        goes_on = self.__sklearn_is_fitted__()
+        if classes is None and not goes_on:
+            raise ValueError("classes must be passed on the first call to partial_fit.")
+        known = self.classes_ if classes is None else unique_labels(classes)
+        if goes_on and not np.array_equal(known, self.classes_):
+            raise ValueError(
+                f"classes={classes!r} differ from those of earlier calls, {self.classes_!r}"
+            )
+        if isinstance(self.class_weight, str):
+            raise ValueError("one call cannot tell balanced weights; give class_weight as a dict")
+        X, labels = self._check_rows(X, y, goes_on)
+        if labels.ndim > 1:
+            known = np.arange(labels.shape[1])
+        elif len(unknown := np.setdiff1d(unique_labels(labels), known)):
+            raise ValueError(f"y has the labels {unknown}, which are not among the classes {known}")
+        else:
+            labels = np.searchsorted(known, labels).astype(np.uint32)
+        job = self._targets(known, labels, sample_weight)
+        self._fit_part(X, *job, None)
+        self.classes_ = known
+        return self
+
+    def _targets(
+        self, classes: NDArray[Any], labels: NDArray[Any], sample_weight: Any
+    ) -> tuple[tuple[Any, int], Problem, tuple[Weights, Weights]]:
+        """`labels` are positions among the classes, or have a column for each."""
+        own = per_row("sample_weight", sample_weight, len(labels))
+        if labels.ndim == 1:
+            return (
+                (labels, len(classes)),
+                self._network(),
+                (own, self._weights(classes, labels, own)),
+            )
+        if not np.isin(labels, (0, 1)).all():
+            raise ValueError(
+                "a y of several columns must hold only 0 and 1, a column for each label"
+            )
+        require("class_weight", self.class_weight, None)
+        return (
+            (np.ascontiguousarray(labels.T, np.float64), 0),
+            self._network("logistic"),
+            (own, own),
+        )
+
+    def _output_activation(self, problem: Problem) -> str:
+        return "logistic" if problem.name == "logistic" else "softmax"
+
+    def _count_iterations(self, count: int) -> None:
+        ProbabilisticClassifier._count_iterations(self, count)
+
+    def _is_multilabel(self) -> bool:
+        return getattr(self, "out_activation_", None) == "logistic"
+
+    def decision_function(self, X: Any, *, offset: Any = None) -> Floats:
+        """Return the score of the second of two classes, or else that of each class or label."""
+        if not self._is_multilabel():
+            return super().decision_function(X, offset=offset)
+        scores, offsets = self._predict_scores(X, offset)
+        return scores if offsets is None else scores + offsets[:, None]
+
+    def predict(self, X: Any, *, offset: Any = None) -> NDArray[Any]:
+        """Return the most probable class of each row, or a 0 or a 1 for each label."""
+        if not self._is_multilabel():
+            return super().predict(X, offset=offset)
+        return (self.decision_function(X, offset=offset) > 0).astype(int)
+
+    def predict_proba(self, X: Any, *, offset: Any = None) -> Floats:
+        """Return the probability of each class or label, in the order of `classes_`."""
+        if not self._is_multilabel():
+            return super().predict_proba(X, offset=offset)
+        return np.asarray(special.expit(self.decision_function(X, offset=offset)))
+
+    def predict_log_proba(self, X: Any, *, offset: Any = None) -> Floats:
+        """Return the logarithm of `predict_proba`."""
+        if not self._is_multilabel():
+            return super().predict_log_proba(X, offset=offset)
+        return np.asarray(special.log_expit(self.decision_function(X, offset=offset)))
 
     def _is_penalised(self) -> bool:
         return super()._is_penalised() if self.alpha is None else bool(self.alpha != 0)
@@ -174,13 +199,17 @@ class MLPClassifier(Network, ProbabilisticClassifier):
 
 
 class MLPRegressor(Network, Regressor):
-    """A network with one output, fitted to half the squared error. Neither X nor y needs scaling.
+    """A network with an output for each column of y. Neither X nor y needs scaling.
 
-    It takes the arguments of scikit-learn's, with their defaults, and those that `MLPClassifier`
-    adds. y has one column. The penalty is alpha |weights and biases|^2 / (2 n).
+    It takes the arguments of scikit-learn's, and those that `MLPClassifier` adds. The loss is half
+    the squared error, or with `loss="poisson"` half the Poisson deviance of the exponential of the
+    output. The penalty is alpha |weights and biases|^2 / (2 n), for the network that predicts the
+    targets' difference from their mean, scaled up if its spread is under 1.
     """
 
     loss: str
+    _default_tol: ClassVar[float] = 1e-4
+    _takes_columns: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -190,7 +219,7 @@ class MLPRegressor(Network, Regressor):
         *,
         alpha: float = 1e-4,
         epochs: float | None = None,
-        early_stopping: bool = False,
+        early_stopping: bool | str = "auto",
         validation_fraction: float = 0.1,
         warm_start: bool = False,
         random_state: Any = None,
@@ -217,8 +246,41 @@ class MLPRegressor(Network, Regressor):
         self._keep(locals())
 
     def _problem(self) -> Problem:
-        require("loss", self.loss, "squared_error")
-        return self._network()
+        require("loss", self.loss, "squared_error", "poisson")
+        return self._network("poisson" if self.loss == "poisson" else "mlp")
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """Fit the network. A pandas or polars frame may have text, categories, dates and gaps.
+
+        `offset` is added to the score of each row; for an exposure, give its logarithm.
+        """
+        start = self._warm_start()
+        X, y = self._check_rows(X, y, goes_on=False)
+        self._fit_network(X, *self._targets(y, sample_weight), offset, start)
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """Train for one epoch on these rows, from the weights so far."""
+        X, y = self._check_rows(X, y, goes_on=self.__sklearn_is_fitted__())
+        self._fit_part(X, *self._targets(y, sample_weight), offset)
+        return self
+
+    def _targets(
+        self, y: NDArray[Any], sample_weight: Any
+    ) -> tuple[tuple[Any, int], Problem, tuple[Weights, Weights]]:
+        weights = per_row("sample_weight", sample_weight, len(y))
+        return (np.require(y.T, np.float64, ["C", "A"]), 0), self._problem(), (weights, weights)
+
+    def _output_activation(self, problem: Problem) -> str:
+        return "exp" if problem.name == "poisson" else "identity"
+
+    def _count_iterations(self, count: int) -> None:
+        self.n_iter_ = max(1, count)
+
+    def predict(self, X: Any, *, offset: Any = None) -> Floats:
+        """Return the mean of each target for each row."""
+        scores = super().predict(X, offset=offset)
+        return np.exp(scores) if getattr(self, "out_activation_", None) == "exp" else scores
 
     def _is_penalised(self) -> bool:
         return bool(self.alpha != 0)

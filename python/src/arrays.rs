@@ -2,7 +2,7 @@
 
 use astr::frames::{self, Array, ArrayLayout};
 use astr::{Dataset, Labels, Matrix};
-use numpy::{Element, PyReadonlyArray1, PyReadwriteArray1};
+use numpy::{Element, PyReadonlyArray1, PyReadonlyArrayDyn, PyReadwriteArray1};
 use pyo3::prelude::*;
 use rayon::prelude::*;
 
@@ -28,7 +28,8 @@ enum Values<'py> {
 
 #[derive(FromPyObject)]
 enum Truths<'py> {
-    Reals(PyReadonlyArray1<'py, f64>),
+    /// One column after another, if a network has several targets.
+    Reals(PyReadonlyArrayDyn<'py, f64>),
     Bytes(PyReadonlyArray1<'py, u8>),
     Words(PyReadonlyArray1<'py, u32>),
 }
@@ -107,8 +108,12 @@ impl Targets<'_> {
             Truths::Words(words) => (None, words.as_slice()?, None),
             Truths::Reals(reals) => (None, &[][..], Some(reals.as_slice()?)),
         };
-        Ok(move |features| {
+        Ok(move |features: Matrix<'a>| {
+            let rows = features.rows().max(1);
             let data = match reals {
+                Some(reals) if reals.len() > rows => {
+                    frames::with_targets(features, reals.chunks(rows).map(copy).collect())?
+                }
                 Some(reals) => Dataset::regression(features, copy(reals))?,
                 None => {
                     let names = (0..classes).map(|class| class.to_string()).collect();

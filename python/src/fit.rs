@@ -38,6 +38,8 @@ struct Problem {
     activation: String,
     epochs: Option<f64>,
     validation_fraction: Option<f64>,
+    stops_early: bool,
+    stream: Option<(usize, usize)>,
     power: f64,
 }
 
@@ -91,8 +93,10 @@ impl Settings {
             (self.tolerance, self.seed, f64::INFINITY);
         options.epochs = *epochs;
         let (problem, activation) = self.problem.kinds()?;
-        let training =
-            training.problem(problem).power(*power).hidden_layers(hidden).activation(activation);
+        let training = training.problem(problem).power(*power).activation(activation);
+        let training = if hidden.is_empty() { training } else { training.network(hidden) };
+        let training = if self.problem.stops_early { training.stop_early() } else { training };
+        let training = self.problem.stream.into_iter().fold(training, Training::in_stream);
         let training =
             validation_fraction.iter().copied().fold(training, Training::validation_fraction);
         let training = training.intercept(*intercept).summary(self.summary).options(options);
@@ -163,7 +167,9 @@ impl Problem {
         let (problem, activation) = self.kinds()?;
         let layers =
             Vec::from_iter(layers.into_iter().map(|(weights, biases)| Layer::new(weights, biases)));
-        Ok(Model::from_layers(problem, data.labels().classes().into(), &layers)?
+        let outputs = layers.last().map_or(1, |last| last.biases.len());
+        let targets = if self.hidden.is_empty() || data.targets().is_none() { 1 } else { outputs };
+        Ok(Model::from_layers_for(problem, (data.labels().classes().into(), targets), &layers)?
             .with_activation(activation))
     }
 }
@@ -283,6 +289,7 @@ fn describe(py: Python<'_>, fit: Fit, seconds: f64) -> PyResult<Bound<'_, PyDict
     column("objective", |at| at.objective.unwrap_or(f64::NAN))?;
     column("gap", |at| at.gap.unwrap_or(f64::NAN))?;
     column("sample_size", |at| at.sample_size as f64)?;
+    column("inner_steps", |at| at.inner_steps as f64)?;
     if report.trace[0].validation_loss.is_some() {
         column("validation_loss", |at| at.validation_loss.unwrap_or(f64::NAN))?;
     }

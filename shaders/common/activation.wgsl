@@ -3,6 +3,7 @@
 
 const SIGMOID = 0u;
 const TANH = 1u;
+const IDENTITY = 3u;
 
 // WGSL's own tanh gives NaN for large arguments on some drivers. A relu is capped, so that the layers
 // above it stay finite.
@@ -14,7 +15,7 @@ fn activation(t: f32) -> f32 {
         let pair = sigmoids(2.0 * t);
         return pair.x - pair.y;
     }
-    return clamp(t, 0.0, 1e18);
+    return clamp(t, select(0.0, -1e18, p.block == IDENTITY), 1e18);
 }
 
 // σ'
@@ -22,7 +23,7 @@ fn slope(h: f32) -> f32 {
     if p.block == SIGMOID {
         return h * (1.0 - h);
     }
-    return select(f32(h > 0.0), (1.0 - h) * (1.0 + h), p.block == TANH);
+    return select(f32(h > 0.0 || p.block == IDENTITY), (1.0 - h) * (1.0 + h), p.block == TANH);
 }
 
 // σ'' / σ'

@@ -20,7 +20,8 @@ struct Params {
     chunk_start: u32,
     chunk_rows: u32,
     features: u32,
-    // Bit 0 is set if the rows have weights, and bit 1 if they have offsets.
+    // Bit 0 is set if the rows have weights, and bit 1 if they have offsets. The higher bits count their
+    // targets beyond the first.
     extras: u32,
     // The rest means what each kernel says.
     mode: u32,
@@ -42,7 +43,7 @@ struct Params {
 @group(0) @binding(1) var<storage, read> list: array<u32>;
 // Of a sparse chunk: the offset of each row and of the end, then the column of each entry.
 @group(0) @binding(3) var<storage, read> structure: array<u32>;
-// The target of each row, then any weights, then any offsets.
+// The target of each row, then any weights, then any offsets, then any later targets.
 @group(0) @binding(4) var<storage, read> targets: array<f32>;
 @group(0) @binding(5) var<storage, read> a: array<f32>;
 @group(0) @binding(6) var<storage, read> b: array<f32>;

@@ -1,7 +1,7 @@
 // The twin of src/loss/softmax.rs. An offset is the same for all classes, so it changes nothing.
 
-fn row_loss(start: u32, goal: f32, offset: f32, weight: f32) -> f32 {
-    let label = u32(goal);
+fn row_loss(start: u32, row: u32, weight: f32) -> f32 {
+    let label = u32(targets[row]);
     var top = 0u;
     var highest = a[start];
     for (var k = 1u; k < p.n; k++) {

@@ -9,7 +9,6 @@ use super::descent::Square;
 use super::reference::ReferenceStore;
 use super::{Conditioning, Storage, Store, Weighted};
 use crate::core::Random;
-use crate::data::Targets;
 use crate::loss::Takes;
 use crate::predictor::Shape;
 use crate::{Activation, CurvatureKind, Dataset, Labels, Matrix, Problem, Sample};
@@ -35,6 +34,8 @@ pub struct Case {
     pub hidden: usize,
     pub depth: usize,
     pub activation: Activation,
+    /// If given, any problem is a network, with so many scores that each have a loss of their own.
+    pub scores: Option<usize>,
     /// The share of entries stored in sparse rows; `None` for dense ones.
     pub density: Option<f64>,
     /// Whether the rows have weights, and then for every other seed offsets too.
@@ -55,6 +56,7 @@ impl Case {
             hidden: 11,
             depth: 1,
             activation: Activation::Sigmoid,
+            scores: None,
             density: None,
             weighted: false,
             storage: Storage::F32,
@@ -108,6 +110,19 @@ impl Case {
             cases.push(Self { activation, depth: 1, density: Some(0.3), ..base });
             cases.push(Self { activation, depth: 2, classes: 0, density: Some(0.3), ..base });
         }
+        use Problem::*;
+        let losses = [
+            (Logistic, 1),
+            (Logistic, 3),
+            (SquaredHinge, 4),
+            (Linear, 11),
+            (Poisson, 2),
+            (Gamma, 1),
+        ];
+        for (seed, (problem, scores)) in (0..).zip(losses) {
+            let (scores, activation) = (Some(scores), Activation::Tanh);
+            cases.push(Self { problem, scores, activation, seed, weighted: seed != 3, ..base });
+        }
         cases
     }
 
@@ -123,9 +138,17 @@ impl Case {
             Takes::Reals(_) => 0,
         };
         let hidden = Vec::from_iter((0..self.depth).map(|depth| self.hidden + 3 * depth));
-        Shape::new(self.problem, self.features, classes, &hidden)
-            .unwrap()
-            .with_activation(self.activation)
+        let shape = match self.scores {
+            None => Shape::new(self.problem, self.features, classes, &hidden),
+            Some(scores) => {
+                let outputs = match self.problem {
+                    Problem::SquaredHinge => (scores, 1),
+                    _ => (if scores == 1 { classes } else { 0 }, scores),
+                };
+                Shape::of_layers(self.problem, self.features, outputs, &hidden)
+            }
+        };
+        shape.unwrap().with_activation(self.activation)
     }
 
     /// Uniform features in [-1, 1]. Every seventh row is empty.
@@ -158,8 +181,13 @@ impl Case {
         if self.shape().classes == 0 {
             // Where the loss allows it, a fifth of the targets are 0.
             let least = if self.problem == Problem::Gamma { 0.01 } else { 0.0 };
-            let targets = reals(-0.5..2.0).into_iter().map(|target| target.max(least));
-            data.targets = Targets::Reals(Vec::from_iter(targets).into());
+            let is_binary = self.problem == Problem::Logistic;
+            let target =
+                |real: f64| if is_binary { f64::from(real > 1.0) } else { real.max(least) };
+            let column = |_| reals(-0.5..2.0).into_iter().map(target).collect();
+            data = data
+                .with_target_columns((0..self.shape().outputs()).map(column).collect())
+                .unwrap();
         }
         if !self.weighted {
             return data;
@@ -238,7 +266,7 @@ impl Case {
                 &[&a[..], &[self.margin]].concat(),
                 &[&b[..], &[self.margin]].concat(),
             );
-            if self.problem.is_network() {
+            if !shape.is_linear() {
                 let [a, b] = [ours, theirs].map(|kernels| kernels.moments(&x, &sample, 7).unwrap());
                 for Square { start, order, .. } in Square::all(&shape).into_iter().flatten() {
                     let lower =

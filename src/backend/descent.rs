@@ -13,6 +13,7 @@
 use std::ops::Range;
 
 use faer::{Accum, Mat, MatMut, MatRef};
+use serde::{Deserialize, Serialize};
 
 use crate::core::real::Real;
 use crate::core::tuning::{EXEMPLARY_UNITS, WIDEST_FACTOR};
@@ -20,15 +21,28 @@ use crate::predictor::{LayerShape, Shape};
 use crate::{Result, Sample};
 
 pub(crate) trait Descent {
+    /// Sets the weights, their average and the momentum.
+    fn set(&mut self, state: [&[f64]; 3]) -> Result<()>;
+
     /// Moves the weights and their average to `x`, and drops the momentum.
-    fn restart(&mut self, x: &[f64]) -> Result<()>;
+    fn restart(&mut self, x: &[f64]) -> Result<()> {
+        self.set([x, x, &vec![0.0; x.len()]])
+    }
 
     /// Takes some steps, and then surveys the curvature. On a GPU this is one round trip, and the next
     /// round can be started before this one has ended.
     fn run(&mut self, round: &Round<'_>) -> Result<Pending>;
 
-    /// The running average of the weights.
-    fn average(&mut self) -> Result<Vec<f64>>;
+    /// A part of the state, with all its digits.
+    fn get(&mut self, part: Part) -> Result<Vec<f64>>;
+}
+
+/// The parts of a descent's state, in the order of [`Descent::set`].
+#[derive(Clone, Copy)]
+pub(crate) enum Part {
+    Weights,
+    Average,
+    Momentum,
 }
 
 /// What turns the gradient of the losses into that of the objective.
@@ -37,8 +51,8 @@ pub(crate) struct Completion {
     /// The factor of the mean over a batch.
     pub share: f64,
     /// If there is a penalty: its Hessian for a unit of the first layer, and its curvature along each
-    /// weight of the others.
-    pub penalty: Option<(Factor, f32)>,
+    /// weight of the other hidden layers and of the last layer.
+    pub penalty: Option<(Factor, [f32; 2])>,
 }
 
 pub(crate) struct Round<'a> {
@@ -79,6 +93,7 @@ impl Pace {
 /// Waits for the end of a round.
 pub(crate) type Pending = Box<dyn FnOnce() -> Result<Outcome>>;
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Outcome {
     /// The sum of the weighted losses of all batches, each before its step.
     pub loss: f64,
@@ -240,11 +255,16 @@ pub(crate) fn sign(seed: u32, position: usize, score: usize) -> f64 {
 }
 
 /// Turns a row's curvatures a into random errors of its scores, whose covariance is the loss's second
-/// derivative: √a s − a (√a · s) / Σa for random signs s, or just √a for a single score.
-pub(crate) fn probe<T: Real>(seed: u32, position: usize, curvatures: &[T], errors: &mut [T]) {
+/// derivative: √a s for random signs s, less a (√a · s) / Σa under a softmax.
+pub(crate) fn probe<T: Real>(
+    (seed, position): (u32, usize),
+    is_softmax: bool,
+    curvatures: &[T],
+    errors: &mut [T],
+) {
     let root = |k: usize| sign(seed, position, k) * curvatures[k].into().sqrt();
     let total: f64 = curvatures.iter().map(|&a| a.into()).sum();
-    let several = curvatures.len() > 1 && total > 0.0;
+    let several = is_softmax && total > 0.0;
     let mean = if several { (0..curvatures.len()).map(root).sum::<f64>() / total } else { 0.0 };
     for (k, (error, &a)) in errors.iter_mut().zip(curvatures).enumerate() {
         *error = T::round_from(root(k) - a.into() * mean);

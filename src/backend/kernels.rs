@@ -20,11 +20,6 @@ pub(crate) trait Store: Send + Sync {
         self.kernels(shape)
     }
 
-    /// Whether [`Self::with_targets_of`] is on offer.
-    fn can_retarget(&self) -> bool {
-        false
-    }
-
     /// A store of the same features in the same memory, with the targets, weights and offsets of other data.
     fn with_targets_of(&self, _: &Dataset<'_>) -> Result<Arc<dyn Store>> {
         Err(Error::Invalid("this backend takes no other targets".into()))

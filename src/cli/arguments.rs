@@ -37,6 +37,12 @@ fn power(text: &str) -> Result<f64, &'static str> {
         .ok_or("expected 0, or a number from 1 to 2")
 }
 
+/// A warning for each flag that was given but cannot apply. Each comes after whether that is so, and before why.
+pub fn idle<const N: usize>(flags: [(bool, &str, &str); N]) -> Vec<String> {
+    let idle = flags.into_iter().filter(|&(is_idle, ..)| is_idle);
+    idle.map(|(_, flag, reason)| format!("{flag} has no effect, since {reason}")).collect()
+}
+
 /// Makes an enum of the library a choice on the command line.
 macro_rules! choices {
     ($type:ty { $($variant:ident => $name:literal),* $(,)? }) => {
@@ -54,7 +60,7 @@ macro_rules! choices {
 
 choices!(Storage { Auto => "auto", F32 => "f32", F16 => "f16", F64 => "f64" });
 choices!(Method { Astr => "astr", AstrPaper => "astr-paper", TrustRegion => "tr", Sgd => "sgd", Svrg => "svrg", Adam => "adam" });
-choices!(Activation { Sigmoid => "sigmoid", Tanh => "tanh", Relu => "relu" });
+choices!(Activation { Sigmoid => "sigmoid", Tanh => "tanh", Relu => "relu", Identity => "identity" });
 choices!(crate::CurvatureChoice { Auto => "auto", Hessian => "hessian", GaussNewton => "gauss-newton", None => "none" });
 
 impl ValueEnum for Problem {
@@ -76,12 +82,12 @@ pub fn name_of(choice: &impl ValueEnum) -> String {
 pub struct ProblemArgs {
     /// The model and its loss [default: logistic for two classes, softmax for more, linear for numbers]
     #[arg(long)]
-    pub problem: Option<Problem>,
+    problem: Option<Problem>,
     /// The power of tweedie: 0, or from 1 to 2 [default: 1.5]
     #[arg(long, value_name = "P", value_parser = power)]
     power: Option<f64>,
-    /// The units in each hidden layer of mlp, such as 128,128,128
-    #[arg(long, value_name = "N,...", default_value = "100", value_delimiter = ',', value_parser = count, action = clap::ArgAction::Set)]
+    /// Fit a network with these hidden layers, such as 128,128; alone, it means mlp [default for mlp: 100]
+    #[arg(long, value_name = "N,...", value_delimiter = ',', value_parser = count, action = clap::ArgAction::Set)]
     hidden: Vec<usize>,
     /// What ends each hidden layer [default: sigmoid for one layer, relu for more]
     #[arg(long)]
@@ -98,6 +104,25 @@ pub struct ProblemArgs {
 }
 
 impl ProblemArgs {
+    /// The problem, if the flags choose one.
+    fn chosen(&self) -> Option<Problem> {
+        self.problem.or((!self.hidden.is_empty()).then_some(Problem::Mlp))
+    }
+
+    pub fn is_network(&self) -> bool {
+        !self.hidden.is_empty() || self.problem == Some(Problem::Mlp)
+    }
+
+    /// Whether it is left to the data to say if the label holds classes.
+    pub fn leaves_label_open(&self) -> bool {
+        self.problem.is_none()
+    }
+
+    pub fn idle_flags(&self) -> Vec<String> {
+        let is_idle = self.activation.is_some() && !self.is_network();
+        idle([(is_idle, "--activation", "the model is linear; --hidden makes it a network")])
+    }
+
     /// How data are read for this fit. `l1` is whether it has that penalty, and `searched` whether λ may
     /// be searched for.
     pub fn purpose(&self, intercept: bool, l1: bool, searched: bool) -> Result<Purpose> {
@@ -108,10 +133,8 @@ impl ProblemArgs {
         let loss = self
             .power
             .map_or(Ok(self.problem.map(Problem::loss)), |power| Loss::tweedie(power).map(Some))?;
-        let (domain, is_network) = (
-            loss.and_then(|loss| loss.facts().takes.domain()),
-            self.problem.is_some_and(Problem::is_network),
-        );
+        let (domain, is_network) =
+            (loss.and_then(|loss| loss.facts().takes.domain()), self.is_network());
         let given = self.lambda.map(|lambda| lambda > 0.0).or(self.c.map(f64::is_finite));
         let baseline = |by_default: bool| {
             Baseline::for_fit(
@@ -122,27 +145,27 @@ impl ProblemArgs {
         Ok(Purpose {
             label_kind: match domain {
                 Some(_) => LabelKind::Numbers,
-                None if loss.is_none() || is_network => LabelKind::Either,
+                None if self.problem.is_none_or(Problem::is_network) => LabelKind::Either,
                 None => LabelKind::Classes,
             },
             domain: domain.unwrap_or_default(),
             baselines: [
-                baseline(domain.is_none() && self.problem.is_none_or(Problem::is_convex)),
+                baseline(
+                    domain.is_none() && !is_network && self.problem.is_none_or(Problem::is_convex),
+                ),
                 baseline(false),
             ],
         })
     }
 
     pub fn apply<'a>(&self, training: Training<'a>) -> Training<'a> {
-        let training = self.problem.into_iter().fold(training, Training::problem);
+        let training =
+            if self.hidden.is_empty() { training } else { training.network(&self.hidden) };
+        let training = self.chosen().into_iter().fold(training, Training::problem);
         let training = self.power.into_iter().fold(training, Training::power);
         let training = self.lambda.into_iter().fold(training, Training::lambda);
         let training = self.activation.into_iter().fold(training, Training::activation);
-        self.c
-            .into_iter()
-            .fold(training, Training::c)
-            .hidden_layers(&self.hidden)
-            .standardize(self.standardize)
+        self.c.into_iter().fold(training, Training::c).standardize(self.standardize)
     }
 }
 
@@ -169,6 +192,11 @@ impl DeviceArgs {
         device
             .with_storage(self.storage.unwrap_or_default())
             .with_gpu_memory(self.gpu_memory.unwrap_or(u64::MAX))
+    }
+
+    pub fn idle_flags(&self) -> Vec<String> {
+        let has_no_card = ["cpu", "reference"].contains(&&self.device[..]);
+        idle([(self.gpu_memory.is_some() && has_no_card, "--gpu-memory", "the device is no GPU")])
     }
 
     /// Tells what a person might not expect of a device.

@@ -2,6 +2,8 @@
 
 use clap::Args;
 
+use super::arguments::idle;
+use crate::core::ensure;
 use crate::{Column, Dataset, Result, Training};
 
 #[derive(Args)]
@@ -35,6 +37,16 @@ fn setting(text: &str) -> Result<Setting, &'static str> {
 }
 
 impl LimitArgs {
+    pub fn idle_flags(&self, training: &Training<'_>) -> Result<Vec<String>> {
+        let is_free = training.strengths()? == [0.0; 2];
+        let reason = "there is no penalty; --lambda or --l1 sets one";
+        ensure!(
+            self.penalty_factor.is_empty() || !is_free,
+            "--penalty-factor cannot apply, since {reason}"
+        );
+        Ok(idle([(!self.unpenalized.is_empty() && is_free, "--unpenalized", reason)]))
+    }
+
     pub fn apply<'a>(&self, training: Training<'a>, data: &Dataset<'_>) -> Result<Training<'a>> {
         let features = data.features().columns();
         let per_feature = |settings: &[Setting], usual: f64| {

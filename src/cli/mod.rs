@@ -9,12 +9,14 @@ mod exit;
 mod interrupt;
 mod job;
 mod limits;
+mod method;
 mod predict;
 #[cfg(feature = "mpi")]
 mod ranks;
 mod reading;
 mod report;
 mod search;
+mod stopping;
 mod table;
 mod train;
 

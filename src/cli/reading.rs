@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
+use super::arguments::idle;
 use super::console::{self, Spinner};
 use crate::data::Domain;
 use crate::data::labels::as_number;
 use crate::data::named::{Cache, Split};
 use crate::data::read::{self, Like, Request};
 use crate::data::spec::DataSpec;
-use crate::model::Tally;
-use crate::{Baseline, Column, Dataset, LabelKind, ReadOptions, Result};
+use crate::{Baseline, Column, Dataset, Error, LabelKind, ReadOptions, Result};
 
 #[derive(Args)]
 pub struct CacheArgs {
@@ -196,12 +196,39 @@ impl DataArgs {
     ) -> Result<Option<Dataset<'static>>> {
         let given = self.test.as_ref().map(|test| self.read.spec(test, Split::Test)).transpose()?;
         let Some(spec) = given.or(fallback) else { return Ok(None) };
+        let test = self.read_like(train, (&spec, &self.test_labels), domain)?;
+        // Competitions publish their test rows so.
+        if let Err(lack) = &test {
+            console::warning(format!(
+                "{lack}, so the model is not measured on it; `astr predict` scores its rows"
+            ));
+        }
+        Ok(test.ok())
+    }
+
+    pub fn read_validation(
+        &self,
+        train: &Dataset<'_>,
+        (path, labels): (&Path, &Option<PathBuf>),
+        domain: Domain,
+    ) -> Result<Dataset<'static>> {
+        let data = self.read_like(train, (&self.read.spec(path, Split::Test)?, labels), domain)?;
+        data.map_err(|lack| Error::Invalid(format!("{lack}, so it cannot validate the fit")))
+    }
+
+    /// Other rows with the features and the classes of the training data, or the fact that they lack its label.
+    fn read_like(
+        &self,
+        train: &Dataset<'_>,
+        (spec, labels): (&DataSpec, &Option<PathBuf>),
+        domain: Domain,
+    ) -> Result<Result<Dataset<'static>, String>> {
         // The training data's own layout stands for the flags that name its columns.
-        let by_flag = train.schema.table.is_none() && self.test_labels.is_none();
+        let by_flag = train.schema.table.is_none() && labels.is_none();
         let options = match spec {
             DataSpec::File(_) => ReadOptions {
                 label: self.read.label.clone().filter(|_| by_flag),
-                labels_file: self.test_labels.clone(),
+                labels_file: labels.clone(),
                 ..self.with_gaps(self.read.spelling())
             },
             _ => ReadOptions::default(),
@@ -216,20 +243,29 @@ impl DataArgs {
         let settled = spec.settle(&Request { like, domain, ..Request::new(&options, &spinner) })?;
         drop(spinner);
 
-        // Competitions publish their test rows so.
         let label = train.schema.table.as_ref().and_then(|table| table.label_name.as_ref());
         if let (None, Some(label)) = (&settled.batch.labels, label) {
-            console::warning(format!(
-                "{spec} has no column {label:?}, so the model is not measured on it; \
-                 `astr predict` scores its rows"
-            ));
-            return Ok(None);
+            return Ok(Err(format!("{spec} has no column {label:?}")));
         }
-        let test = settled.into_dataset().and_then(|test| {
-            Tally::match_classes(classes, test.labels())?;
-            Ok(Some(test))
-        });
-        test.map_err(|error| error.in_file(&spec.to_string()))
+        let data = settled.into_dataset().and_then(|data| data.with_classes(classes));
+        data.map(Ok).map_err(|error| error.in_file(&spec.to_string()))
+    }
+
+    pub fn idle_flags(&self, data: &Dataset<'_>) -> Vec<String> {
+        let ReadArgs { label, header, decimal, index_base, .. } = &self.read;
+        // The flags that say how a file is written hold for the test data too.
+        let is_table = data.schema.table.is_some();
+        let (none_is_table, all_are_tables) =
+            (!is_table && self.test.is_none(), is_table && self.test.is_none());
+        let reason = "the data are no table";
+        idle([
+            (label.is_some() && none_is_table, "--label", reason),
+            (header.is_some() && none_is_table, "--header", reason),
+            (decimal.is_some() && none_is_table, "--decimal", reason),
+            (self.exact_text && !is_table, "--exact-text", reason),
+            (self.missing != "impute" && !is_table, "--missing", reason),
+            (index_base.is_some() && all_are_tables, "--index-base", "it is for LIBSVM text"),
+        ])
     }
 }
 

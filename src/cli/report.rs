@@ -11,8 +11,8 @@ use super::table;
 use crate::data::spec::DataSpec;
 use crate::data::table::{Field, Role};
 use crate::{
-    Backend, Fit, GapKind, Iteration, Method, Metrics, Model, Options, Problem, Status, Storage,
-    Validation,
+    Backend, BestEpoch, Fit, GapKind, Iteration, Method, Metrics, Model, Options, Problem, Status,
+    Storage, Validation,
 };
 
 pub const TRACE_HEADER: &str = "iteration,seconds,passes,hessian_passes,gradient_evaluations,\
@@ -57,6 +57,11 @@ pub fn describe_metrics(metrics: &Metrics) -> String {
         log_loss.unwrap_or_default(),
         auc.unwrap_or_default()
     )
+}
+
+fn describe_best(BestEpoch { epoch, validation_loss, .. }: BestEpoch) -> String {
+    let (loss, epoch) = (table::number(validation_loss), (100.0 * epoch).round() / 100.0);
+    format!("loss {loss} at the best epoch, {epoch}, whose model this is")
 }
 
 /// `object` with the keys of `more`.
@@ -118,13 +123,14 @@ pub struct Outcome<'a> {
     /// Warnings from before the fit.
     pub doubts: &'a [String],
     pub saved: Option<&'a Path>,
+    pub checkpoint: Option<&'a Path>,
 }
 
 impl Outcome<'_> {
     /// Whether a run ended as it was meant to. A network that is given `--epochs` is meant to use them up.
     fn is_as_asked(&self, status: Status) -> bool {
         let Fit { model, report, .. } = self.fit;
-        let has_epochs = self.options.epochs.is_some() && model.problem().is_network();
+        let has_epochs = self.options.epochs.is_some() && !model.shape().is_linear();
         match status {
             Status::MaxPasses => has_epochs && report.work.passes < self.options.max_passes,
             _ => matches!(status, Status::Converged | Status::EarlyStop),
@@ -135,12 +141,45 @@ impl Outcome<'_> {
         self.fit.device.backend == Backend::Gpu && self.storage != Storage::Auto
     }
 
+    /// What to say of a fit that met a limit, unless a longer one is known to be safe.
+    fn overfitting(&self) -> Option<&'static str> {
+        let Fit { model, report, .. } = self.fit;
+        match report.best {
+            // The last iteration was cut short, so the one before it speaks too.
+            Some(best) if best.iteration + 2 >= report.trace.len() => None,
+            Some(_) => Some(
+                "the model is that of the best epoch; the validation loss has not fallen since",
+            ),
+            None if model.shape().is_linear() || report.trace.len() <= 2 => None,
+            None => Some(
+                "a network seldom converges, and may overfit on the way; --validation-fraction 0.1 keeps the \
+                 model that does best on held-out rows",
+            ),
+        }
+    }
+
+    /// How the fit ended, for people.
+    fn ending(&self) -> String {
+        match (self.fit.report.status, self.options.epochs) {
+            (Status::MaxPasses, Some(epochs)) if self.is_as_asked(Status::MaxPasses) => {
+                format!("finished {epochs} epoch{}", if epochs == 1.0 { "" } else { "s" })
+            }
+            (status, _) => status.to_string(),
+        }
+    }
+
     pub fn warnings(&self) -> Vec<String> {
         let Fit { model, report, notices, lambda, l1, .. } = self.fit;
-        let may_drift = model.problem().is_convex() && model.shape().loss().facts().has_tails();
+        let may_drift = model.shape().is_convex() && model.shape().loss().facts().has_tails();
         let remedy = match (report.status, self.options.method) {
             (Status::Converged | Status::EarlyStop, _) => None,
             (Status::MaxPasses, _) if self.is_as_asked(report.status) => None,
+            (Status::Interrupted | Status::MaxSeconds, _) if self.checkpoint.is_some() => {
+                Some("the same command goes on from the checkpoint")
+            }
+            (Status::MaxPasses | Status::MaxSeconds, _) if let Some(risk) = self.overfitting() => {
+                Some(risk)
+            }
             (Status::Interrupted, _) => Some("--warm-start goes on from a saved model"),
             (Status::PrecisionLimit, Method::Sgd | Method::Svrg | Method::Adam) => {
                 Some("the steps overflowed or stalled; try a smaller --step-size")
@@ -164,7 +203,7 @@ impl Outcome<'_> {
                 )
             }
             (Status::MaxPasses, Method::Astr)
-                if self.is_held_to_f32() && model.problem().is_convex() =>
+                if self.is_held_to_f32() && model.shape().is_convex() =>
             {
                 Some("f32 may be too coarse here; --storage auto ends the fit in f64")
             }
@@ -227,6 +266,15 @@ impl Outcome<'_> {
         if let Some(counts) = super::devices::gpu_json(self.fit) {
             result["gpu"] = counts;
         }
+        if let Some(activation) = model.activation() {
+            let hidden = model.shape().layers[1..].iter().map(|layer| layer.inputs);
+            (result["hidden"], result["activation"]) = (hidden.collect(), activation.name().into());
+        }
+        if let Some(BestEpoch { epoch, validation_loss, .. }) = report.best {
+            result["best_epoch"] =
+                if epoch.fract() == 0.0 { (epoch as u64).into() } else { epoch.into() };
+            result["validation_loss"] = validation_loss.into();
+        }
         if self.fit.l1 > 0.0 {
             (result["l1"], result["nonzero"]) = (self.fit.l1.into(), nonzero(model).into());
         }
@@ -257,10 +305,10 @@ impl Outcome<'_> {
         let mut text =
             table::of_validations(self.validations, self.fit) + &table::of_coefficients(self.fit);
         let gap = match report.gap {
-            _ if !model.problem().is_convex() && report.status == Status::Converged => {
+            _ if !model.shape().is_convex() && report.status == Status::Converged => {
                 ", at a stationary point".into()
             }
-            Some(gap) if model.problem().is_convex() => {
+            Some(gap) if model.shape().is_convex() => {
                 let estimated = report.gap_kind == Some(GapKind::Estimated);
                 let how = if estimated { "estimated, not proved, to be " } else { "" };
                 format!(", {how}within {gap:.1e} of the minimum (relative)")
@@ -290,7 +338,7 @@ impl Outcome<'_> {
                 "status",
                 Some(format!(
                     "{} in {:.3} s with {}",
-                    report.status,
+                    self.ending(),
                     self.solve_seconds,
                     name_of(&self.options.method)
                 )),
@@ -303,6 +351,7 @@ impl Outcome<'_> {
                 )),
             ),
             ("objective", Some(format!("{:.decimals$}{gap}", report.objective))),
+            ("validation", report.best.map(describe_best)),
             ("weights", (*l1 > 0.0).then(|| format!("{} are not zero", grouped(nonzero(model))))),
             ("test", self.test.as_ref().map(describe_metrics)),
             (

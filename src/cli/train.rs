@@ -2,28 +2,27 @@
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use clap::Args;
-use rand::SeedableRng;
 
-use super::arguments::{DeviceArgs, ProblemArgs, count, not_negative, positive, set_threads};
+use super::arguments::{DeviceArgs, ProblemArgs, idle, not_negative, positive, set_threads};
 use super::console::{self, Spinner};
 use super::interrupt;
 use super::job::Job;
 use super::limits::LimitArgs;
+use super::method::MethodArgs;
 use super::reading::{DataArgs, doubt_classes};
 use super::report::{self, Outcome};
 use super::search::SearchArgs;
-use crate::core::Random;
+use super::stopping::StoppingArgs;
 use crate::core::atomic::AtomicFile;
 use crate::core::ensure;
 use crate::data::spec::DataSpec;
 use crate::model::liblinear_labels;
-use crate::training::Share;
 use crate::{
-    ClassWeights, Column, CurvatureChoice, Dataset, Device, Method, Model, Options, Problem,
-    Progress, ReadOptions, Result, Sample, Storage, Training,
+    ClassWeights, Column, Dataset, Device, Model, Progress, ReadOptions, Result, Sample, Storage,
+    Training,
 };
 
 const EXAMPLES: &str = "Examples:
@@ -34,7 +33,8 @@ const EXAMPLES: &str = "Examples:
   astr train words.svm --l1 auto
   astr train sales.csv --label units --lower all=0 --lower price=-inf --upper price=0
   astr train x.npy --labels y.npy --device gpu --storage f16 --json
-  astr train mnist --problem mlp --hidden 128,64 --epochs 4";
+  astr train mnist --hidden 128,64 --epochs 4
+  astr train higgs --hidden 300,300 --epochs 20 --checkpoint run.astr -o model.json";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
@@ -68,10 +68,8 @@ pub struct Train {
     /// Hold out this share of each class to measure the model on
     #[arg(long, value_name = "F", value_parser = positive, conflicts_with = "test", help_heading = "Validation")]
     test_fraction: Option<f64>,
-    /// Stop early: hold out this share of the rows, and keep the model that does best on them
-    /// [default: 0.1 for a network with no budget, penalty or --tol]
-    #[arg(long, value_name = "F", value_parser = not_negative, help_heading = "Validation")]
-    validation_fraction: Option<f64>,
+    #[command(flatten)]
+    stopping: StoppingArgs,
     #[command(flatten)]
     search: SearchArgs,
 
@@ -86,52 +84,20 @@ pub struct Train {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Method")]
-struct MethodArgs {
-    /// The optimization method
-    #[arg(long, default_value = "astr")]
-    method: Method,
-    /// Stop once the relative gap (F - F*)/F* is shown to be within this [default: 1e-6]
-    #[arg(long, value_name = "T", value_parser = positive)]
-    tol: Option<f64>,
-    /// Stop after this many passes over the data [default: 1000]
-    #[arg(long, value_name = "P", value_parser = not_negative)]
-    max_passes: Option<f64>,
-    /// Train a network on all rows for this many epochs, with steps that are planned to end there
-    #[arg(long, value_name = "N", value_parser = positive)]
-    epochs: Option<f64>,
-    /// Stop after this many seconds of solving
-    #[arg(long, value_name = "S", value_parser = not_negative)]
-    max_seconds: Option<f64>,
-    /// Seeds the samples, the folds and a network's start
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    seed: u64,
-    /// The matrix in the trust-region model; none gives the first-order form
-    #[arg(long, default_value = "auto")]
-    curvature: CurvatureChoice,
-    /// The step size of sgd, svrg and adam [default: the best in a short trial]
-    #[arg(long, value_name = "T", value_parser = positive)]
-    step_size: Option<f64>,
-    /// Rows per step of sgd, svrg and adam [default: n/1000, 1 and 256]
-    #[arg(long, value_name = "N", value_parser = count)]
-    batch_size: Option<usize>,
-    /// Steps of svrg between full gradients [default: one pass]
-    #[arg(long, value_name = "N", value_parser = count)]
-    inner_steps: Option<usize>,
-}
-
-#[derive(Args)]
 #[command(next_help_heading = "Output")]
 struct OutputArgs {
     /// Save the model here
     #[arg(short, long, value_name = "MODEL")]
     output: Option<PathBuf>,
-    /// The format of the saved model
-    #[arg(long, value_name = "FORMAT", value_parser = ["json", "liblinear"], default_value = "json")]
-    model_format: String,
-    /// Also save the model this often during a long run
-    #[arg(long, value_name = "SECONDS", default_value_t = 60.0, value_parser = not_negative)]
-    save_every: f64,
+    /// The format of the saved model [default: json]
+    #[arg(long, value_name = "FORMAT", value_parser = ["json", "liblinear"])]
+    model_format: Option<String>,
+    /// Save a network's whole state here as it goes; the same command then goes on from it
+    #[arg(long, value_name = "FILE", conflicts_with = "cv")]
+    checkpoint: Option<PathBuf>,
+    /// Save the model, and any checkpoint, at least this often during a long run [default: 60]
+    #[arg(long, value_name = "SECONDS", value_parser = not_negative)]
+    save_every: Option<f64>,
     /// Write each iteration to this CSV file
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
@@ -183,7 +149,7 @@ impl Train {
             .with_request(&spec, (&options, &purpose), |request| job.load(&spec, request))?;
         let load_seconds = loading.elapsed().as_secs_f64();
         let doubt =
-            doubt_classes(data.labels().classes()).filter(|_| self.problem.problem.is_none());
+            doubt_classes(data.labels().classes()).filter(|_| self.problem.leaves_label_open());
         let own_test = spec
             .test_split()
             .filter(|_| matches!(spec, DataSpec::Named(..)) && self.test_fraction.is_none());
@@ -192,6 +158,11 @@ impl Train {
         } else {
             Ok(None)
         })?;
+        let StoppingArgs { validation, validation_labels, .. } = &self.stopping;
+        let read = |path: &PathBuf| {
+            self.data.read_validation(&data, (path, validation_labels), purpose.domain)
+        };
+        let validation = group.agree(validation.as_ref().map(read).transpose())?;
         let split =
             self.test_fraction.map(|fraction| data.split_among(fraction, self.method.seed, group));
         let (data, rows, held_out) = match split.transpose()? {
@@ -207,7 +178,7 @@ impl Train {
         };
 
         let solving = Instant::now();
-        let data = self.weigh_classes(data, &rows, job)?;
+        let (data, validation) = self.weigh_classes((data, validation), &rows, job)?;
         let resident = job.upload(
             &self.device.device,
             &|device: Device| self.device.configure(device).with_storage(storage),
@@ -221,9 +192,9 @@ impl Train {
             .summary(self.output.summary)
             .rows(rows.clone());
         let mut training = start.iter().fold(training, Training::start);
-        let problem = training.shape().map_err(|error| error.in_file(&spec.to_string()))?.problem;
-        if self.output.model_format == "liblinear" {
-            liblinear_labels(problem, data.labels().classes())?;
+        let shape = training.shape().map_err(|error| error.in_file(&spec.to_string()))?;
+        if self.output.is_for_liblinear() {
+            liblinear_labels(&shape, data.labels().classes())?;
             ensure!(
                 data.schema.format_version() == 1,
                 "LIBLINEAR's format cannot hold a table's factors, dates or gaps; save the model as JSON"
@@ -231,10 +202,14 @@ impl Train {
         }
         training = training.as_job();
         training.options = self.method.options(&training, self.mpi)?;
-        training.validation = self.early_stopping(problem, &training.options);
+        let needs_an_end = !shape.is_linear() && !self.method.has_own_end();
+        training.network.stopping = self.stopping.choose(validation.as_ref(), needs_an_end);
         let (training, validations, notices) =
             self.search.choose(training, &self.problem, group)?;
-        let doubts = Vec::from_iter(doubt.into_iter().chain(notices));
+        let training = self.output.with_checkpoint(training, job.leads());
+        let idle_flags = self.idle_flags(&training)?;
+        let doubts = Vec::from_iter(doubt.into_iter().chain(idle_flags).chain(notices));
+        doubts.iter().filter(|_| job.leads()).for_each(console::warning);
         interrupt::defer();
         let fit = job.fit(&training, &mut self.observer(job.leads()))?;
         let solve_seconds = solving.elapsed().as_secs_f64();
@@ -267,6 +242,7 @@ impl Train {
                     validations: &validations,
                     doubts: &doubts,
                     saved,
+                    checkpoint: self.output.checkpoint.as_deref(),
                 },
             )
         };
@@ -276,17 +252,25 @@ impl Train {
     /// Everything that can fail before the data are read.
     fn prepare(&self, leads: bool) -> Result<(DataSpec, Option<Model>)> {
         set_threads(self.device.threads)?;
+        let OutputArgs { output, trace, checkpoint, .. } = &self.output;
+        self.stopping.check(self.problem.is_network())?;
+        ensure!(
+            checkpoint.is_none() || self.problem.is_network(),
+            "--checkpoint is for a network, which --hidden makes; a linear fit goes on with --warm-start"
+        );
         let inputs = [
             Some(&self.data.data),
             self.data.test.as_ref(),
             self.data.test_labels.as_ref(),
             self.data.read.options().labels_file.as_ref(),
             self.weights.as_ref(),
+            self.stopping.validation.as_ref(),
+            self.stopping.validation_labels.as_ref(),
+            // A checkpoint is tied to the model that its run started from.
+            self.warm_start.as_ref().filter(|_| checkpoint.is_some()),
         ]
         .map(|path| path.and_then(|path| path.canonicalize().ok()));
-        for path in
-            [&self.output.output, &self.output.trace].into_iter().flatten().filter(|_| leads)
-        {
+        for path in [output, trace, checkpoint].into_iter().flatten().filter(|_| leads) {
             let existing = path.canonicalize().ok().filter(|path| path.is_file());
             ensure!(
                 existing.is_none() || !inputs.contains(&existing),
@@ -297,44 +281,61 @@ impl Train {
                 AtomicFile::create(path)?;
             }
         }
+        ensure!(trace.is_none() || trace != output, "the model and the trace need a file each");
+        let whole =
+            |path: &Option<PathBuf>| path.as_ref().and_then(|path| std::path::absolute(path).ok());
         ensure!(
-            self.output.trace.is_none() || self.output.trace != self.output.output,
-            "the model and the trace need a file each"
+            checkpoint.is_none() || ![output, trace].map(whole).contains(&whole(checkpoint)),
+            "the checkpoint needs a file of its own"
         );
         Ok((self.data.spec()?, self.warm_start.as_ref().map(Model::load).transpose()?))
     }
 
-    /// A network stops early unless something else says how far to fit it.
-    fn early_stopping(&self, problem: Problem, options: &Options) -> Option<Share> {
-        let MethodArgs { tol, max_passes, epochs, max_seconds, .. } = self.method;
-        let given = [tol, max_passes, epochs, max_seconds, self.problem.lambda, self.problem.c];
-        let is_free = given.iter().all(Option::is_none) && self.search.cv.is_none();
-        match self.validation_fraction {
-            Some(0.0) => None,
-            Some(fraction) => Some(Share::Given(fraction)),
-            None => (is_free && problem.is_network() && options.method == Method::Astr)
-                .then_some(Share::Spare),
-        }
+    /// Warnings of flags that cannot apply to this fit.
+    fn idle_flags(&self, training: &Training<'_>) -> Result<Vec<String>> {
+        let OutputArgs { output, checkpoint, model_format, save_every, .. } = &self.output;
+        let (is_unsaved, unsaved) = (output.is_none(), "no model is saved; -o FILE saves it");
+        let own = idle([
+            (
+                self.no_intercept && self.problem.is_network(),
+                "--no-intercept",
+                "a network always has biases",
+            ),
+            (model_format.is_some() && is_unsaved, "--model-format", unsaved),
+            (save_every.is_some() && is_unsaved && checkpoint.is_none(), "--save-every", unsaved),
+        ]);
+        let others = [
+            self.data.idle_flags(training.resident.data),
+            self.problem.idle_flags(),
+            self.limits.idle_flags(training)?,
+            self.method.idle_flags(),
+            self.device.idle_flags(),
+        ];
+        Ok([others.concat(), own].concat())
     }
 
+    /// Validation rows get the weights that the classes have in the fit.
     fn weigh_classes(
         &self,
-        data: Dataset<'static>,
+        (data, validation): (Dataset<'static>, Option<Dataset<'static>>),
         rows: &Sample,
         job: &dyn Job,
-    ) -> Result<Dataset<'static>> {
-        let Some(weights) = &self.class_weight else { return Ok(data) };
+    ) -> Result<(Dataset<'static>, Option<Dataset<'static>>)> {
+        let Some(weights) = &self.class_weight else { return Ok((data, validation)) };
         let mut totals = data.class_totals(rows);
         job.group().sum(&mut totals)?;
-        job.group().agree(data.with_class_weights_given(weights, &totals))
+        let weigh = |data: Dataset<'static>| {
+            job.group().agree(data.with_class_weights_given(weights, &totals))
+        };
+        Ok((weigh(data)?, validation.map(weigh).transpose()?))
     }
 
     fn observer(&self, leads: bool) -> impl FnMut(&Progress<'_>) -> ControlFlow<()> {
         let (spinner, mut saved) = (Spinner::new("Fitting"), Instant::now());
         move |progress| {
             spinner.show(progress.iteration());
-            let due = progress.iteration().number > 0
-                && saved.elapsed().as_secs_f64() >= self.output.save_every;
+            let due =
+                progress.iteration().number > 0 && saved.elapsed() >= self.output.longest_wait();
             if leads
                 && due
                 && self
@@ -351,81 +352,28 @@ impl Train {
     }
 }
 
-impl MethodArgs {
-    fn options(&self, training: &Training<'_>, mpi: bool) -> Result<Options> {
-        let usual = Options::default();
-        let mut options = Options {
-            method: self.method,
-            tolerance: self.tol.unwrap_or(usual.tolerance),
-            max_passes: self
-                .max_passes
-                .or(self.epochs.map(|_| f64::INFINITY))
-                .unwrap_or(usual.max_passes),
-            epochs: self.epochs,
-            max_seconds: self.max_seconds.unwrap_or(f64::INFINITY),
-            seed: self.seed,
-            curvature: self.curvature,
-            batch_size: self.batch_size,
-            inner_steps: self.inner_steps,
-            ..usual
-        };
-        if let Some(step_size) = self.step_size {
-            options.step_size = step_size;
-        } else if self.method == Method::Adam && mpi {
-            options.step_size = 1e-3;
-        } else if matches!(self.method, Method::Sgd | Method::Svrg | Method::Adam) {
-            ensure!(!mpi, "with --mpi, sgd and svrg need --step-size");
-            options.step_size = try_step_sizes(training, &options)?;
-            console::notice(format!(
-                "the step size is {:e}, the best in a short trial; --step-size sets it",
-                options.step_size
-            ));
-        }
-        Ok(options)
-    }
-}
-
-/// The best power of ten after a few passes over some of the rows.
-fn try_step_sizes(training: &Training<'_>, options: &Options) -> Result<f64> {
-    let all = training.chosen_rows()?;
-    let some = all.select(&Sample::stratified(
-        all.len(),
-        20_000,
-        &mut Random::seed_from_u64(options.seed),
-    ));
-    let classes =
-        training.resident.data.class_totals(&some).iter().filter(|&&total| total > 0.0).count();
-    let training = training.clone().summary(false).rows(
-        if classes > 1 || training.resident.data.targets().is_some() { some } else { all.clone() },
-    );
-    let batch_size =
-        options.batch_size.or((options.method == Method::Sgd).then_some(all.len().div_ceil(1000)));
-    let mut best = (f64::INFINITY, options.step_size);
-    // Adam's steps do not scale with the gradient, so it has less to search.
-    let powers = if options.method == Method::Adam { -4..=-1 } else { -10..=1 };
-    for step_size in powers.map(|power| 10f64.powi(power)) {
-        let trial = Options {
-            step_size,
-            batch_size,
-            max_passes: 4.0,
-            epochs: None,
-            max_seconds: f64::INFINITY,
-            ..options.clone()
-        };
-        let objective = training.clone().options(trial).fit()?.report.objective;
-        best = if objective < best.0 { (objective, step_size) } else { best };
-    }
-    Ok(best.1)
-}
-
 impl OutputArgs {
+    fn is_for_liblinear(&self) -> bool {
+        self.model_format.as_deref() == Some("liblinear")
+    }
+
+    /// The longest time between two saves.
+    fn longest_wait(&self) -> Duration {
+        Duration::try_from_secs_f64(self.save_every.unwrap_or(60.0)).unwrap_or(Duration::MAX)
+    }
+
+    fn with_checkpoint<'a>(&self, training: Training<'a>, leads: bool) -> Training<'a> {
+        let Some(path) = &self.checkpoint else { return training };
+        if leads && path.exists() {
+            console::notice(format!("going on from the checkpoint {}", path.display()));
+        }
+        training.checkpoint(path).checkpoint_every(self.longest_wait())
+    }
+
     fn save(&self, model: &Model) -> Result<()> {
         let write = |path: &Path| {
-            let text = if self.model_format == "liblinear" {
-                model.to_liblinear()?
-            } else {
-                model.to_json()
-            };
+            let text =
+                if self.is_for_liblinear() { model.to_liblinear()? } else { model.to_json() };
             AtomicFile::write(path, |out| out.write_all(text.as_bytes()))
         };
         self.output.as_deref().map_or(Ok(()), write)
@@ -443,7 +391,7 @@ impl OutputArgs {
                 write!(out, "{}\n{}", report::TRACE_HEADER, String::from_iter(rows))
             })?;
         }
-        outcome.warnings().iter().for_each(console::warning);
+        outcome.warnings().iter().skip(outcome.doubts.len()).for_each(console::warning);
         console::print(&if self.json {
             format!("{}\n", outcome.json(job.describe()))
         } else {

@@ -66,7 +66,7 @@ pub const USUAL_EPOCHS: f64 = 10.0;
 /// A batch's gradient has at least this many terms for each parameter. On wide, sparse rows, the rest
 /// of a step would else take nearly all the time.
 pub const LEAST_BATCH_WORK: f64 = 8.0;
-/// With fewer rows, every step takes them all.
+/// With fewer rows, every step of a fit that is to converge takes them all.
 pub const FEWEST_SAMPLED: usize = 100;
 /// The radius, over the square roots of the batch size and of the best constant's loss. It also falls
 /// with the fourth root of the loss that is left.
@@ -74,6 +74,9 @@ pub const NETWORK_RADIUS: f64 = 0.0012;
 /// In the same units, it is at least this over the steps of a budget. Fewer and shorter steps would not
 /// even undo the random start.
 pub const JOURNEY: f64 = 3.0;
+/// On a stream, whose end is not known, it starts at this, and falls with the root of the steps after so many.
+pub const STREAM_RADIUS: f64 = 0.05;
+pub const STREAM_STEPS: f64 = 20.0;
 /// The share of it that is kept up without a budget: about its mean over a budget.
 pub const STEADY_RADIUS: f64 = 0.7;
 /// The steps over which the radius rises, while the momentum and the factors settle.
@@ -98,6 +101,11 @@ pub const LEAST_DECAY: f64 = 0.5;
 pub const FEATURE_DAMPING: (f64, f64) = (0.0026, 0.024);
 pub const HIDDEN_DAMPING: (f64, f64) = (0.07, 0.28);
 pub const ERROR_DAMPING: (f64, f64) = (0.25, 0.5);
+/// A prior holds the weights back in place of the decay. The radius and the damping are then this many times
+/// the usual: the steps can be bolder, and should favour the strong directions.
+pub const UNDER_PRIOR: f64 = 2.0;
+/// With more features than this, the prior on the weight of each narrows in proportion.
+pub const FEW_FEATURES: f64 = 8.0;
 /// The least eigenvalue of an errors' factor, in case no error reaches a layer.
 pub const LEAST_ERRORS: f64 = 1e-12;
 /// The size of the first layer's random weights, and of all hidden biases, over what the activation
@@ -139,8 +147,7 @@ pub const PULSE_WORK: usize = 1 << 33;
 
 // Early stopping
 
-/// The share of the rows that is held out, within these bounds on their number. If the least is over
-/// twice that share, none can be spared.
+/// The share of the rows that is held out, within these bounds on their number.
 pub const VALIDATION_SHARE: f64 = 0.1;
 pub const VALIDATION_ROWS: (f64, f64) = (60.0, 1e5);
 /// The gradient evaluations without an improvement after which a fit stops: ten epochs and their F.

@@ -14,6 +14,8 @@ use crate::{Error, Result, Sample};
 pub struct Dataset<'a> {
     features: Matrix<'a>,
     pub(crate) targets: Targets,
+    /// For a network of several outputs, the real targets of each output after the first.
+    pub(crate) later_targets: Vec<Arc<Vec<f64>>>,
     weights: Option<Vec<f32>>,
     /// The same before they were rounded, if that changed any.
     pub(crate) exact_weights: Option<Arc<Vec<f64>>>,
@@ -54,8 +56,8 @@ impl<'a> Dataset<'a> {
         let (rows, labels) = (features.rows(), targets.len());
         ensure!(rows == labels, "there are {labels} labels for {rows} rows");
         let features = features.as_given().clone();
-        let (weights, exact_weights, offsets, schema) = Default::default();
-        Ok(Self { features, targets, weights, exact_weights, offsets, schema })
+        let (later_targets, weights, exact_weights, offsets, schema) = Default::default();
+        Ok(Self { features, targets, later_targets, weights, exact_weights, offsets, schema })
     }
 
     /// Gives each row a number that is added to its score, in a fit and in a measure of one. For an
@@ -78,11 +80,37 @@ impl<'a> Dataset<'a> {
 
     /// Refuses a real target that is outside a loss's domain.
     pub(crate) fn check_targets(&self, domain: Domain) -> Result<()> {
-        let targets = self.targets().unwrap_or_default();
-        first_outside(targets, |target| domain.has(target)).map_or(Ok(()), |row| {
-            let fault = domain.explain(targets[row]);
-            Err(Error::Invalid(format!("the target of row {row} (counted from 0) is {fault}")))
-        })
+        for targets in self.target_columns() {
+            if let Some(row) = first_outside(targets, |target| domain.has(target)) {
+                let fault = domain.explain(targets[row]);
+                let message = format!("the target of row {row} (counted from 0) is {fault}");
+                return Err(Error::Invalid(message));
+            }
+        }
+        Ok(())
+    }
+
+    /// The real targets of each output; none for classes.
+    pub(crate) fn target_columns(&self) -> impl Iterator<Item = &[f64]> {
+        self.targets().into_iter().chain(self.later_targets.iter().map(|column| &column[..]))
+    }
+
+    /// The same rows with other real targets, of which each output has a column.
+    pub(crate) fn with_target_columns(self, columns: Vec<Vec<f64>>) -> Result<Self> {
+        let rows = self.features.rows();
+        let is_whole = !columns.is_empty() && columns.iter().all(|column| column.len() == rows);
+        ensure!(is_whole, "each output needs a target for each of the {rows} rows");
+        let mut later_targets = Vec::from_iter(columns.into_iter().map(Arc::new));
+        Ok(Self { targets: Targets::Reals(later_targets.remove(0)), later_targets, ..self })
+    }
+
+    /// The same rows with their labels as positions among other `classes`, which must have them all.
+    pub(crate) fn with_classes(self, classes: &[String]) -> Result<Self> {
+        let Targets::Classes(labels) = &self.targets else { return Ok(self) };
+        let places = labels.places_among(classes)?;
+        let indices = labels.indices().iter().map(|&own| places[own as usize] as u32).collect();
+        let labels = Labels::from_indices(indices, classes.into())?;
+        Ok(Self { targets: Targets::Classes(labels), ..self })
     }
 
     /// Weights the rows: a weight of 2 counts as the row given twice. Any earlier weights are
@@ -214,6 +242,7 @@ impl<'a> Dataset<'a> {
         Dataset {
             features,
             targets,
+            later_targets: self.later_targets.iter().map(|all| of(rows, all).into()).collect(),
             weights: self.weights().map(|weights| of(rows, weights)),
             exact_weights: self.exact_weights.as_ref().map(|weights| of(rows, weights).into()),
             offsets: self.offsets().map(|offsets| of(rows, offsets).into()),
@@ -268,6 +297,17 @@ impl<'a> Dataset<'a> {
         match &self.targets {
             Targets::Classes(labels) => labels.indices()[row].into(),
             Targets::Reals(reals) => reals[row],
+        }
+    }
+
+    /// The target of one of a row's scores, where each has a loss of its own. That of a class is 1 for its
+    /// rows, and else 0.
+    #[inline]
+    pub(crate) fn target_of_score(&self, row: usize, score: usize) -> f64 {
+        match (&self.targets, score.checked_sub(1)) {
+            (Targets::Classes(labels), _) => f64::from(labels.indices()[row] as usize == score),
+            (Targets::Reals(reals), None) => reals[row],
+            (Targets::Reals(_), Some(later)) => self.later_targets[later][row],
         }
     }
 

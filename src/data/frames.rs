@@ -10,7 +10,7 @@ use super::table::{
     Word, Words,
 };
 use crate::core::ensure;
-use crate::{Error, Matrix, Result};
+use crate::{Dataset, Error, Matrix, Result};
 
 /// The cells of one column. Among numbers, NaN is a gap.
 pub enum Series {
@@ -133,4 +133,11 @@ pub fn doubles(matrix: &Matrix<'_>) -> Result<Option<Vec<f64>>> {
     let entries = (0..matrix.rows()).flat_map(|row| matrix.entries(row));
     let differ = matrix.may_be_rounded() || !matrix.origins().is_empty();
     Ok(differ.then(|| entries.map(|(j, value)| value + origins[j]).collect()))
+}
+
+/// Pairs each row with a real target for each output of a network.
+pub fn with_targets(features: Matrix<'_>, columns: Vec<Vec<f64>>) -> Result<Dataset<'_>> {
+    let rows = features.rows();
+    let data = Dataset::regression(features, vec![0.0; rows])?.with_target_columns(columns)?;
+    data.check_targets(super::Domain::Any).map(|()| data)
 }

@@ -92,6 +92,18 @@ impl Labels {
     pub fn classes(&self) -> &[String] {
         &self.classes
     }
+
+    /// The position of each of its classes among those of a model.
+    pub(crate) fn places_among(&self, classes: &[String]) -> Result<Vec<usize>> {
+        let unknown = |name| {
+            crate::Error::Invalid(format!(
+                "the label {name:?} is not one of the model's classes, {:?}",
+                &classes[..classes.len().min(12)]
+            ))
+        };
+        let place = |name: &String| find_class(classes, name).ok_or_else(|| unknown(name.clone()));
+        self.classes.iter().map(place).collect()
+    }
 }
 
 /// The number that a label spells, if `f64` holds it well enough to tell it from others.

@@ -111,6 +111,7 @@ impl Problem {
         Loss { of: self, parameter, custom: None }
     }
 
+    /// Whether it is convex, unless it is given hidden layers.
     #[cfg(feature = "cli")]
     pub(crate) fn is_convex(self) -> bool {
         !self.is_network() && self.facts().convexity != Convexity::None
@@ -214,7 +215,12 @@ impl Loss {
 
     /// What tells losses apart. A caller's is known by its WGSL, since a function has no sure address.
     fn identity(self) -> (Problem, u64, Option<&'static str>) {
-        (self.of, self.parameter.to_bits(), self.custom.map(|custom| custom.facts().wgsl))
+        (self.of, self.parameter.to_bits(), self.own_source())
+    }
+
+    /// The WGSL of a caller's loss.
+    pub fn own_source(self) -> Option<&'static str> {
+        self.custom.map(|custom| custom.facts().wgsl)
     }
 }
 

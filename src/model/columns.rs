@@ -63,7 +63,8 @@ impl Model {
         for unit in &mut layers[0].weights {
             *unit = sources.iter().map(|source| source.map_or(0.0, |from| unit[from])).collect();
         }
-        Self::from_layers(self.problem(), self.classes.clone(), &layers).map(Cow::Owned)
+        let moved = Self::from_layers(self.problem(), self.classes.clone(), &layers)?;
+        Ok(Cow::Owned(moved.with_activation(self.shape.activation)))
     }
 }
 

@@ -9,7 +9,7 @@ use crate::loss::Loss;
 use crate::{Activation, Error, Problem, Result};
 
 /// The latest format. A model is written in the lowest one that holds it.
-const VERSION: u64 = 2;
+const VERSION: u64 = 3;
 
 #[derive(Deserialize)]
 struct Version {
@@ -69,9 +69,13 @@ impl<T> PerUnit<T> {
 }
 
 impl Model {
-    /// Version 1 has only the classifiers that give probabilities.
-    fn version_of_loss(&self) -> u64 {
-        if self.has_probabilities() || self.foreign.is_some() { 1 } else { 2 }
+    /// Version 1 has only the classifiers that give probabilities, and version 2 no network but `mlp`.
+    fn version_of_shape(&self) -> u64 {
+        match self.activation() {
+            Some(own) if own == Activation::Identity || self.problem() != Problem::Mlp => 3,
+            _ if self.has_probabilities() || self.foreign.is_some() => 1,
+            _ => 2,
+        }
     }
 
     /// The text of the model file. Its numbers read back exactly.
@@ -89,7 +93,7 @@ impl Model {
             format_version: self
                 .schema
                 .format_version()
-                .max(self.version_of_loss())
+                .max(self.version_of_shape())
                 .max(1 + u64::from(activation.is_some())),
             power: (self.problem() == Problem::Tweedie).then_some(self.shape.loss().parameter),
             problem: self.shape.problem,

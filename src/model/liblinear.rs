@@ -5,11 +5,12 @@ use std::collections::HashMap;
 use super::{Foreign, Layer, Model};
 use crate::core::ensure;
 use crate::data::Schema;
+use crate::predictor::Shape;
 use crate::{Error, Problem, Result};
 
 /// The labels as LIBLINEAR writes them, if it can hold such a model.
-pub(crate) fn liblinear_labels(problem: Problem, classes: &[String]) -> Result<Vec<i32>> {
-    ensure!(!problem.is_network(), "LIBLINEAR's format holds linear models only");
+pub(crate) fn liblinear_labels(shape: &Shape, classes: &[String]) -> Result<Vec<i32>> {
+    ensure!(shape.is_linear(), "LIBLINEAR's format holds linear models only");
     ensure!(!classes.is_empty(), "LIBLINEAR's format is written for classifiers only");
     let whole = |class: &String| {
         let number = class.parse::<f64>().ok().filter(|&number| f64::from(number as i32) == number);
@@ -29,7 +30,7 @@ impl Model {
     /// # Errors
     /// For a network, or labels that are not whole numbers.
     pub fn to_liblinear(&self) -> Result<String> {
-        let mut labels = liblinear_labels(self.problem(), &self.classes)?;
+        let mut labels = liblinear_labels(&self.shape, &self.classes)?;
         let (stride, classes) = (self.shape.stride(), labels.len());
         let mut parameters = self.parameters.clone();
         if classes == 2 {

@@ -7,7 +7,7 @@ use super::{Model, decide};
 use crate::core::ensure;
 use crate::core::group::Group;
 use crate::core::vector::add_scaled;
-use crate::data::{Targets, find_class};
+use crate::data::Targets;
 use crate::{Dataset, Error, Labels, Result, Sample};
 
 /// Means over rows, weighted if the rows have weights.
@@ -82,21 +82,6 @@ impl Tally {
         }
     }
 
-    /// The position among `classes` of each class of `labels`.
-    pub fn match_classes(classes: &[String], labels: &Labels) -> Result<Vec<usize>> {
-        let unknown = |name| {
-            Error::Invalid(format!(
-                "the label {name:?} is not one of the model's classes, {:?}",
-                &classes[..classes.len().min(12)]
-            ))
-        };
-        labels
-            .classes()
-            .iter()
-            .map(|name| find_class(classes, name).ok_or_else(|| unknown(name)))
-            .collect()
-    }
-
     /// `scores` are those of `rows`.
     pub fn add(
         &mut self,
@@ -146,7 +131,7 @@ impl Tally {
         rows: &Sample,
     ) -> Result<()> {
         let (classes, outputs, indices) =
-            (Self::match_classes(&model.classes, labels)?, model.outputs(), rows.indices());
+            (labels.places_among(&model.classes)?, model.outputs(), rows.indices());
         let target = |at: usize| {
             let row = indices.map_or(at, |rows| rows[at] as usize);
             (classes[labels.indices()[row] as usize], weights.map_or(1.0, |weights| weights[row]))

@@ -80,10 +80,20 @@ impl Model {
     /// # Errors
     /// If the layers do not suit the problem and the classes, or a parameter is not finite.
     pub fn from_layers(problem: Problem, classes: Vec<String>, layers: &[Layer]) -> Result<Self> {
-        let first = layers.first().map_or(&[][..], |layer| &layer.weights);
+        Self::from_layers_for(problem, (classes, 1), layers)
+    }
+
+    /// As [`Self::from_layers`], for so many targets in a row. Only Python's networks have several.
+    #[doc(hidden)]
+    pub fn from_layers_for(
+        problem: Problem,
+        (classes, targets): (Vec<String>, usize),
+        layers: &[Layer],
+    ) -> Result<Self> {
+        let features = layers.first().and_then(|layer| layer.weights.first()).map_or(0, Vec::len);
         let hidden =
             Vec::from_iter(layers.iter().rev().skip(1).rev().map(|layer| layer.weights.len()));
-        let shape = Shape::new(problem, first.first().map_or(0, Vec::len), classes.len(), &hidden)?;
+        let shape = Shape::of_layers(problem, features, (classes.len(), targets), &hidden)?;
         let fits = |(layer, shape): (&Layer, &LayerShape)| {
             layer.weights.len() == shape.units
                 && layer.biases.len() == shape.units

@@ -1,10 +1,10 @@
 //! The model that ignores the features. For real targets it is where a fit starts, and it gives the
 //! scales that classes have by nature.
 
-use super::Site;
+use crate::core::group::Group;
 use crate::core::tuning::COLUMN_SAMPLE;
 use crate::loss::Loss;
-use crate::{CurvatureKind, Result, Sample};
+use crate::{CurvatureKind, Dataset, Result, Sample};
 
 /// The same on every rank of a job. All but the score and the sizes are estimates from a sample.
 #[derive(Clone, Copy, Default)]
@@ -23,11 +23,19 @@ pub(crate) struct Constant {
     pub smallest: f64,
     /// Whether there is no best score, as for counts that are all zero.
     pub is_adrift: bool,
+    /// Whether the score is the logarithm of the targets' mean, and not that mean.
+    pub has_log_link: bool,
 }
 
 impl Constant {
-    pub fn new(site: &Site<'_>, rows: &Sample, loss: Loss, total_weight: f64) -> Result<Self> {
-        let (data, targets) = (site.data, site.data.targets());
+    /// For one `output` of the model, on this process's `rows`. The weight is that of all processes' rows.
+    pub fn new(
+        (data, output): (&Dataset<'_>, usize),
+        (rows, total_weight): (&Sample, f64),
+        loss: Loss,
+        group: &dyn Group,
+    ) -> Result<Self> {
+        let targets = loss.facts().takes.domain().and(data.target_columns().nth(output));
         let (mut sums, mut ends) = ([0.0; 3], [0.0, 0.0, f64::MIN]);
         for row in rows.iter().take_while(|_| targets.is_some() || data.offsets().is_some()) {
             let (weight, offset) = (data.weight(row), data.offset(row));
@@ -44,14 +52,12 @@ impl Constant {
                 if size > 0.0 { greater(ends[2], -size) } else { ends[2] },
             ];
         }
-        site.group.sum(&mut sums)?;
-        site.group.max(&mut ends)?;
+        group.sum(&mut sums)?;
+        group.max(&mut ends)?;
         let [mean, mean_offset, offset_square] = sums.map(|sum| sum / total_weight);
         let (largest, smallest) = (ends[0].max(ends[1]), -ends[2]);
         let sizes = Self { given_square: offset_square, largest, smallest, ..Self::default() };
-        if targets.is_none() {
-            return Ok(sizes);
-        }
+        let Some(targets) = targets else { return Ok(sizes) };
 
         let some = Vec::from_iter(rows.iter().step_by(rows.len().div_ceil(COLUMN_SAMPLE).max(1)));
         let mean_of = |term: &dyn Fn(usize) -> f64| {
@@ -59,7 +65,7 @@ impl Constant {
             let mut sums = weighted.fold([0.0; 2], |[total, sum], &row| {
                 [total + data.weight(row), sum + data.weight(row) * term(row)]
             });
-            site.group.sum(&mut sums).map(|()| sums[1] / sums[0].max(f64::MIN_POSITIVE))
+            group.sum(&mut sums).map(|()| sums[1] / sums[0].max(f64::MIN_POSITIVE))
         };
         let at = |score: f64, target: f64| {
             let (mut slope, mut curvature) = ([score], [0.0]);
@@ -77,7 +83,7 @@ impl Constant {
         let mut best = Self { loss: f64::INFINITY, curvature: 1.0, peak_curvature: 1.0, ..sizes };
         for &(level, top) in candidates.iter().filter(|(level, _)| level.is_finite()) {
             let score = level - mean_offset;
-            let of_row = |row: usize| at(score + data.offset(row), data.target(row));
+            let of_row = |row: usize| at(score + data.offset(row), targets[row]);
             let value = mean_of(&|row| of_row(row)[0])?;
             let curvature = Some(mean_of(&|row| of_row(row)[1])?).filter(|c| c.is_normal());
             if value < best.loss {
@@ -86,13 +92,14 @@ impl Constant {
                 let peak_curvature = at(top, ends[0])[1].max(curvature);
                 best =
                     Self { score, loss: value, curvature, peak_curvature, given_square, ..sizes };
+                best.has_log_link = level != mean;
             }
         }
         // With offsets, that score is the best only for some losses. Newton's method finds the least F.
         let mut score = best.score;
         for _ in (0..6).filter(|_| ends[1] > 0.0) {
             let part =
-                |k: usize| mean_of(&|row| loss.at(score + data.offset(row), data.target(row))[k]);
+                |k: usize| mean_of(&|row| loss.at(score + data.offset(row), targets[row])[k]);
             best.loss = best.loss.min(part(0)?);
             score -= (part(1)? / part(2)?.max(f64::MIN_POSITIVE)).clamp(-1.0, 1.0);
         }

@@ -21,7 +21,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 pub(crate) use block::Block;
-use constant::Constant;
+pub(crate) use constant::Constant;
 pub(crate) use coordinates::Coordinates;
 pub(crate) use held_out::HeldOut;
 pub(crate) use network::Network;
@@ -72,6 +72,15 @@ pub(crate) struct Definition {
     pub intercept: bool,
     pub standardize: bool,
     pub starts_warm: bool,
+    pub stream: Option<Stream>,
+}
+
+/// Where the rows are one part of a stream.
+#[derive(Clone, Copy)]
+pub(crate) struct Stream {
+    pub earlier_rows: usize,
+    /// Those of this part, without any repeats that fill it up.
+    pub own_rows: usize,
 }
 
 pub(crate) struct Objective<'a> {
@@ -90,8 +99,11 @@ pub(crate) struct Objective<'a> {
     pub to_device: Coordinates,
     /// Whether the start is the result of an earlier fit.
     pub starts_warm: bool,
+    pub stream: Option<Stream>,
     /// `Some` for a network.
     scales: Option<Scales>,
+    /// The strength of a network's [prior](Network::prior), which is no part of F.
+    pub prior_strength: f64,
     /// For early stopping.
     pub held_out: Option<HeldOut<'a>>,
     pub to_model: Coordinates,
@@ -128,7 +140,7 @@ impl<'a> Objective<'a> {
         summary: Arc<Summary>,
         definition: Definition,
     ) -> Result<Self> {
-        let Definition { shape, penalty, intercept, standardize, starts_warm } = definition;
+        let Definition { shape, penalty, intercept, standardize, starts_warm, stream } = definition;
         let moments = standardize.then(|| summary.moments(&site, &rows)).transpose()?;
         // The method sees feature j as (z − centre) / spread. An unpenalised intercept absorbs any
         // centre, so there the device's shift is kept.
@@ -159,7 +171,12 @@ impl<'a> Objective<'a> {
         }
         let mut objective = Self {
             site,
-            constant: Constant::new(&site, &rows, shape.loss(), summary.total_weight())?,
+            constant: Constant::new(
+                (site.data, 0),
+                (&rows, summary.total_weight()),
+                shape.loss(),
+                site.group,
+            )?,
             shard: Shard::new(site.group, rows)?,
             penalty: penalty.with_scales(|j| column(j).1),
             normaliser: summary.rows as f64 / summary.total_weight(),
@@ -169,7 +186,9 @@ impl<'a> Objective<'a> {
             notes: Memo::default(),
             to_device,
             starts_warm,
+            stream,
             scales: None,
+            prior_strength: 0.0,
             held_out: None,
             to_model,
             fast: site.store.kernels(&shape),
@@ -284,7 +303,8 @@ impl<'a> Objective<'a> {
             let (mut scores, mut curvatures) = (scores.to_vec(), vec![0.0; scores.len()]);
             weight * loss.row(&mut scores, class as f64, CurvatureKind::Hessian, &mut curvatures)
         };
-        (self.shape.classes > 0 && !self.summary.has_offsets).then(|| {
+        let is_known = !self.summary.has_offsets && !self.shape.has_loss_for_each_score();
+        (self.shape.classes > 0 && is_known).then(|| {
             weights.iter().enumerate().map(of_class).sum::<f64>() / self.summary.total_weight()
         })
     }

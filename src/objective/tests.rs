@@ -58,8 +58,14 @@ pub(crate) fn with_objective(
     } else {
         penalty
     };
-    let definition =
-        Definition { shape: case.shape(), penalty, intercept, standardize, starts_warm: false };
+    let definition = Definition {
+        shape: case.shape(),
+        penalty,
+        intercept,
+        standardize,
+        starts_warm: false,
+        stream: None,
+    };
     let objective = Objective::new(site, rows, summary.into(), definition).unwrap();
     check(&objective, objective.point_of(case.point(&data, 1.0, &mut random)));
 }

@@ -83,7 +83,7 @@ impl<'a> State<'a> {
         if let Some((objective, standardiser)) = &self.network {
             objective.to_device.unpull(gradient);
             standardiser.pull(gradient);
-            epsilon *= objective.scales.score.min(1.0).powi(2);
+            epsilon *= objective.scales.hidden_curvature().min(1.0);
         }
         self.steps += 1;
         let unbiased = MEMORY.map(|beta| 1.0 / (1.0 - beta.powf(self.steps as f64)));

@@ -1,10 +1,12 @@
 //! Algorithms 1, 2 and 3 of Mohr and Stein (2019). A [`Policy`] makes the choices they leave open.
 
-use super::judge::{Judge, Verdict};
+use super::checkpoint::Checkpoint;
+use super::judge::Verdict;
 use super::meter::Meter;
 use super::monitor::Monitor;
 use super::policy::{Leap, Plan, Policy, Pulse};
 use super::report::{Solution, Stage, Status};
+use super::standing::Standing;
 use super::subproblem::{Quadratic, Step};
 use crate::Result;
 use crate::core::sum::Point;
@@ -18,22 +20,30 @@ pub(super) fn outer_iterations(
     meter: &Meter<'_>,
     policy: &mut dyn Policy,
     mut monitor: Monitor<'_>,
-    start: Vec<f64>,
+    (start, checkpoint): (Vec<f64>, Option<&Checkpoint>),
 ) -> Result<Solution> {
     let fused = policy.rules().fused;
-    let mut current = monitor.start(meter, start, policy.plan().sample_size)?;
-    let mut radius = policy.initial_radius(&current);
-    let mut judge = Judge::new(&current);
-    let mut status =
-        monitor.record(meter, &current.x, Some(current.value), policy.plan(), radius)?;
+    let saved =
+        checkpoint.map_or(Ok(None), |saved| Standing::resume(saved, meter, &mut monitor))?;
+    let mut standing =
+        saved.map_or_else(|| Standing::new(meter, policy, &mut monitor, start), Ok)?;
+    loop {
+        if let Some(checkpoint) = checkpoint {
+            standing.save(checkpoint, meter, (policy, &monitor))?;
+        }
+        let Standing { mut current, mut radius, mut judge, status } = standing;
+        if let Some(status) = status {
+            let status = judge.last_word(meter, &current, status, &mut monitor.record.gap);
+            return Ok(monitor.finish(meter, current, status));
+        }
 
-    while status.is_none() {
         let full_batch = policy.plan().sample_size == meter.sum.terms();
         if full_batch {
             // The gradient that the next step needs also tells whether there is need for a step.
             let value = current.value;
             current = meter.complete(current, meter.all())?.no_higher(value);
-            match judge.assess(meter, &current, || policy.forecast(&current), &mut monitor.gap)? {
+            let gap = &mut monitor.record.gap;
+            match judge.assess(meter, &current, || policy.forecast(&current), gap)? {
                 Verdict::Continue => {}
                 Verdict::Refined { exact } => {
                     policy.restart(exact);
@@ -59,12 +69,10 @@ pub(super) fn outer_iterations(
             }
             policy.adapt(if inner.mean_gain > 0.0 { gain / inner.mean_gain } else { 0.0 });
         }
-        status = monitor.record(meter, &current.x, Some(current.value), plan, radius)?;
-        status = status.or(policy.is_spent().then_some(Status::MaxPasses));
+        let status = monitor.record(meter, &current.x, Some(current.value), plan, radius)?;
+        let status = status.or(policy.is_spent().then_some(Status::MaxPasses));
+        standing = Standing { current, radius, judge, status };
     }
-    let status = status.unwrap_or(Status::Interrupted);
-    let status = judge.last_word(meter, &current, status, &mut monitor.gap);
-    Ok(monitor.finish(meter, current, status))
 }
 
 struct Inner {

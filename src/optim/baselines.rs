@@ -96,7 +96,7 @@ pub(super) fn svrg(
         if let Some(status) = monitor.record(meter, &snapshot.x, value, plan, f64::NAN)? {
             break status;
         }
-        match judge.assess(meter, &snapshot, || Ok(None), &mut monitor.gap)? {
+        match judge.assess(meter, &snapshot, || Ok(None), &mut monitor.record.gap)? {
             Verdict::Continue => {}
             Verdict::Refined { .. } => snapshot = meter.evaluate(snapshot.x, meter.all(), true)?,
             Verdict::Stop(Status::Converged) => {

@@ -2,6 +2,7 @@
 
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
 
 use crate::Sample;
 use crate::core::{Random, scramble};
@@ -9,6 +10,7 @@ use crate::core::{Random, scramble};
 /// The terms are cut into stretches that have one for each batch of an epoch, and each stretch hands
 /// its terms out in an order of its own. So a batch ascends, sorted data are sampled in proportion, and
 /// no list of all the terms is needed.
+#[derive(Serialize, Deserialize)]
 pub(super) struct Batches {
     terms: usize,
     /// The batches in an epoch.

@@ -1,9 +1,11 @@
 //! Stops a run once the loss on held-out rows no longer falls, and keeps the point where it was least.
 
+use serde::{Deserialize, Serialize};
+
 use super::report::Status;
 use crate::core::tuning::{EARLY_PATIENCE, LEAST_IMPROVEMENT};
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct EarlyStopping {
     best: Option<Best>,
     /// The first held-out loss.
@@ -12,6 +14,7 @@ pub(super) struct EarlyStopping {
     mark: Option<(f64, f64)>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Best {
     pub x: Vec<f64>,
     /// F there.

@@ -27,6 +27,8 @@ pub(crate) struct Meter<'a> {
     visited_before: f64,
     /// Moved forward by the time that is off the clock.
     started: Cell<Instant>,
+    /// The seconds before the checkpoint that this run goes on from. They do not count against its limit.
+    earlier_seconds: Cell<f64>,
 }
 
 impl<'a> Meter<'a> {
@@ -38,7 +40,25 @@ impl<'a> Meter<'a> {
     ) -> Self {
         let (work, visited_before) = (Cell::default(), objective.map_or(0.0, Objective::visited));
         let (route, started) = (RefCell::default(), Cell::new(Instant::now()));
-        Self { sum, objective, options, aim, route, work, visited_before, started }
+        Self {
+            sum,
+            objective,
+            options,
+            aim,
+            route,
+            work,
+            visited_before,
+            started,
+            earlier_seconds: Cell::default(),
+        }
+    }
+
+    /// Goes on from the time and the work of an earlier run.
+    pub fn resume(&self, seconds: f64, work: Work) {
+        let terms = self.sum.terms() as f64;
+        self.objective.inspect(|objective| objective.visit(work.hessian_passes * terms));
+        self.work.set(work);
+        self.earlier_seconds.set(seconds);
     }
 
     /// Records that a stage of the route runs.
@@ -84,7 +104,12 @@ impl<'a> Meter<'a> {
     }
 
     pub fn seconds(&self) -> f64 {
-        self.started.get().elapsed().as_secs_f64()
+        self.earlier_seconds.get() + self.started.get().elapsed().as_secs_f64()
+    }
+
+    /// Whether this process has used up its time.
+    pub fn is_late(&self) -> bool {
+        self.started.get().elapsed().as_secs_f64() >= self.options.max_seconds
     }
 
     /// Neither the time nor the work of `task` counts.
@@ -103,9 +128,8 @@ impl<'a> Meter<'a> {
 
     /// Whether a limit is reached, so that long loops should wind up.
     pub fn is_exhausted(&self) -> Result<bool> {
-        let limit = self.options.max_seconds;
         Ok(self.is_out_of_passes()
-            || limit.is_finite() && self.sum.agree_to_stop(self.seconds() >= limit)?)
+            || self.options.max_seconds.is_finite() && self.sum.agree_to_stop(self.is_late())?)
     }
 
     /// The least difference that two values near a point show reliably.

@@ -5,6 +5,7 @@ mod astr;
 mod baselines;
 mod batches;
 mod check;
+mod checkpoint;
 mod early_stopping;
 mod judge;
 mod meter;
@@ -16,6 +17,7 @@ mod policy;
 mod report;
 pub(crate) mod route;
 mod search;
+mod standing;
 mod start;
 mod step;
 mod subproblem;
@@ -26,10 +28,11 @@ mod tuned;
 use std::ops::ControlFlow;
 
 pub use check::{DerivativeErrors, check_derivatives};
+pub(crate) use checkpoint::Checkpoint;
 pub(crate) use options::Aim;
 pub use options::{CurvatureChoice, Method, Options};
 pub(crate) use report::Stage;
-pub use report::{Iteration, Report, Solution, Status, Work};
+pub use report::{BestEpoch, Iteration, Report, Solution, Status, Work};
 
 use crate::core::ensure;
 use crate::objective::Objective;
@@ -61,8 +64,20 @@ pub fn minimize_observed(
 pub(crate) fn run(
     sum: &dyn FiniteSum,
     objective: Option<&Objective<'_>>,
-    (start, aim): (Vec<f64>, Aim),
+    start: (Vec<f64>, Aim),
     options: &Options,
+    observer: monitor::Observer<'_>,
+) -> Result<Solution> {
+    run_or_resume(sum, objective, start, (options, None), observer)
+}
+
+/// As [`run`]. With a checkpoint, which is for a network under the default method, it goes on from any saved
+/// run, and saves its own.
+pub(crate) fn run_or_resume(
+    sum: &dyn FiniteSum,
+    objective: Option<&Objective<'_>>,
+    (start, aim): (Vec<f64>, Aim),
+    (options, checkpoint): (&Options, Option<&Checkpoint>),
     observer: monitor::Observer<'_>,
 ) -> Result<Solution> {
     options.validate()?;
@@ -88,11 +103,11 @@ pub(crate) fn run(
         (Method::Adam, _) => return first_order(adam::adam, monitor, start),
         (Method::Svrg, _) => return first_order(baselines::svrg, monitor, start),
         (Method::TrustRegion, _) => Box::new(paper::Paper::full_batch(sum.terms(), options)),
-        (_, Some(network)) => Box::new(network::Walking::new(network, options)),
+        (_, Some(network)) => Box::new(network::Walking::new(network, options, checkpoint)?),
         (Method::Astr, _) if is_rough || options.curvature != CurvatureChoice::None => {
             Box::new(tuned::Tuned::new(&meter))
         }
         _ => Box::new(paper::Paper::new(sum.terms(), options)),
     };
-    astr::outer_iterations(&meter, &mut *policy, monitor, start)
+    astr::outer_iterations(&meter, &mut *policy, monitor, (start, checkpoint))
 }

@@ -2,10 +2,12 @@
 
 use std::ops::ControlFlow;
 
+use serde::{Deserialize, Serialize};
+
 use super::early_stopping::{Best, EarlyStopping};
 use super::meter::Meter;
 use super::policy::Plan;
-use super::report::{Finding, Iteration, Report, Solution, Status};
+use super::report::{BestEpoch, Finding, Iteration, Report, Solution, Status};
 use crate::Result;
 use crate::core::ensure;
 use crate::core::sum::Point;
@@ -15,23 +17,23 @@ pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Iteration, &[f64]) -> ControlF
 
 pub(super) struct Monitor<'a> {
     observer: Observer<'a>,
-    trace: Vec<Iteration>,
-    /// The latest bound on the relative gap. F never rises, so it stays valid.
-    pub gap: Option<Finding>,
-    early: EarlyStopping,
+    pub record: Record,
     /// Whether the observer has asked to stop in the middle of an iteration.
     interrupted: bool,
 }
 
+/// What a monitor has seen so far.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Record {
+    trace: Vec<Iteration>,
+    /// The latest bound on the relative gap. F never rises, so it stays valid.
+    pub gap: Option<Finding>,
+    early: EarlyStopping,
+}
+
 impl<'a> Monitor<'a> {
     pub fn new(observer: Observer<'a>) -> Self {
-        Self {
-            observer,
-            trace: Vec::new(),
-            gap: None,
-            early: EarlyStopping::default(),
-            interrupted: false,
-        }
+        Self { observer, record: Record::default(), interrupted: false }
     }
 
     /// The start with its value over all terms, and its gradient if the first step needs that.
@@ -57,20 +59,19 @@ impl<'a> Monitor<'a> {
     ) -> Result<Option<Status>> {
         let (validation_loss, stalled) = self.validate(meter, x, objective)?;
         let iteration = Iteration {
-            number: self.trace.len(),
+            number: self.record.trace.len(),
             seconds: meter.seconds(),
             work: meter.work(),
             objective,
-            gap: self.gap.map(|gap| gap.relative),
+            gap: self.record.gap.map(|gap| gap.relative),
             sample_size: plan.sample_size,
             curvature_sample_size: plan.curvature_sample_size,
             inner_steps: plan.inner_steps,
             radius: Some(radius).filter(|radius| radius.is_finite()),
             validation_loss,
         };
-        self.trace.push(iteration);
-        let interrupted = self.show(meter, &iteration, x);
-        let late = iteration.seconds >= meter.options.max_seconds;
+        self.record.trace.push(iteration);
+        let (late, interrupted) = (meter.is_late(), self.show(meter, &iteration, x));
         Ok(if !meter.sum.agree_to_stop(interrupted || late)? {
             let limit = meter.is_out_of_passes().then_some(Status::MaxPasses);
             stalled.then_some(Status::EarlyStop).or(limit)
@@ -85,14 +86,14 @@ impl<'a> Monitor<'a> {
     /// now. Returns whether the run must stop.
     pub fn pulse(&mut self, meter: &Meter<'_>, x: &[f64]) -> Result<bool> {
         let (seconds, work) = (meter.seconds(), meter.work());
-        let last = self.trace.last().map(|&last| Iteration { seconds, work, ..last });
+        let last = self.record.trace.last().map(|&last| Iteration { seconds, work, ..last });
         let interrupted = last.is_some_and(|last| self.show(meter, &last, x));
         meter.sum.agree_to_stop(interrupted)
     }
 
     /// Returns whether the observer has asked to stop. With early stopping, it sees the best point.
     fn show(&mut self, meter: &Meter<'_>, iteration: &Iteration, x: &[f64]) -> bool {
-        let x = self.early.best().map_or(x, |best| &best.x);
+        let x = self.record.early.best().map_or(x, |best| &best.x);
         self.interrupted |= meter.off_the_clock(|| (self.observer)(iteration, x)).is_break();
         self.interrupted
     }
@@ -108,34 +109,36 @@ impl<'a> Monitor<'a> {
         else {
             return Ok((None, false));
         };
-        if self.early.is_best(held_out_loss) {
+        if self.record.early.is_best(held_out_loss) {
             let value = objective.map_or_else(|| meter.sum.value(x, &meter.all()), Ok)?;
-            self.early.keep(Best { x: x.into(), value, held_out_loss });
+            self.record.early.keep(Best { x: x.into(), value, held_out_loss });
         }
-        let stalled = self.early.has_stalled(held_out_loss, meter.work().gradient_evaluations);
+        let stalled =
+            self.record.early.has_stalled(held_out_loss, meter.work().gradient_evaluations);
         Ok((Some(held_out_loss), stalled))
     }
 
     pub fn finish(mut self, meter: &Meter<'_>, mut point: Point, status: Status) -> Solution {
-        let (best, status) = self.early.conclude(&point.x, status);
+        let (best, status) = self.record.early.conclude(&point.x, status);
         if let Some(best) = best {
-            (point.x, point.value, self.gap) = (best.x, best.value, None);
+            (point.x, point.value, self.record.gap) = (best.x, best.value, None);
         }
         let (gap, work, seconds) =
-            (self.gap.map(|gap| gap.relative), meter.work(), meter.seconds());
-        if let Some(last) = self.trace.last_mut() {
+            (self.record.gap.map(|gap| gap.relative), meter.work(), meter.seconds());
+        if let Some(last) = self.record.trace.last_mut() {
             last.gap = gap;
         }
         let report = Report {
             status,
             objective: point.value,
             gap,
-            gap_kind: self.gap.map(|gap| gap.kind),
+            gap_kind: self.record.gap.map(|gap| gap.kind),
             work,
             seconds,
             route: meter.route.take(),
-            trace: self.trace,
+            best: BestEpoch::of(&self.record.trace, meter.sum.terms()),
+            trace: self.record.trace,
         };
-        Solution { x: point.x, report, finding: self.gap }
+        Solution { x: point.x, report, finding: self.record.gap }
     }
 }

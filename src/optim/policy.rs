@@ -77,6 +77,11 @@ pub(crate) trait Policy {
         false
     }
 
+    /// Writes a checkpoint between two outer iterations, if this policy keeps any.
+    fn save(&mut self, _: &Meter<'_>) -> Result<()> {
+        Ok(())
+    }
+
     /// The whole step from `at`, if that costs no evaluation.
     fn forecast(&mut self, _at: &Point) -> Result<Option<Direction>> {
         Ok(None)

@@ -2,10 +2,12 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::certificate::GapKind;
 
 /// Why a run stopped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Status {
     /// The gap is within the tolerance; on a nonconvex problem, the gap to a stationary point.
@@ -82,7 +84,7 @@ impl Stage {
 }
 
 /// The best that a run has found out about its gap.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Finding {
     pub relative: f64,
     pub kind: GapKind,
@@ -93,7 +95,7 @@ pub(crate) struct Finding {
 }
 
 /// The work done so far, in units of the whole sum.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Work {
     /// Terms visited for values, gradients and products, over n. A fused visit counts once.
@@ -105,7 +107,7 @@ pub struct Work {
 }
 
 /// The state at the start of a run, or after an outer iteration.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Iteration {
     /// Outer iterations so far; 0 at the start.
@@ -151,6 +153,33 @@ pub struct Report {
     pub route: Vec<&'static str>,
     /// The start, and each outer iteration.
     pub trace: Vec<Iteration>,
+    /// If the run watched validation rows: when their loss was least. The result is the point of that time.
+    pub best: Option<BestEpoch>,
+}
+
+/// The moment of a run at which the loss of the validation rows was least.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct BestEpoch {
+    /// The position of its iteration in the trace.
+    pub iteration: usize,
+    /// How often the steps had gone through the training rows by then.
+    pub epoch: f64,
+    /// The mean loss of the validation rows.
+    pub validation_loss: f64,
+}
+
+impl BestEpoch {
+    /// That of a run on so many terms. Of equals, it is the first.
+    pub(super) fn of(trace: &[Iteration], terms: usize) -> Option<Self> {
+        let losses = trace.iter().filter_map(|at| Some((at.number, at.validation_loss?)));
+        let (iteration, validation_loss) =
+            losses.reduce(|best, next| if next.1 < best.1 { next } else { best })?;
+        let epochs =
+            |at: &Iteration| at.inner_steps as f64 / terms.div_ceil(at.sample_size.max(1)) as f64;
+        let epoch = trace[1..=iteration].iter().map(epochs).fold(0.0, |sum, one| sum + one);
+        Some(Self { iteration, epoch, validation_loss })
+    }
 }
 
 /// The point that a run returns.

@@ -19,11 +19,13 @@ pub enum Activation {
     Tanh,
     /// max(0, t). Its slope at 0 is taken to be 0.
     Relu,
+    /// t itself. The scores are then linear in the features.
+    Identity,
 }
 
 impl Activation {
     /// Every activation.
-    pub const ALL: &'static [Self] = &[Self::Sigmoid, Self::Tanh, Self::Relu];
+    pub const ALL: &'static [Self] = &[Self::Sigmoid, Self::Tanh, Self::Relu, Self::Identity];
 
     /// Its name in model files and on the command line.
     pub fn name(self) -> &'static str {
@@ -31,6 +33,7 @@ impl Activation {
             Self::Sigmoid => "sigmoid",
             Self::Tanh => "tanh",
             Self::Relu => "relu",
+            Self::Identity => "identity",
         }
     }
 
@@ -45,7 +48,7 @@ impl Activation {
             Self::Sigmoid => sigmoid(t),
             Self::Tanh => t.tanh(),
             Self::Relu if t < 0.0 => 0.0,
-            Self::Relu => t,
+            Self::Relu | Self::Identity => t,
         }
     }
 
@@ -60,6 +63,7 @@ impl Activation {
             }
             // In this order, a NaN is passed on.
             Self::Relu => l.max(l.constant(0.0), t),
+            Self::Identity => t,
         }
     }
 
@@ -71,6 +75,7 @@ impl Activation {
             Self::Tanh => (T::ONE - h) * (T::ONE + h),
             Self::Relu if h > T::ZERO => T::ONE,
             Self::Relu => T::ZERO,
+            Self::Identity => T::ONE,
         }
     }
 
@@ -80,7 +85,7 @@ impl Activation {
         match self {
             Self::Sigmoid => T::ONE - h - h,
             Self::Tanh => -(h + h),
-            Self::Relu => T::ZERO,
+            Self::Relu | Self::Identity => T::ZERO,
         }
     }
 
@@ -92,6 +97,7 @@ impl Activation {
             Self::Sigmoid => task(Self::Sigmoid),
             Self::Tanh => task(Self::Tanh),
             Self::Relu => task(Self::Relu),
+            Self::Identity => task(Self::Identity),
         }
     }
 }

@@ -58,32 +58,44 @@ impl LayerShape {
 }
 
 impl Shape {
-    /// `hidden` has the units of each hidden layer, and counts for a network only.
+    /// `hidden` has the units of each hidden layer, and counts for [`Problem::Mlp`] only.
     pub fn new(
         problem: Problem,
         features: usize,
         classes: usize,
         hidden: &[usize],
     ) -> Result<Self> {
+        let hidden = if problem.is_network() { hidden } else { &[] };
+        Self::of_layers(problem, features, (classes, 1), hidden)
+    }
+
+    /// Any problem with any `hidden` layers. Without classes, a network may have several `targets` for a row,
+    /// and then a score for each. Under a loss of two classes, each of those is 0 or 1.
+    pub fn of_layers(
+        problem: Problem,
+        features: usize,
+        (classes, targets): (usize, usize),
+        hidden: &[usize],
+    ) -> Result<Self> {
         let loss =
             if problem.is_network() && classes == 0 { Problem::Linear } else { problem }.loss();
         let takes = loss.facts().takes;
-        if takes.domain().is_some() {
+        if takes.domain().is_some() || targets > 1 && takes == Takes::TwoClasses {
             ensure!(classes == 0, "{problem} takes numbers as its targets, not classes");
         } else {
             ensure!(classes > 0, "{problem} takes classes as its labels, and there are none");
             ensure!(classes >= 2, "the labels have {classes} class; at least 2 are needed");
         }
         ensure!(
-            classes == 2 || takes != Takes::TwoClasses,
+            classes <= 2 || takes != Takes::TwoClasses,
             "the labels have {classes} classes, but {problem} takes 2; use softmax or mlp"
         );
-        let hidden = if problem.is_network() { hidden } else { &[] };
         ensure!(
-            !problem.is_network() || hidden.iter().min() > Some(&0),
+            hidden.iter().min().map_or(!problem.is_network(), |&units| units > 0),
             "a network needs at least one hidden unit"
         );
-        let outputs = if takes == Takes::Classes || classes > 2 { classes } else { 1 };
+        ensure!(targets == 1 || !hidden.is_empty(), "only a network takes several targets at once");
+        let outputs = if takes == Takes::Classes || classes > 2 { classes } else { targets };
         let (mut layers, mut inputs, mut start) = (Vec::new(), features, 0);
         for &units in hidden.iter().chain([&outputs]) {
             layers.push(LayerShape { inputs, units, start });
@@ -107,7 +119,7 @@ impl Shape {
 
     /// The same with another activation, if it is a network.
     pub fn with_activation(self, activation: Activation) -> Self {
-        if self.problem.is_network() { Self { activation, ..self } } else { self }
+        if self.is_linear() { self } else { Self { activation, ..self } }
     }
 
     /// The layer that gives the scores.
@@ -125,7 +137,7 @@ impl Shape {
     }
 
     pub fn is_convex(&self) -> bool {
-        !self.problem.is_network() && self.loss.facts().convexity != Convexity::None
+        self.is_linear() && self.loss.facts().convexity != Convexity::None
     }
 
     /// Whether the scores are linear in the parameters, so that each is the weight of one feature.
@@ -140,12 +152,22 @@ impl Shape {
 
     /// Whether adding one vector to all the units leaves the losses as they are.
     pub fn ignores_mean_score(&self) -> bool {
-        self.is_linear() && self.loss.facts().takes == Takes::Classes
+        self.is_linear() && self.is_softmax()
     }
 
     /// Whether each score is fitted apart, in the shape that [`Self::of_class`] gives.
     pub fn is_one_against_rest(&self) -> bool {
-        self.loss.facts().takes == Takes::OneAgainstRest && self.outputs() > 1
+        self.is_linear() && self.has_loss_for_each_score()
+    }
+
+    /// Whether a row has several scores, and its loss is the sum of a loss for each. A softmax ties them
+    /// together instead.
+    pub fn has_loss_for_each_score(&self) -> bool {
+        self.outputs() > 1 && !self.is_softmax()
+    }
+
+    pub fn is_softmax(&self) -> bool {
+        self.loss.facts().takes == Takes::Classes
     }
 
     pub fn of_class(&self, class: usize) -> Self {

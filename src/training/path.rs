@@ -129,8 +129,7 @@ impl Training<'_> {
         Ok(fits)
     }
 
-    /// Fits the steps of a course, each from the last. It takes fewer rows or columns where those serve, and
-    /// one objective for all the other steps.
+    /// Fits the steps of a course, each from the last.
     pub(super) fn follow(
         &self,
         course: &mut Course<'_>,
@@ -140,10 +139,22 @@ impl Training<'_> {
         if self.account.is_none() && place.has_card() {
             return self.as_job().follow(course, place, group);
         }
-        if self.shape()?.is_one_against_rest() {
-            return self.follow_by_class(course, place, group);
-        }
         self.options.validate()?;
+        self.check_checkpoint()?;
+        match self.shape()? {
+            shape if shape.is_one_against_rest() => self.follow_by_class(course, place, group),
+            shape if shape.is_linear() => self.follow_as_it_is(course, place, group),
+            _ => self.follow_as_network(course, place, group),
+        }
+    }
+
+    /// It takes fewer rows or columns where those serve, and one objective for all the other steps.
+    pub(super) fn follow_as_it_is(
+        &self,
+        course: &mut Course<'_>,
+        place: &Place<'_>,
+        group: &dyn Group,
+    ) -> Result<()> {
         let condensed = match &self.condensed {
             None if self.condenses(course.steps, place, group)? => {
                 let targets = Vec::from_iter(self.resident.data.targets());

@@ -78,6 +78,12 @@ impl Training<'_> {
         self.penalties.upper = bounds.into_iter().collect();
         self
     }
+
+    /// λ and λ₁, for rows with a total weight of 1.
+    #[cfg(feature = "cli")]
+    pub(crate) fn strengths(&self) -> Result<[f64; 2]> {
+        Ok(self.penalties.for_fit(&self.shape()?, 1.0)?.strengths())
+    }
 }
 
 impl Penalties {
@@ -101,6 +107,15 @@ impl Penalties {
             return Ok(Penalty::on_all(lambda, shape.dimension()));
         }
         Ok(Penalty::on_weights([lambda, self.l1], shape.stride(), columns))
+    }
+
+    /// The strength of the ridge penalty, as it was given.
+    pub(super) fn describe(&self) -> String {
+        match self.strength {
+            None => "lambda 0".into(),
+            Some(Strength::Lambda(lambda)) => format!("lambda {lambda}"),
+            Some(Strength::C(c)) => format!("C {c}"),
+        }
     }
 
     /// The same for other rows, which stand for some of this total weight.

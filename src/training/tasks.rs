@@ -115,7 +115,7 @@ impl Training<'_> {
             let upload = tasks
                 .iter()
                 .filter_map(|task| task.data)
-                .any(|own| !self.resident.can_retarget(own, place));
+                .any(|own| !self.resident.has_features_of(own));
             let rest = self.together((place, Needs { models: 1, upload }), jobs.collect(), run)?;
             first.map(Ok).into_iter().chain(rest).collect::<Result<Vec<_>>>()
         };

@@ -245,3 +245,44 @@ fn a_file_that_is_standard_output_is_written_to_and_not_replaced() {
     let log = folder.read("log");
     assert!(log.starts_with("iteration,") && log.contains("converged"), "{log}");
 }
+
+#[test]
+fn a_flag_that_cannot_apply_is_never_ignored_in_silence() {
+    let rows = crate::support::Rows::random(120, 2, 2);
+    let table = String::from_iter(rows.0.iter().map(|(z, y)| format!("{},{},{y}\n", z[0], z[1])));
+    let folder = Folder::with(&[("rows", &rows.libsvm()), ("rows.csv", &table)]);
+    for (line, flag) in [
+        ("rows", "--activation relu"),
+        ("rows --hidden 2", "--no-intercept"),
+        ("rows", "--step-size 0.1"),
+        ("rows --method tr", "--batch-size 8"),
+        ("rows --method sgd --step-size 0.1 --max-passes 2", "--inner-steps 8"),
+        ("rows --method svrg --step-size 0.1 --max-passes 2", "--curvature hessian"),
+        ("rows --method adam --step-size 0.1 --max-passes 2", "--tol 0.1"),
+        ("rows", "--save-every 5"),
+        ("rows", "--model-format liblinear"),
+        ("rows --device cpu", "--gpu-memory 1G"),
+        ("rows --lambda 0", "--unpenalized 1"),
+        ("rows", "--label 1"),
+        ("rows", "--header no"),
+        ("rows", "--decimal comma"),
+        ("rows", "--exact-text"),
+        ("rows", "--missing drop"),
+        ("rows.csv", "--index-base 0"),
+    ] {
+        let warnings =
+            |flag: &str| folder.json(&format!("astr train {line} {flag}"))["warnings"].to_string();
+        let expected = format!("{} has no effect", flag.split(' ').next().unwrap());
+        assert!(
+            warnings(flag).contains(&expected) && !warnings("").contains("no effect"),
+            "{flag}"
+        );
+    }
+    for flags in [
+        "--hidden 2 --lower all=0",
+        "--hidden 2 --penalty-factor 1=2",
+        "--lambda 0 --penalty-factor 1=2",
+    ] {
+        folder.run(&format!("astr train rows {flags}"), 1);
+    }
+}

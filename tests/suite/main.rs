@@ -3,6 +3,7 @@
 mod bounds;
 mod cards;
 mod certificate;
+mod checkpoints;
 mod command;
 mod fitting;
 mod given;
@@ -10,6 +11,7 @@ mod liblinear;
 mod model;
 #[cfg(feature = "mpi")]
 mod mpi;
+mod network_losses;
 mod networks;
 mod numbers;
 mod real_data;

@@ -230,3 +230,17 @@ fn ranks_agree_on_one_encoding() {
     let error = texts(mpirun(&folder, 3, "all").output().unwrap(), 1).1;
     assert!(error.contains("all:300: \"1.5x\""), "{error}");
 }
+
+#[test]
+fn ranks_share_validation_rows_and_a_checkpoint() {
+    let folder = folder(2);
+    let line = "part{rank} --problem poisson --hidden 4 --epochs 12 --validation all --test all";
+    let whole = result(&folder, 3, &format!("{line} -o whole"));
+    let [loss, deviance] = [&whole["validation_loss"], &whole["test"]["deviance"]]
+        .map(|number| number.as_f64().unwrap());
+    assert!((2.0 * loss / deviance - 1.0).abs() < 1e-4, "{whole}");
+    let line = format!("{line} --checkpoint state -o model");
+    assert_eq!(result(&folder, 3, &format!("{line} --max-seconds 0.005"))["status"], "max_seconds");
+    result(&folder, 3, &line);
+    assert_eq!(folder.read("model"), folder.read("whole"));
+}

@@ -163,6 +163,8 @@ fn the_command_stops_early_unless_told_how_far_to_go() {
     let folder = Folder::with(&[("rows", &Rows::random(1000, 8, 3).libsvm())]);
     for (flags, status, warns) in [
         ("", "early_stop", false),
+        ("--lambda 1e-5", "early_stop", false),
+        ("-c 100 --max-seconds 50", "early_stop", false),
         ("--epochs 2", "max_passes", false),
         ("--epochs 2 --method adam", "max_passes", false),
         ("--max-passes 9", "max_passes", true),
@@ -186,11 +188,75 @@ fn the_command_stops_early_unless_told_how_far_to_go() {
 }
 
 #[test]
+fn no_warning_advises_a_longer_run_to_a_network_that_may_overfit() {
+    let folder = Folder::with(&[("rows", &Rows::random(400, 40, 2).libsvm())]);
+    for flags in ["--max-passes 40", "--max-passes 22 --validation-fraction 0.2"] {
+        let fit = folder.json(&format!("astr train rows --hidden 32,32 {flags}"));
+        let warnings = fit["warnings"].to_string();
+        assert!(warnings.contains("max_passes") && !warnings.contains("raise"), "{fit}");
+    }
+    let (text, _) = folder.run("astr train rows --hidden 4 --epochs 2", 0);
+    assert!(text.contains("finished 2 epochs") && !text.contains("max_passes"), "{text}");
+}
+
+#[test]
+fn few_noisy_rows_are_not_overfitted() {
+    let rows = Rows::random(2150, 8, 2).0;
+    let [train, test] = [&rows[..150], &rows[150..]].map(|part| Rows(part.into()).libsvm());
+    let folder = Folder::with(&[("train", &train), ("test", &test)]);
+    let [linear, network, unguarded] = ["-c 1", "--hidden 100", "--hidden 100 --max-passes 300"]
+        .map(|flags| folder.json(&format!("astr train train --test test {flags}")));
+    let loss = |fit: &serde_json::Value| fit["test"]["log_loss"].as_f64().unwrap();
+    assert!(network["status"] == "early_stop" && network["warnings"][0].is_null(), "{network}");
+    assert!(
+        loss(&network) < 1.1 * loss(&linear) && loss(&unguarded) > 2.0 * loss(&linear),
+        "{network} {linear}"
+    );
+}
+
+#[test]
+fn validation_data_choose_the_model_on_the_cpu_and_the_gpu() {
+    let rows = in_other_units(Rows::random(900, 8, 3)).0;
+    // The validation rows lack the first class, and have a smaller range.
+    let others = Rows(
+        rows[600..].iter().filter(|(z, class)| *class > 0 && z[0] > 4900.0).cloned().collect(),
+    );
+    let folder = Folder::with(&[
+        ("train", &Rows(rows[..600].into()).libsvm()),
+        ("others", &others.libsvm()),
+    ]);
+    for flags in ["--device cpu", "--device gpu --epochs 4", "--problem linear --lambda 1e-5"] {
+        let fit = folder.json(&format!(
+            "astr train train --hidden 16 --validation others --test others --trace trace {flags}"
+        ));
+        let (loss, test) = (fit["validation_loss"].as_f64().unwrap(), &fit["test"]);
+        let expected =
+            test["log_loss"].as_f64().unwrap_or_else(|| test["deviance"].as_f64().unwrap() / 2.0);
+        assert!((loss / expected - 1.0).abs() < 1e-4 && fit["rows"] == 600, "{fit}");
+        let trace = folder.read("trace");
+        let losses = Vec::from_iter(
+            trace
+                .lines()
+                .skip(1)
+                .map(|row| row.rsplit(',').next().unwrap().parse::<f64>().unwrap()),
+        );
+        assert_eq!(losses[fit["best_epoch"].as_u64().unwrap() as usize], loss);
+        assert!(losses.iter().all(|&other| other >= loss), "{trace}");
+    }
+    assert!(
+        folder.run("astr train train --hidden 4 --validation others", 0).0.contains("best epoch")
+    );
+    folder.run("astr train train --validation others", 1);
+    folder.run("astr train train --hidden 4 --validation others --validation-fraction 0.1", 2);
+}
+
+#[test]
 fn only_a_single_sigmoid_layer_is_saved_as_version_1() {
     let folder = Folder::with(&[("rows", &xor(200, 3).libsvm())]);
     for (flags, version, activation) in [
         ("--hidden 5", 1, Activation::Sigmoid),
         ("--hidden 5 --activation tanh", 2, Activation::Tanh),
+        ("--hidden 5 --activation identity", 3, Activation::Identity),
         ("--hidden 5,4,3", 2, Activation::Relu),
         ("--hidden 5,4 --activation sigmoid", 2, Activation::Sigmoid),
     ] {

@@ -10,7 +10,7 @@ use super::moments;
 use super::propagation::Propagation;
 use super::rows::{Rows, aligned, reuse};
 use super::store::CpuStore;
-use crate::backend::descent::{Completion, Descent, Inverse, Outcome, Pace, Pending, Round};
+use crate::backend::descent::{self, Completion, Descent, Inverse, Outcome, Pace, Pending, Round};
 use crate::core::lanes::{LANES, Lanes, Portable};
 use crate::core::real::wide_sum;
 use crate::core::workers::Workers;
@@ -190,6 +190,7 @@ impl<'a, L: Lanes<Real = f32>> CpuDescent<'a, L> {
                     first.rows_of_product(tile.inputs.start, factors, tile.view_mut(v));
                 }
                 Some((.., later)) => {
+                    let later = later[usize::from(tile.depth + 1 == inverses.len())];
                     v.iter_mut().zip(&x[tile.range()]).for_each(|(v, x)| *v = later * x);
                 }
             }
@@ -286,11 +287,11 @@ fn dot<L: Lanes<Real = f32>>(l: L, a: &[f32], b: &[f32]) -> f64 {
 }
 
 impl<L: Lanes<Real = f32>> Descent for CpuDescent<'_, L> {
-    fn restart(&mut self, point: &[f64]) -> Result<()> {
+    fn set(&mut self, state: [&[f64]; 3]) -> Result<()> {
         self.state.clear();
-        let [x, average, ..] = state_in(&mut self.state, &self.net.layers);
-        self.net.layers.iter().for_each(|layer| layer.load(point, x, self.net.store.workers));
-        average.copy_from_slice(x);
+        for (own, given) in state_in(&mut self.state, &self.net.layers).into_iter().zip(state) {
+            self.net.layers.iter().for_each(|layer| layer.load(given, own, self.net.store.workers));
+        }
         Ok(())
     }
 
@@ -306,11 +307,11 @@ impl<L: Lanes<Real = f32>> Descent for CpuDescent<'_, L> {
         Ok(outcome.at_hand())
     }
 
-    fn average(&mut self) -> Result<Vec<f64>> {
-        let average = &*state_in(&mut self.state, &self.net.layers)[1];
+    fn get(&mut self, part: descent::Part) -> Result<Vec<f64>> {
+        let own = &*state_in(&mut self.state, &self.net.layers)[part as usize];
         let mut point = vec![0.0; self.shape.dimension()];
         for layer in &self.net.layers {
-            layer.unload(&[(average, &[])], 1.0, &mut point, self.net.store.workers);
+            layer.unload(&[(own, &[])], 1.0, &mut point, self.net.store.workers);
         }
         Ok(point)
     }

@@ -45,7 +45,7 @@ fn of_block<L: Lanes>(
     net.forward(rows, input, x, &mut found, (&mut curvatures, CurvatureKind::GaussNewton));
     let errors = net.split(&mut found, top)[1].chunks_mut(last.width());
     for (at, (errors, curvatures)) in errors.zip(curvatures.chunks(last.width())).enumerate() {
-        probe(seed, rows.start + at, &curvatures[..last.units], errors);
+        probe((seed, rows.start + at), net.is_softmax, &curvatures[..last.units], errors);
     }
 
     let mut sums = zeros(Square::total(shape));

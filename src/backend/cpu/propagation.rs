@@ -23,13 +23,16 @@ pub(super) struct Propagation<'a, L> {
     pub loss: Loss,
     pub layers: Vec<Layer>,
     pub activation: Activation,
+    /// Whether a softmax ties a row's scores together. Otherwise each has a loss of its own.
+    pub is_softmax: bool,
 }
 
 impl<'a, L: Lanes> Propagation<'a, L> {
     /// Through the first `depth` layers of a problem.
     pub fn new(l: L, store: &'a CpuStore<'a>, shape: &Shape, depth: usize) -> Self {
         let layers = Layer::stack(&shape.layers[..depth], &store.table);
-        Self { l, store, loss: shape.loss(), layers, activation: shape.activation }
+        let is_softmax = shape.is_softmax();
+        Self { l, store, loss: shape.loss(), layers, activation: shape.activation, is_softmax }
     }
 
     /// The layer that gives the scores.
@@ -88,8 +91,8 @@ impl<'a, L: Lanes> Propagation<'a, L> {
         let ([_, scores], last) = (self.split(found, top), self.last());
         let [mut targets, mut weights] = [[L::Real::ZERO; BLOCK]; 2];
         self.store.targets(l, rows, [&mut targets, &mut weights, scores], last.width());
-        if last.units == 1 {
-            return self.link_one(scores, [&targets, &weights], (curvatures, kind));
+        if !self.is_softmax {
+            return self.link_each(rows, scores, (&mut targets, &weights), (curvatures, kind));
         }
         let curvatures = (!curvatures.is_empty()).then_some((curvatures, kind));
         let block =
@@ -97,25 +100,35 @@ impl<'a, L: Lanes> Propagation<'a, L> {
         self.loss.block(l, block, || ())
     }
 
-    /// A loss of one score takes a row in each lane, so the scores are packed for it, and what it finds
-    /// is spread out again.
-    fn link_one(
+    /// A loss of one score takes a row in each lane. So each score in turn is packed for it, and what it
+    /// finds is spread out again.
+    fn link_each(
         &self,
+        rows: Rows<'_>,
         scores: &mut [L::Real],
-        [targets, weights]: [&[L::Real]; 2],
+        (targets, weights): (&mut [L::Real], &[L::Real]),
         (curvatures, kind): (&mut [L::Real], CurvatureKind),
     ) -> f64 {
-        let (len, mut packed) =
-            ((scores.len() / LANES).next_multiple_of(LANES), [[L::Real::ZERO; BLOCK]; 2]);
-        let [slopes, bends] = packed.each_mut().map(|packed| &mut packed[..len]);
-        slopes.iter_mut().zip(scores.iter().step_by(LANES)).for_each(|(out, &score)| *out = score);
-        let block =
-            Block { units: 1, scores: slopes, curvatures: Some((bends, kind)), targets, weights };
-        let loss = self.loss.block(self.l, block, || ());
-        for (level, packed) in [scores, curvatures].into_iter().zip(packed) {
-            level.fill(L::Real::ZERO);
-            level.iter_mut().step_by(LANES).zip(packed).for_each(|(out, value)| *out = value);
+        let (units, width, mut loss) = (self.last().units, self.last().width(), 0.0);
+        for unit in 0..units {
+            if units > 1 {
+                for (at, target) in targets[..rows.len].iter_mut().enumerate() {
+                    *target = Real::round_from(self.store.data.target_of_score(rows.get(at), unit));
+                }
+            }
+            let mut packed = [[L::Real::ZERO; BLOCK]; 2];
+            let [slopes, bends] =
+                packed.each_mut().map(|packed| &mut packed[..rows.len.next_multiple_of(LANES)]);
+            slopes.iter_mut().zip(scores.chunks(width)).for_each(|(out, row)| *out = row[unit]);
+            let bends = Some((bends, kind));
+            let block = Block { units: 1, scores: slopes, curvatures: bends, targets, weights };
+            loss += self.loss.block(self.l, block, || ());
+            for (level, packed) in [&mut *scores, &mut *curvatures].into_iter().zip(packed) {
+                level.chunks_mut(width).zip(packed).for_each(|(row, value)| row[unit] = value);
+            }
         }
+        let rows = scores.chunks_mut(width).chain(curvatures.chunks_mut(width));
+        rows.for_each(|row| row[units..].fill(L::Real::ZERO));
         loss
     }
 
@@ -182,9 +195,9 @@ impl<'a, L: Lanes> Propagation<'a, L> {
     }
 
     /// Turns a change in the scores into the change in the slopes: a ∘ (change − its mean under a),
-    /// or a ∘ change for a single score.
+    /// or a ∘ change if each score has a loss of its own.
     pub fn bend(&self, change: &mut [L::Real], curvatures: &[L::Real]) {
-        if self.last().units == 1 {
+        if !self.is_softmax {
             return change.iter_mut().zip(curvatures).for_each(|(change, &a)| *change *= a);
         }
         let (l, vectors, zero) = (self.l, self.last().width() / LANES, self.l.constant(0.0));

@@ -90,7 +90,8 @@ impl<'a> Session<'a> {
     pub fn gathered(&self, samples: &[&Sample], features: usize) -> Result<Option<Chunk>> {
         let (store, count): (_, usize) =
             (self.store, samples.iter().map(|sample| sample.len()).sum());
-        let (vectors, per_row) = (features.div_ceil(4), 1 + store.extras.count_ones() as usize);
+        let (vectors, per_row) =
+            (features.div_ceil(4), super::packing::words_beside_features(store.extras));
         let per_vector = if store.storage == Storage::F16 { 2 } else { 4 };
         let words = count.next_multiple_of(8) * vectors * per_vector;
         if store.columns.is_some() || store.chunks.len() == 1 || words == 0 || words > store.scratch

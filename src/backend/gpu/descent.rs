@@ -8,10 +8,11 @@ use super::input::Input;
 use super::layered::Layered;
 use super::operations::{self, Form};
 use super::pool::Lease;
+use super::session::single;
 use super::shader::Kernel;
 use super::store::Chunk;
 use crate::backend::descent::{
-    Completion, Descent, Factor, Inverse, Outcome, Pace, Pending, Round, Square,
+    Completion, Descent, Factor, Inverse, Outcome, Pace, Part, Pending, Round, Square,
 };
 use crate::predictor::LayerShape;
 use crate::{Result, Sample};
@@ -163,9 +164,12 @@ impl<'a> CardDescent<'a> {
         let [x, momentum] =
             [&self.weights, &self.momentum].map(|buffer| Mat::new(buffer, 0, 1, dimension));
         let share = (self.completion.share / rows as f64) as f32;
-        let later = self.completion.penalty.as_ref().map_or(0.0, |&(_, later)| later);
-        let accelerate = dispatch(Job::Accelerate, &momentum, pull.rows * pull.columns, dimension);
-        session.push(accelerate.b(&x).c(Some(&pull.buffer)).scalars([share, beta, later]));
+        let [hidden, last] = self.completion.penalty.as_ref().map_or([0.0; 2], |&(_, later)| later);
+        let mut accelerate =
+            dispatch(Job::Accelerate, &momentum, pull.rows * pull.columns, dimension);
+        (accelerate.params.first, accelerate.params.block) =
+            (shape.last().start as u32, last.to_bits());
+        session.push(accelerate.b(&x).c(Some(&pull.buffer)).scalars([share, beta, hidden]));
         Ok(())
     }
 
@@ -229,10 +233,12 @@ fn dispatch(job: Job, out: &Mat, k: usize, span: usize) -> Dispatch {
 }
 
 impl Descent for CardDescent<'_> {
-    fn restart(&mut self, x: &[f64]) -> Result<()> {
-        let (session, single) = (self.layered.session, x.iter().map(|&x| x as f32));
-        session.write(&self.weights, &Vec::from_iter(single.clone().chain(single)));
-        session.clear(&self.momentum, 3 * x.len());
+    fn set(&mut self, [x, average, momentum]: [&[f64]; 3]) -> Result<()> {
+        let session = self.layered.session;
+        let mut scratch = momentum.to_vec();
+        scratch.resize(3 * x.len(), 0.0);
+        session.write(&self.weights, &single(&[x, average].concat()));
+        session.write(&self.momentum, &single(&scratch));
         Ok(())
     }
 
@@ -272,13 +278,18 @@ impl Descent for CardDescent<'_> {
         }))
     }
 
-    fn average(&mut self) -> Result<Vec<f64>> {
+    fn get(&mut self, part: Part) -> Result<Vec<f64>> {
         let (session, dimension) = (self.layered.session, self.layered.shape.dimension());
-        let average = session.evaluate(dimension, |result| {
-            let average = Mat::new(&self.weights, dimension, 1, dimension);
-            session.copy(&average, &Mat::new(result, 0, 1, dimension));
+        let (buffer, start) = match part {
+            Part::Weights => (&self.weights, 0),
+            Part::Average => (&self.weights, dimension),
+            Part::Momentum => (&self.momentum, 0),
+        };
+        let found = session.evaluate(dimension, |result| {
+            session
+                .copy(&Mat::new(buffer, start, 1, dimension), &Mat::new(result, 0, 1, dimension));
             Ok(())
         })?;
-        Ok(average.into_iter().map(f64::from).collect())
+        Ok(found.into_iter().map(f64::from).collect())
     }
 }

@@ -240,7 +240,11 @@ impl Layered<'_> {
         let (hidden, scores) =
             self.forward(&Input::new(session, self.shape, batch)?, x, scratch)?;
         let mut errors = self.link(from_ref(batch), &scores, kind, scratch)?.0;
-        let probe = Dispatch::new(Kernel::Probe, &errors).with(0, seed as usize, batch.position);
+        let probe = Dispatch::new(Kernel::Probe, &errors).with(
+            self.shape.is_softmax().into(),
+            seed as usize,
+            batch.position,
+        );
         session.push(probe.threads(batch.len));
         let add = |rows: &Mat, Square { start, skipped, order }| {
             let (seen, sum) =
@@ -277,7 +281,10 @@ impl Layered<'_> {
             Input::of(&d_h).apply(session, &x[depth], &d_delta.adding(), form)?;
             d_hidden.push(d_h);
         }
-        session.bend(&kept.curvatures, &d_delta);
+        // A score with a loss of its own is bent as if it were a row.
+        let each = if self.shape.is_softmax() { d_delta.columns } else { 1 };
+        let cut = |all: &Mat| Mat::new(&all.buffer, 0, all.rows * all.columns / each, each);
+        session.bend(&kept.curvatures, &cut(&d_delta));
 
         // Gauss-Newton leaves out the terms that hold the first derivative of the loss.
         let mut slopes = kept.slopes.clone();

@@ -73,10 +73,6 @@ impl Store for GpuStore {
         Kernels { losses: Box::new(losses), products, arithmetic }
     }
 
-    fn can_retarget(&self) -> bool {
-        true
-    }
-
     fn with_targets_of(&self, data: &Dataset<'_>) -> Result<Arc<dyn Store>> {
         Ok(Arc::new(self.retargeted(data)?))
     }

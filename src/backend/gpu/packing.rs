@@ -91,9 +91,11 @@ impl<'a> Packer<'a> {
         }
     }
 
-    /// Bit 0 is set if the rows have weights, and bit 1 if they have offsets.
+    /// What the rows have besides a target; see `bindings.wgsl`.
     pub(super) fn extras(&self) -> u32 {
-        u32::from(self.data.weights().is_some()) | u32::from(self.data.offsets.is_some()) << 1
+        let data = self.data;
+        let flags = u32::from(data.weights().is_some()) | u32::from(data.offsets.is_some()) << 1;
+        flags | (data.later_targets.len() as u32) << 2
     }
 
     /// The bytes of the values, the structure and the targets of a chunk.
@@ -102,7 +104,7 @@ impl<'a> Packer<'a> {
         [
             len * if self.storage == Storage::F16 { 2 } else { 4 },
             if self.sparse { 4 * (count + 1 + len) } else { 0 },
-            4 * count * (1 + self.extras().count_ones() as usize),
+            4 * count * words_beside_features(self.extras()),
         ]
     }
 
@@ -215,7 +217,8 @@ impl<'a> Packer<'a> {
         };
         send(&|row| data.target(row))?;
         data.weights().map(|weights| send(&|row| weights[row].into())).transpose()?;
-        data.offsets().map(|offsets| send(&|row| offsets[row])).transpose().map(drop)
+        let mut later = data.offsets.iter().chain(&data.later_targets);
+        later.try_for_each(|column| send(&|row| column[row]))
     }
 
     /// Describes the columns of some sparse rows to the device.
@@ -277,4 +280,9 @@ fn frequent_table(counts: &[u32]) -> Vec<u32> {
         (table[slot], table[FREQUENT_COLUMNS + column]) = (column as u32, slot as u32);
     }
     table
+}
+
+/// The numbers that a row with these [extras](Packer::extras) has in the buffer of targets.
+pub(super) fn words_beside_features(extras: u32) -> usize {
+    (1 + (extras & 3).count_ones() + (extras >> 2)) as usize
 }

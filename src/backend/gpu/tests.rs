@@ -96,7 +96,11 @@ fn steps_on_rows_from_many_chunks_are_those_on_one() {
             let mut descent = losses.descent(&completion).unwrap().unwrap();
             descent.restart(&x).unwrap();
             let outcome = descent.run(&round).unwrap()().unwrap();
-            [vec![outcome.loss], outcome.moments, descent.average().unwrap()]
+            [
+                vec![outcome.loss],
+                outcome.moments,
+                descent.get(crate::backend::descent::Part::Average).unwrap(),
+            ]
         });
         cut.iter().zip(&whole).for_each(|(cut, whole)| assert_close(cut, whole, 1e-5, "steps"));
     }

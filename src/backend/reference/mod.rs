@@ -51,8 +51,12 @@ impl Reference<'_> {
     ) -> impl Iterator<Item = (f64, Term<'a>)> {
         let data = self.store.data;
         sample.iter().map(move |row| {
-            let (target, offset) = (data.target(row), data.offset(row));
-            (data.weight(row), Term::new(&self.shape, x, self.input(row), target, offset, kind))
+            let targets = match self.shape.has_loss_for_each_score() {
+                true => (0..self.shape.outputs()).map(|k| data.target_of_score(row, k)).collect(),
+                false => vec![data.target(row)],
+            };
+            let term = Term::new(&self.shape, x, self.input(row), &targets, data.offset(row), kind);
+            (data.weight(row), term)
         })
     }
 

@@ -47,11 +47,12 @@ pub(super) struct Term<'a> {
 }
 
 impl<'a> Term<'a> {
+    /// `targets` has one for the row, or one for each score.
     pub fn new(
         shape: &'a Shape,
         x: &'a [f64],
         row: Input,
-        target: f64,
+        targets: &[f64],
         offset: f64,
         kind: CurvatureKind,
     ) -> Self {
@@ -65,7 +66,10 @@ impl<'a> Term<'a> {
         }
         scores.iter_mut().for_each(|score| *score += offset);
         let mut curvatures = vec![0.0; scores.len()];
-        let loss = shape.loss().row(&mut scores, target, kind, &mut curvatures);
+        let each = scores.len() / targets.len();
+        let parts = scores.chunks_mut(each).zip(curvatures.chunks_mut(each)).zip(targets);
+        let loss =
+            parts.map(|((scores, a), &target)| shape.loss().row(scores, target, kind, a)).sum();
         Self { shape, x, inputs, loss, slopes: scores, curvatures }
     }
 
@@ -78,7 +82,12 @@ impl<'a> Term<'a> {
     /// Adds the squares of each layer's inputs and random errors, for a row of some weight and position.
     pub fn add_moments(&self, weight: f64, (seed, position): (u32, usize), sums: &mut [f64]) {
         let mut errors = self.curvatures.clone();
-        probe(seed, position, &scaled(weight, &self.curvatures), &mut errors);
+        probe(
+            (seed, position),
+            self.shape.is_softmax(),
+            &scaled(weight, &self.curvatures),
+            &mut errors,
+        );
         let mut add = |square: Square, vector: &[f64]| {
             let seen = &vector[vector.len() - square.order..];
             for (i, j) in (0..seen.len()).flat_map(|i| (0..=i).map(move |j| (i, j))) {
@@ -116,7 +125,9 @@ impl<'a> Term<'a> {
             d_scores = plus_scaled(&by_weights, 1.0, &by_inputs);
             d_inputs.push(d_input);
         }
-        let mut d_delta = bend(&self.curvatures, &d_scores);
+        let each = if self.shape.is_softmax() { d_scores.len() } else { 1 };
+        let parts = self.curvatures.chunks(each).zip(d_scores.chunks(each));
+        let mut d_delta = Vec::from_iter(parts.flat_map(|(a, change)| bend(a, change)));
         let mut delta = self.slopes.clone();
         // Gauss-Newton leaves out the terms that hold the first derivative of the loss.
         if kind == CurvatureKind::GaussNewton {

@@ -36,7 +36,7 @@ fn every_kind_of_network_agrees_with_finite_differences() {
 fn a_probe_has_the_covariance_of_the_curvature() {
     let (curvatures, mut errors, mut mean) = ([0.2, 1.2, 0.6], [0.0; 3], [0.0; 9]);
     for position in 0..40_000 {
-        crate::backend::descent::probe(3, position, &curvatures, &mut errors);
+        crate::backend::descent::probe((3, position), true, &curvatures, &mut errors);
         (0..9).for_each(|at| mean[at] += errors[at / 3] * errors[at % 3] / 4e4);
     }
     let entry = |at: usize| {

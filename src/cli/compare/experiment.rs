@@ -81,7 +81,7 @@ impl Experiment<'_> {
         let seen =
             runs.iter().flat_map(|run| &run.points).filter_map(|point| point.iteration.objective);
         let (mut best, mut proven) = (seen.fold(f64::INFINITY, f64::min), false);
-        if probe.model.problem().is_convex() {
+        if probe.model.shape().is_convex() {
             let tight = Options { tolerance: TOLERANCE, ..Options::default() };
             let report = self.training.clone().options(tight).fit()?.report;
             (best, proven) = (best.min(report.objective), report.gap.is_some_and(|gap| gap < 1e-8));

@@ -31,9 +31,14 @@ pub struct Compare {
     /// The budget of every run [default: about 100 passes of tr, and at least 0.1]
     #[arg(long, value_name = "S", value_parser = positive)]
     max_seconds: Option<f64>,
-    /// The methods to run; mlp adds adam to the default
+    /// The methods to run; a network adds adam to the default
     #[arg(long, value_delimiter = ',', default_value = "astr,astr-paper,tr,sgd,svrg")]
     #[arg(default_value_if("problem", "mlp", "astr,astr-paper,tr,sgd,svrg,adam"))]
+    #[arg(default_value_if(
+        "hidden",
+        clap::builder::ArgPredicate::IsPresent,
+        "astr,astr-paper,tr,sgd,svrg,adam"
+    ))]
     methods: Vec<Method>,
     /// Seeds the start and the samples
     #[arg(long, value_name = "N", default_value_t = 0)]
@@ -59,8 +64,10 @@ impl Compare {
         let data =
             self.data.with_request(&spec, (&options, &purpose), |request| spec.read(request))?;
         let doubt =
-            doubt_classes(data.labels().classes()).filter(|_| self.problem.problem.is_none());
-        doubt.iter().for_each(console::warning);
+            doubt_classes(data.labels().classes()).filter(|_| self.problem.leaves_label_open());
+        let idle_flags =
+            [self.data.idle_flags(&data), self.problem.idle_flags(), self.device.idle_flags()];
+        doubt.iter().chain(&idle_flags.concat()).for_each(console::warning);
         let test = self.data.read_test(&data, (spec.test_split(), purpose.domain))?;
         let resident =
             self.device.configure(self.device.device.parse::<Device>()?).upload(&data)?;

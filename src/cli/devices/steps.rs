@@ -2,7 +2,7 @@
 
 use crate::backend::card_cg::{Constraints, Preconditioner, System};
 use crate::backend::cpu::CpuStore;
-use crate::backend::descent::{Completion, Factor, Inverse, Pace, Round, Square};
+use crate::backend::descent::{Completion, Factor, Inverse, Pace, Part, Round, Square};
 use crate::backend::{Conditioning, Kernels, Store, Weighted};
 use crate::core::vector::add_scaled;
 use crate::core::workers::Workers;
@@ -93,7 +93,7 @@ pub fn of_network(
             .into_iter()
             .flatten()
             .flat_map(|square| square.range().step_by(square.order + 1));
-        let mut found = descent.average()?;
+        let mut found = descent.get(Part::Average)?;
         found.extend(diagonals.map(|at| outcome.moments[at] / steps[0].0.len() as f64));
         Ok::<_, crate::Error>(Some(found))
     };

@@ -4,7 +4,7 @@
 
 use super::Network;
 use crate::backend::descent::{
-    Completion, Descent, Inverse, Outcome, Pace, Pending, Round, through_matrix,
+    Completion, Descent, Inverse, Outcome, Pace, Part, Pending, Round, through_matrix,
 };
 use crate::core::vector::{add_scaled, dot, is_finite};
 use crate::{Result, Sample};
@@ -33,7 +33,11 @@ impl<'a> HostDescent<'a> {
         if let Some((first, later)) = &self.completion.penalty {
             let (layer, mut pull) = (&objective.shape.layers[0], x.clone());
             through_matrix(layer, &mut pull, |weights| first.times(weights));
-            pull[layer.range().end..].iter_mut().for_each(|x| *x *= f64::from(*later));
+            let (hidden, last) = pull.split_at_mut(objective.shape.last().start);
+            for (part, curvature) in [&mut hidden[layer.range().end..], last].into_iter().zip(later)
+            {
+                part.iter_mut().for_each(|x| *x *= f64::from(*curvature));
+            }
             add_scaled(&mut gradient, 1.0, &pull);
         }
         Ok((loss, gradient))
@@ -65,8 +69,8 @@ impl<'a> HostDescent<'a> {
 }
 
 impl Descent for HostDescent<'_> {
-    fn restart(&mut self, x: &[f64]) -> Result<()> {
-        (self.x, self.average, self.momentum) = (x.into(), x.into(), vec![0.0; x.len()]);
+    fn set(&mut self, state: [&[f64]; 3]) -> Result<()> {
+        [self.x, self.average, self.momentum] = state.map(Vec::from);
         Ok(())
     }
 
@@ -80,7 +84,7 @@ impl Descent for HostDescent<'_> {
         Ok(Outcome { loss, moments }.at_hand())
     }
 
-    fn average(&mut self) -> Result<Vec<f64>> {
-        Ok(self.average.clone())
+    fn get(&mut self, part: Part) -> Result<Vec<f64>> {
+        Ok([&self.x, &self.average, &self.momentum][part as usize].clone())
     }
 }

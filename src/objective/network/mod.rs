@@ -9,8 +9,9 @@ use faer::Mat;
 use host_descent::HostDescent;
 pub(crate) use scales::Scales;
 
-use super::Objective;
+use super::{Coordinates, Objective};
 use crate::backend::descent::{Completion, Descent, Factor, Square};
+use crate::core::tuning;
 use crate::{Result, Sample};
 
 #[derive(Clone, Copy)]
@@ -58,8 +59,8 @@ impl<'a> Network<'a> {
     /// Steps in the device's coordinates, and the map from a sample of the terms to their batch. A
     /// device takes them itself if it holds all the rows.
     pub fn descent(self) -> Result<(Box<dyn Descent + 'a>, impl Fn(Sample) -> Sample + 'a)> {
-        let later = self.penalty.curvature();
-        let penalty = (later > 0.0).then(|| (self.first_penalty(), single(later)));
+        let later = self.prior().map(|prior| prior + self.penalty.curvature());
+        let penalty = (later[1] > 0.0).then(|| (self.first_penalty(), later.map(single)));
         let completion = Completion { share: self.normaliser, penalty };
         let own = self
             .objective
@@ -72,14 +73,37 @@ impl<'a> Network<'a> {
         Ok((descent, move |sample| if is_own { self.shard.part_of(&sample) } else { sample }))
     }
 
-    /// The Hessian of the penalty on a unit of the first layer, in the device's coordinates.
+    /// The curvature of a Gaussian prior on the weights of standardised features and scores: along those of the
+    /// hidden layers, and along those of the last. It pulls on the steps, but is no part of F.
+    pub fn prior(&self) -> [f64; 2] {
+        let strength = self.prior_strength / self.summary.rows as f64;
+        [self.scales.hidden_curvature(), self.scales.curvature].map(|own| strength * own)
+    }
+
+    /// That along the weights of the first layer. Many features share the variance of a unit's input.
+    pub fn prior_on_features(&self) -> f64 {
+        let varying = (0..self.shape.features).filter(|&j| scales::variance(self, j) > 0.0).count();
+        self.prior()[0] * (varying as f64 / tuning::FEW_FEATURES).max(1.0)
+    }
+
+    /// The Hessian of the penalty and the prior on a unit of the first layer, in the device's coordinates.
     fn first_penalty(&self) -> Factor {
-        let (features, curvature) = (self.shape.features, self.penalty.curvature());
-        let columns = || (0..features).map(|j| self.to_device.column(j));
-        let diagonal = columns().map(|(gain, _)| single(curvature / (gain * gain)));
-        // The method's bias is this vector times the device's weights.
-        let bias = Vec::from_iter(columns().map(|(gain, offset)| -offset / gain).chain([1.0]));
-        let right = Mat::from_fn(features + 1, 1, |j, _| single(curvature.sqrt() * bias[j]));
+        let (features, standardiser) = (self.shape.features, self.standardiser());
+        let terms = [
+            (self.penalty.curvature(), &self.to_device),
+            (self.prior_on_features(), &standardiser),
+        ];
+        let terms: Vec<(f64, &Coordinates)> =
+            terms.into_iter().filter(|term| term.0 > 0.0).collect();
+        let diagonal = (0..features).map(|j| {
+            single(terms.iter().map(|(curvature, map)| curvature / map.column(j).0.powi(2)).sum())
+        });
+        // The bias that a term pulls on is this vector times the device's weights.
+        let right = Mat::from_fn(features + 1, terms.len(), |j, term| {
+            let (curvature, map) = terms[term];
+            let (gain, offset) = if j < features { map.column(j) } else { (1.0, -1.0) };
+            single(curvature.sqrt() * (-offset / gain))
+        });
         Factor::Corrected { diagonal: diagonal.chain([0.0]).collect(), left: right.clone(), right }
     }
 }

@@ -13,8 +13,11 @@ impl Network<'_> {
         let (shape, standardiser) = (&self.shape, self.standardiser());
         // A sigmoid is a tanh of half its input.
         let bend = if shape.activation == Activation::Sigmoid { 2.0 } else { 1.0 };
-        let variance =
-            |j: usize| super::scales::variance(self, j) * standardiser.column(j).0.powi(2);
+        let variance = |j: usize| match super::scales::variance(self, j) {
+            // In a stream, a feature may begin to vary later.
+            0.0 if self.stream.is_some() => 1.0,
+            own => own * standardiser.column(j).0.powi(2),
+        };
         let mut x = vec![0.0; shape.dimension()];
         for layer in &shape.layers[..shape.layers.len() - 1] {
             let is_first = layer.start == 0;
@@ -33,21 +36,14 @@ impl Network<'_> {
             }
         }
         let last = shape.last();
-        for (unit, score) in x[last.range()].chunks_mut(last.stride()).zip(self.constant_scores()) {
-            unit[last.inputs] = score;
+        for (unit, score) in
+            x[last.range()].chunks_mut(last.stride()).zip(&self.scales.constant_scores)
+        {
+            unit[last.inputs] = *score;
         }
         standardiser.push(&mut x);
         self.to_device.unpush(&mut x);
         x
-    }
-
-    fn constant_scores(&self) -> Vec<f64> {
-        if self.shape.classes == 0 {
-            return vec![self.constant.score];
-        }
-        let weights = &self.summary.class_weights;
-        let mean = self.summary.total_weight() / weights.len() as f64;
-        weights.iter().map(|weight| (weight / mean).max(1e-9).ln()).collect()
     }
 
     /// Gives the last layer of a constant start random weights. Until it has some, no error reaches the layers below.

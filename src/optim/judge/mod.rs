@@ -7,6 +7,7 @@ mod proofs;
 mod standard;
 
 use rand::SeedableRng;
+use serde::{Deserialize, Serialize};
 use standard::Standard;
 
 use super::meter::Meter;
@@ -80,7 +81,7 @@ impl Outlook<'_> {
 }
 
 /// The attempts at one kind of proof. After a failure, the next waits for real progress.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Attempts {
     count: usize,
     /// The gap that was expected at the last.
@@ -99,6 +100,7 @@ impl Attempts {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Judge {
     /// Stands in for F\* in the relative gap of a caller's sum whose minimum is zero.
     negligible: f64,
@@ -116,6 +118,7 @@ pub(super) struct Judge {
     /// Whether the method has turned to exact Hessians.
     is_exact: bool,
     /// The nominal curvature of a nonconvex problem.
+    #[serde(skip)]
     nominal: Option<Box<dyn Metric>>,
     random: Random,
 }

@@ -39,18 +39,34 @@ impl Kronecker {
         })
     }
 
+    /// The factors that had these [moments](Self::moments).
+    pub fn resume(objective: Network<'_>, moments: &[f64]) -> Result<Self> {
+        let mut factors = Self::new(objective)?;
+        if !moments.is_empty() {
+            factors.update(objective, moments, 1, 1.0);
+        }
+        Ok(factors)
+    }
+
+    /// All that the factors depend on; nothing before the first update.
+    pub fn moments(&self) -> Vec<f64> {
+        if self.inverses.is_empty() { Vec::new() } else { self.moments.clone() }
+    }
+
     /// Takes in the moments of so many `rows`, with this `weight` against what it holds.
     pub fn update(&mut self, objective: Network<'_>, sums: &[f64], rows: usize, weight: f64) {
         for (mean, sum) in self.moments.iter_mut().zip(sums) {
             *mean = (1.0 - weight) * *mean + weight / rows as f64 * sum;
         }
         let (moments, normaliser) = (&self.moments, objective.normaliser());
-        let (penalty, size) = (objective.penalty.curvature(), objective.scales.score.powi(2));
+        let (prior, size) = (objective.prior(), objective.scales.hidden_curvature());
         let mut jobs = Vec::new();
         for (layer, [inputs, errors]) in self.shape.layers.iter().zip(Square::all(&self.shape)) {
             let is_last = layer.range().end == self.shape.dimension();
+            let penalty = objective.penalty.curvature() + prior[usize::from(is_last)];
             let mut errors = Moments::new(moments, errors, normaliser);
-            let floor = tuning::LEAST_ERRORS * if is_last { 1.0 } else { size };
+            let floor =
+                tuning::LEAST_ERRORS * if is_last { objective.scales.curvature } else { size };
             errors.damping = damping(objective, tuning::ERROR_DAMPING) * errors.mean() + floor;
             // The penalty's curvature is split between the factors, in proportion to their sizes.
             if layer.start == 0 {

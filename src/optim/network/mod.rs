@@ -14,6 +14,7 @@ use std::rc::Rc;
 
 use rand::{RngExt, SeedableRng};
 use schedule::Schedule;
+use serde::{Deserialize, Serialize};
 use walk::Walk;
 pub(super) use whitening::Standard;
 
@@ -21,6 +22,7 @@ use self::kronecker::Kronecker;
 use crate::core::sum::Point;
 use crate::core::{Random, tuning};
 use crate::objective::Network;
+use crate::optim::checkpoint::{Checkpoint, Section};
 use crate::optim::meter::Meter;
 use crate::optim::options::{Method, Options};
 use crate::optim::policy::{Leap, Plan, Policy, Pulse, Rules};
@@ -35,6 +37,19 @@ pub(super) struct Walking<'o> {
     /// Once s = n: the factors, and the matrix of CG's products.
     factors: Option<Kronecker>,
     kind: CurvatureKind,
+    /// Whether every step of the run takes all the rows.
+    has_no_walk: bool,
+    random: Random,
+    checkpoint: Option<&'o Checkpoint>,
+}
+
+/// The section of a checkpoint.
+#[derive(Serialize, Deserialize)]
+struct Saved<S> {
+    schedule: S,
+    walk: Option<walk::Saved>,
+    /// Those of the factors, once s = n.
+    moments: Option<Vec<f64>>,
     random: Random,
 }
 
@@ -53,23 +68,58 @@ pub(crate) fn start(objective: Network<'_>, options: &Options) -> Vec<f64> {
 }
 
 impl<'o> Walking<'o> {
-    pub fn new(objective: Network<'o>, options: &Options) -> Self {
-        let usual = CurvatureKind::GaussNewton;
-        Self {
+    pub fn new(
+        objective: Network<'o>,
+        options: &Options,
+        checkpoint: Option<&'o Checkpoint>,
+    ) -> Result<Self> {
+        let (usual, schedule) = (CurvatureKind::GaussNewton, Schedule::new(objective, options));
+        let fresh = Self {
             objective,
-            schedule: Schedule::new(objective, options),
+            has_no_walk: schedule.is_full_batch(),
+            schedule,
             walk: None,
             factors: None,
             kind: options.curvature.or(usual).unwrap_or(usual),
             // The start has drawn from the seed itself.
             random: Random::seed_from_u64(!options.seed),
+            checkpoint,
+        };
+        let Some(checkpoint) = checkpoint else { return Ok(fresh) };
+        let Some(Saved { schedule, walk, moments, random }) =
+            checkpoint.section(Section::Policy)?
+        else {
+            return Ok(fresh);
+        };
+        if walk.as_ref().is_some_and(|walk| !walk.suits(&objective.shape)) {
+            return Err(checkpoint.damaged());
         }
+        let walk = walk.map(|saved| Walk::resume(objective, saved)).transpose()?;
+        let factors = moments.map(|moments| Kronecker::resume(objective, &moments)).transpose()?;
+        Ok(Self { schedule, walk, factors, random, ..fresh })
+    }
+
+    /// Takes the rounds of an outer iteration. A checkpoint can be written after any of them.
+    fn take_rounds(&mut self, meter: &Meter<'_>, pulse: Pulse<'_>) -> Result<()> {
+        while let Some(walk) = self.walk.as_mut().filter(|walk| walk.has_steps_left()) {
+            walk.take_round(meter, &mut self.schedule)?;
+            let must_stop = walk.is_pulse_due() && pulse()? || meter.is_exhausted()?;
+            // A run that is stopped goes on from here, unless it would have ended here in any case.
+            let is_wanted = |checkpoint: &Checkpoint| must_stop || checkpoint.is_due();
+            if self.checkpoint.is_some_and(is_wanted) && !meter.is_out_of_passes() {
+                self.save(meter)?;
+            }
+            if must_stop {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 
 impl Policy for Walking<'_> {
     fn rules(&self) -> Rules {
-        Rules { fused: self.schedule.is_full_batch(), ..Rules::PAPER }
+        Rules { fused: self.has_no_walk, ..Rules::PAPER }
     }
 
     fn initial_radius(&self, start: &Point) -> f64 {
@@ -98,7 +148,10 @@ impl Policy for Walking<'_> {
             none => none.insert(Walk::new(self.objective, self.random.random())?),
         };
         meter.enter(Stage::Walk);
-        let (x, steps) = walk.advance(meter, from, &mut self.schedule, pulse)?;
+        walk.begin(from, &mut self.schedule)?;
+        self.take_rounds(meter, pulse)?;
+        let Some(walk) = &mut self.walk else { return Ok(None) };
+        let (x, steps) = walk.end(&mut self.schedule)?;
         *radius = self.schedule.radius();
         Ok(Some(Leap { x, steps, expected_gain: self.schedule.expected_gain(from.value) }))
     }
@@ -135,5 +188,17 @@ impl Policy for Walking<'_> {
 
     fn is_spent(&self) -> bool {
         self.schedule.is_spent()
+    }
+
+    fn save(&mut self, meter: &Meter<'_>) -> Result<()> {
+        let Some(checkpoint) = self.checkpoint else { return Ok(()) };
+        let saved = Saved {
+            schedule: &self.schedule,
+            walk: self.walk.as_mut().map(Walk::saved).transpose()?,
+            moments: self.factors.as_ref().map(Kronecker::moments),
+            random: self.random.clone(),
+        };
+        checkpoint.save(meter, &saved);
+        Ok(())
     }
 }

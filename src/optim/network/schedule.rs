@@ -3,6 +3,8 @@
 //! The radius is measured in the scores, against the loss that is left. So it means the same on any
 //! data and any network, and takes the place of a learning rate.
 
+use serde::{Deserialize, Serialize};
+
 use crate::Sample;
 use crate::backend::descent::Pace;
 use crate::core::tuning;
@@ -12,6 +14,7 @@ use crate::optim::options::Options;
 use crate::optim::paper::AGREEMENT;
 use crate::optim::policy::Plan;
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Schedule {
     terms: usize,
     batches: Batches,
@@ -31,6 +34,8 @@ pub(super) struct Schedule {
     trust: f64,
     /// Outer iterations on batches of this size.
     age: usize,
+    /// If the rows are one part of a stream, about the steps that were taken on earlier parts.
+    earlier_steps: Option<usize>,
 }
 
 impl Schedule {
@@ -42,9 +47,16 @@ impl Schedule {
         let budget = options.epochs.map(steps);
         let per_step = |steps| tuning::JOURNEY / f64::max(steps, 2.0 * tuning::WARM_UP_STEPS);
         let hurried = budget.map_or(0.0, |steps| per_step(steps as f64));
+        let earlier_steps =
+            objective.stream.map(|stream| stream.earlier_rows.div_ceil(batches.size()));
+        let in_stream = |steps: usize| {
+            tuning::STREAM_RADIUS / (1.0 + steps as f64 / tuning::STREAM_STEPS).sqrt()
+        };
+        let hurried = earlier_steps.map_or(hurried, in_stream);
         // A fit that is to converge under a penalty must aim at F alone.
         let decays =
             budget.is_some() || objective.held_out.is_some() || objective.penalty.is_none();
+        let has_prior = objective.prior_strength > 0.0;
         let decay = tuning::DECAY * objective.scarcity().powf(0.75);
         Self {
             terms,
@@ -55,10 +67,15 @@ impl Schedule {
             steps: 0,
             constant_loss: objective.scales.constant_loss.max(f64::MIN_POSITIVE),
             loss_left: 1.0,
-            radius: radius.max(hurried),
-            decay: if decays { decay * radius } else { 0.0 },
+            radius: radius.max(hurried) * if has_prior { tuning::UNDER_PRIOR } else { 1.0 },
+            decay: if decays && earlier_steps.is_none() && !has_prior {
+                decay * radius
+            } else {
+                0.0
+            },
             trust: if options.epochs.is_some() { 1.0 } else { tuning::STEADY_RADIUS },
             age: 0,
+            earlier_steps,
         }
     }
 
@@ -82,10 +99,13 @@ impl Schedule {
         Plan { sample_size, curvature_sample_size: sample_size, inner_steps }
     }
 
-    /// The share of a whole step that is due: it rises at first, and falls to nothing with the budget.
+    /// The share of a whole step that is due: it rises at first, and falls to nothing with the budget. A stream
+    /// goes on after the budget of one part.
     fn share(&self) -> f64 {
-        let left = self.budget.map_or(1.0, |budget| 1.0 - self.steps as f64 / budget as f64);
-        self.trust * left.max(0.0) * ((self.steps + 1) as f64 / tuning::WARM_UP_STEPS).min(1.0)
+        let budget = self.budget.filter(|_| self.earlier_steps.is_none());
+        let left = budget.map_or(1.0, |budget| 1.0 - self.steps as f64 / budget as f64);
+        let taken = self.earlier_steps.unwrap_or(0) + self.steps;
+        self.trust * left.max(0.0) * ((taken + 1) as f64 / tuning::WARM_UP_STEPS).min(1.0)
     }
 
     pub fn radius(&self) -> f64 {
@@ -108,6 +128,10 @@ impl Schedule {
 
     /// Takes note of the mean loss of some batches.
     pub fn note_loss(&mut self, loss: f64) {
+        // The targets of a short part of a stream may be all alike, and yet far from the scores.
+        if self.earlier_steps.is_some() && self.steps == 0 {
+            self.constant_loss = self.constant_loss.max(loss);
+        }
         self.loss_left = self.loss_left.min(loss / self.constant_loss);
     }
 
@@ -143,7 +167,8 @@ impl Schedule {
 /// Longer runs take larger batches, and so do networks whose steps cost much beside a row's gradient.
 fn first_size(objective: Network<'_>, options: &Options) -> usize {
     let (shape, terms) = (&objective.shape, objective.summary.rows);
-    if terms < tuning::FEWEST_SAMPLED {
+    let is_to_converge = options.epochs.is_none() && objective.held_out.is_none();
+    if terms < tuning::FEWEST_SAMPLED && is_to_converge {
         return terms;
     }
     let visits = terms as f64 * options.epochs.unwrap_or(tuning::USUAL_EPOCHS);

@@ -34,16 +34,17 @@ pub(super) fn of_features(objective: Network<'_>) -> Result<Factor> {
 
 /// A damping between that for very many rows and that for few.
 pub(super) fn damping(objective: Network<'_>, (for_many, for_few): (f64, f64)) -> f64 {
-    for_many + (for_few - for_many) * objective.scarcity()
+    let usual = for_many + (for_few - for_many) * objective.scarcity();
+    if objective.prior_strength > 0.0 { tuning::UNDER_PRIOR * usual } else { usual }
 }
 
 /// The metric in which a network's features and scores are standardised.
 pub(crate) struct Standard {
     standardiser: Coordinates,
     to_device: Coordinates,
-    /// The parameters below the last layer, and the square of the scores' size.
+    /// The parameters below the last layer, and the curvature along those and along the others.
     hidden: usize,
-    variance: f64,
+    curvatures: [f64; 2],
 }
 
 impl Standard {
@@ -52,7 +53,7 @@ impl Standard {
             standardiser: objective.standardiser(),
             to_device: objective.to_device.clone(),
             hidden: objective.shape.last().start,
-            variance: objective.scales.score.powi(2),
+            curvatures: [objective.scales.hidden_curvature(), objective.scales.curvature],
         }
     }
 }
@@ -61,7 +62,10 @@ impl Metric for Standard {
     fn solve(&self, vector: &mut [f64]) {
         self.to_device.unpull(vector);
         self.standardiser.pull(vector);
-        vector[..self.hidden].iter_mut().for_each(|element| *element /= self.variance);
+        let (hidden, last) = vector.split_at_mut(self.hidden);
+        for (part, curvature) in [hidden, last].into_iter().zip(self.curvatures) {
+            part.iter_mut().for_each(|element| *element /= curvature);
+        }
         self.standardiser.push(vector);
         self.to_device.unpush(vector);
     }

@@ -147,8 +147,14 @@ fn solve(
     let summary = Summary::new(&data, &all, conditioning, ranges, site.group)?;
     let penalty = Penalty::on_weights(whole.penalty.strengths(), shape.stride(), Vec::new());
     let intercept = whole.to_device.intercept;
-    let definition =
-        Definition { shape, penalty, intercept, standardize: false, starts_warm: false };
+    let definition = Definition {
+        shape,
+        penalty,
+        intercept,
+        standardize: false,
+        starts_warm: false,
+        stream: None,
+    };
     let mut objective = Objective::new(site, all, summary.into(), definition)?;
     objective.is_direct = whole.shape.loss().facts().is_quadratic();
     objective.memo = whole.memo.get(|_| true, || Ok(SmallMemo::default()))?.0.clone();

@@ -1,7 +1,7 @@
 """Compares the networks' defaults with scikit-learn's, in test loss and in time.
 
 `ASTR_DATA=FOLDER benches/peers/run network_defaults [NAME...]` prints a Markdown table. Both get
-standardised features and targets, which only scikit-learn needs. Each of three seeds has its own split.
+standardised features and targets, which only scikit-learn needs. Each seed has its own split.
 """
 
 import sys

@@ -28,7 +28,7 @@ from sklearn.datasets import load_svmlight_file
 
 COMMAND = Path(__file__).parents[2] / "target/release/astr"
 PEERS: dict[str, Callable[..., Any]] = {"Adam": optax.adam, "Muon": optax.contrib.muon}
-# A peer's setting is a number of steps from these: the rate by a factor of 3, the batch by one of 4.
+# A peer's setting is some steps from these: the rate by a factor of 3, the batch by one of 4.
 RATE, BATCH_SIZE = 3e-3, 256
 EPOCHS = (0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 48, 64)
 HELD_OUT = 0.1
@@ -111,7 +111,7 @@ def loss(layers: Any, X: Any, y: Any) -> Any:
 
 
 def peer(kind: Callable[..., Any], parts: list[Rows], race: Race, rate: float, size: int) -> Run:
-    """Train with warm-up and cosine decay. An epoch is one scan, and its compilation is not timed."""
+    """Train with warm-up and cosine decay. An epoch is one scan, compiled off the clock."""
     (X, y), *others = [(jnp.asarray(X), jnp.asarray(y)) for X, y in parts]
     steps = len(y) // size
     total = race.epochs * steps

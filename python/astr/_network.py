@@ -32,8 +32,8 @@ ACTIVATIONS: dict[str, Callable[..., Floats]] = {
 }
 # Early stopping waits for this many epochs without a gain, so it cannot end a shorter fit.
 PATIENCE = 10
-# Steps on fewer rows would mostly move the biases, so `partial_fit` fills a shorter part up with the
-# latest earlier rows, or at first with repeats.
+# Steps on fewer rows would mostly move the biases, so `partial_fit` fills a shorter part up with
+# the latest earlier rows, or at first with repeats.
 SHORTEST_PART = 32
 
 

@@ -2,7 +2,7 @@
 
 use clap::{Args, ValueEnum};
 
-use super::console;
+use super::console::{self, idle};
 use super::reading::Purpose;
 use crate::core::ensure;
 use crate::loss::Loss;
@@ -35,12 +35,6 @@ fn power(text: &str) -> Result<f64, &'static str> {
         .ok()
         .filter(|&power| Loss::tweedie(power).is_ok())
         .ok_or("expected 0, or a number from 1 to 2")
-}
-
-/// A warning for each flag that was given but cannot apply. Each comes after whether that is so, and before why.
-pub fn idle<const N: usize>(flags: [(bool, &str, &str); N]) -> Vec<String> {
-    let idle = flags.into_iter().filter(|&(is_idle, ..)| is_idle);
-    idle.map(|(_, flag, reason)| format!("{flag} has no effect, since {reason}")).collect()
 }
 
 /// Makes an enum of the library a choice on the command line.

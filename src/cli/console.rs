@@ -99,3 +99,9 @@ impl Listener for Spinner {
 pub fn grouped(count: usize) -> String {
     indicatif::HumanCount(count as u64).to_string()
 }
+
+/// A warning for each flag that was given but cannot apply, from whether that is so, the flag and the reason.
+pub fn idle<const N: usize>(flags: [(bool, &str, &str); N]) -> Vec<String> {
+    let idle = flags.into_iter().filter(|&(is_idle, ..)| is_idle);
+    idle.map(|(_, flag, reason)| format!("{flag} has no effect, since {reason}")).collect()
+}

@@ -2,7 +2,7 @@
 
 use clap::Args;
 
-use super::arguments::idle;
+use super::console::idle;
 use crate::core::ensure;
 use crate::{Column, Dataset, Result, Training};
 

@@ -3,8 +3,8 @@
 use clap::Args;
 use rand::SeedableRng;
 
-use super::arguments::{count, idle, name_of, not_negative, positive};
-use super::console;
+use super::arguments::{count, name_of, not_negative, positive};
+use super::console::{self, idle};
 use crate::core::{Random, ensure};
 use crate::{CurvatureChoice, Method, Options, Result, Sample, Training};
 

@@ -4,8 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use super::arguments::idle;
-use super::console::{self, Spinner};
+use super::console::{self, Spinner, idle};
 use crate::data::Domain;
 use crate::data::labels::as_number;
 use crate::data::named::{Cache, Split};

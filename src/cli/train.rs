@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 
-use super::arguments::{DeviceArgs, ProblemArgs, idle, not_negative, positive, set_threads};
-use super::console::{self, Spinner};
+use super::arguments::{DeviceArgs, ProblemArgs, not_negative, positive, set_threads};
+use super::console::{self, Spinner, idle};
 use super::interrupt;
 use super::job::Job;
 use super::limits::LimitArgs;

@@ -68,12 +68,12 @@ class Race(NamedTuple):
     epochs: int
 
 
-# No constant of astr's was chosen on the last three.
+# No constant of astr's was chosen on the last two.
 RACES = {
     "covtype": Race(covtype, [128] * 3, 8),
     "mnist": Race(mnist, [128, 64], 8),
-    "w8a": Race(w8a, [128, 64], 8),
     "diamonds": Race(diamonds, [128] * 3, 16),
+    "w8a": Race(w8a, [128, 64], 8),
     "bike": Race(bike, [128] * 3, 32),
 }
 
@@ -162,7 +162,7 @@ def ours(parts: list[Rows], race: Race, folder: Path) -> Callable[[float], Run]:
         np.save(folder / name, X)
         np.save(folder / f"{name}-y", y.astype("f8"))
     line = [str(COMMAND), "train", "train.npy", "--labels=train-y.npy", "--device=cpu", "--json"]
-    line += [f"--hidden={','.join(map(str, race.hidden))}", "--activation=relu"]
+    line += [f"--hidden={','.join(map(str, race.hidden))}", "--activation=relu", "--quiet"]
 
     @functools.cache
     def run(epochs: float) -> Run:

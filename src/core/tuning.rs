@@ -114,6 +114,12 @@ pub const FIRST_WEIGHTS: f64 = 0.6;
 pub const FIRST_BIASES: f64 = 0.4;
 /// See `squared_spreads`. With up to 0.8, the spread of a normal feature is its standard deviation.
 pub const JUMP_SHARE: f64 = 0.7;
+/// No value lies more spreads than this from its mean. A step is sized for the usual rows, and would throw the
+/// scores of such a row far off. What lies beyond the second number counts in the whitening as if one row in
+/// so many had it. These three are by trial on diamonds, whose sizes have slips of over 40 standard deviations.
+pub const FARTHEST_SPREADS: f64 = 8.0;
+pub const USUAL_SPREADS: f64 = 6.0;
+pub const ROWS_PER_OUTLIER: f64 = 60.0;
 /// A feature that jumps in this share of the rows does so only a dozen times in the columns' sample.
 pub const RARE_JUMPS: f64 = 0.0125;
 

@@ -45,6 +45,31 @@ fn targets_of_any_offset_and_scale_are_learnt_under_a_penalty() {
 }
 
 #[test]
+fn a_few_slips_in_correlated_columns_do_not_upset_the_steps() {
+    let rows =
+        Rows::random(20_000, 8, 2).map(|_, z, _| (1..4).for_each(|j| z[j] = z[0] + z[j] / 30.0));
+    let targets =
+        Vec::from_iter(rows.0.iter().map(|(z, y)| f64::from(z[0] + z[4] * z[5] + 0.2 * *y as f32)));
+    let slipped =
+        rows.clone().map(|at, z, _| z[1 + at % 2] += if at % 9999 == 5 { 30.0 } else { 0.0 });
+    let [clean, upset] = [rows, slipped].map(|rows| {
+        let data = with_targets(&rows.dense(), targets.clone());
+        let epochs = options(|options| options.epochs = Some(4.0));
+        left(
+            &Device::cpu()
+                .upload(&data)
+                .unwrap()
+                .training()
+                .network(&[64; 3])
+                .options(epochs)
+                .fit()
+                .unwrap(),
+        )
+    });
+    assert!(upset < 1.5 * clean, "{upset} {clean}");
+}
+
+#[test]
 fn a_log_link_learns_any_scale_with_an_exposure() {
     let (plain, scores) = saddle(1000);
     let offsets = Vec::from_iter((0..1000).map(|row| 9.0 + f64::from(row % 5) / 2.0));

@@ -110,6 +110,7 @@ fn score_of_share(loss: Loss, share: f64) -> f64 {
 /// A spread is the standard deviation, unless a feature seldom leaves its mean. That of a rare 0/1
 /// feature is so small that the few rows with a 1 would swamp the network. So a spread is also at
 /// least a share of the variance over the mean absolute deviation, which is then half the jump.
+/// And it is wide enough that no outlier lies too many spreads out.
 fn squared_spreads(objective: &Objective<'_>) -> Result<Vec<f64>> {
     let (site, squares, features) =
         (objective.site, &objective.summary.squares, objective.shape.features);
@@ -134,7 +135,8 @@ fn squared_spreads(objective: &Objective<'_>) -> Result<Vec<f64>> {
         let farthest = f64::from(objective.summary.magnitudes[j]) - squares.mean(j).abs();
         let rarity = 1.0 / (1.0 + (share_of_rows / tuning::RARE_JUMPS).powi(2));
         let half_jump = seen.max(rarity * farthest / 2.0);
-        variance.max((tuning::JUMP_SHARE * half_jump).powi(2))
+        let of_outliers = if variance > 0.0 { farthest / tuning::FARTHEST_SPREADS } else { 0.0 };
+        variance.max(of_outliers.max(tuning::JUMP_SHARE * half_jump).powi(2))
     };
     Ok((0..features).map(of_feature).collect())
 }

@@ -105,6 +105,9 @@ pub(super) fn standardised(
 struct Rows<'a> {
     objective: Network<'a>,
     z: Mat<f32>,
+    /// What is added to each feature's mean square for its outliers. The sample may well miss them, and they
+    /// leave the directions that the other rows keep to, where whitening would magnify them.
+    outliers: Vec<f64>,
 }
 
 impl<'a> Rows<'a> {
@@ -124,11 +127,17 @@ impl<'a> Rows<'a> {
                 column[j] += (scale * standardiser.column(j).0 * value) as f32;
             }
         }
-        Self { objective, z }
+        let outliers = |j: usize| {
+            let (gain, offset) = standardiser.column(j);
+            let farthest = f64::from(objective.summary.magnitudes[j]) * gain - offset.abs();
+            (farthest.powi(2) - tuning::USUAL_SPREADS.powi(2)).max(0.0) / tuning::ROWS_PER_OUTLIER
+        };
+        Self { objective, z, outliers: (0..features).map(outliers).collect() }
     }
 
     fn trace(&self) -> Result<f64> {
-        self.objective.total(self.z.squared_norm_l2().into())
+        Ok(self.objective.total(self.z.squared_norm_l2().into())?
+            + self.outliers.iter().sum::<f64>())
     }
 
     /// The mean square times a matrix.
@@ -141,7 +150,9 @@ impl<'a> Rows<'a> {
         let mut sums =
             Vec::from_iter(single.col_iter().flat_map(|c| c.iter()).map(|&s| f64::from(s)));
         self.objective.site.group.sum(&mut sums)?;
-        Ok(MatRef::from_column_major_slice(&sums, order, rank).to_owned())
+        Ok(Mat::from_fn(order, rank, |i, j| {
+            sums[j * order + i] + self.outliers[i] * matrix[(i, j)]
+        }))
     }
 
     /// So many directions of the greatest variance, and the variance along each, by subspace iteration

@@ -128,7 +128,7 @@ fn every_problem_and_method_works() {
     for (classes, flags) in [
         (3, "--class-weight balanced --standardize"),
         (2, "--problem nls --lambda 1e-4"),
-        (2, "--problem mlp --hidden 1 --lambda 1e-3"),
+        (2, "--problem mlp --hidden 1 --lambda 1e-3 --validation-fraction 0"),
         (2, "--method astr-paper"),
         (2, "--method svrg --step-size 1 --batch-size 200"),
     ] {

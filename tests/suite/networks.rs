@@ -190,7 +190,7 @@ fn the_command_stops_early_unless_told_how_far_to_go() {
 #[test]
 fn no_warning_advises_a_longer_run_to_a_network_that_may_overfit() {
     let folder = Folder::with(&[("rows", &Rows::random(400, 40, 2).libsvm())]);
-    for flags in ["--max-passes 40", "--max-passes 22 --validation-fraction 0.2"] {
+    for flags in ["--max-passes 40", "--max-passes 44 --validation-fraction 0.2"] {
         let fit = folder.json(&format!("astr train rows --hidden 32,32 {flags}"));
         let warnings = fit["warnings"].to_string();
         assert!(warnings.contains("max_passes") && !warnings.contains("raise"), "{fit}");

@@ -216,16 +216,21 @@ fn a_test_file_shows_the_label_and_may_spell_it_otherwise() {
 
 #[test]
 fn numbers_that_hardly_repeat_are_no_classes() {
-    let table = |classes: usize, each: usize| {
-        let row = |row: usize| format!("{}.5,{}\n", row % 7, 1000 + row / each * 37);
+    let table = |classes: usize, each: usize, step: usize| {
+        let row = |row: usize| format!("{}.5,{}\n", row % 7, 1000 + row / each * step);
         format!("x,target\n{}", String::from_iter((0..classes * each).map(row)))
     };
     let folder = Folder::with(&[
-        ("prices", &table(30, 2)),
-        ("codes", &table(101, 3)),
-        ("lone", &(table(2, 5) + "1,7\n")),
+        ("prices", &table(30, 2, 37)),
+        ("repeated-prices", &table(101, 3, 37)),
+        ("codes", &table(101, 3, 1)),
+        ("lone", &(table(2, 5, 37) + "1,7\n")),
     ]);
-    assert!(folder.run("astr train prices", 0).1.contains("so this is a regression"));
+    for prices in ["prices", "repeated-prices"] {
+        assert!(
+            folder.run(&format!("astr train {prices}"), 0).1.contains("so this is a regression")
+        );
+    }
     assert_eq!(folder.json("astr train prices --problem softmax")["warnings"], json!([]));
     assert!(folder.json("astr train codes")["warnings"][0].as_str().unwrap().contains("poisson"));
     assert!(
@@ -305,7 +310,7 @@ fn a_model_without_means_reads_its_files_as_before_and_predict_advises_only_its_
     assert_eq!(folder.run("astr predict new empty-row", 0).0.lines().count(), 3);
     for line in ["old gap", "old word", "new word", "new short"] {
         let error = folder.run(&format!("astr predict {line}"), 1).1;
-        assert!(error.contains(":3: ") && !error.contains("--"), "{error}");
+        assert!(error.contains(":3: ") && !error.replace("--na ", "").contains("--"), "{error}");
     }
 }
 

@@ -81,7 +81,8 @@ fn labels_are_sorted_and_merged_whatever_the_row_order() {
         String::from_iter((0..500).map(|row| format!("{row}.25 1:1\n"))),
         &["regression"],
     );
-    assert_refused(format!("{CLEAN}7.75,6,Total\n"), &["Total"]);
+    assert_refused(format!("{CLEAN}9,5,Total\n"), &["Total"]);
+    assert_eq!(content(&parsed(format!("{CLEAN}7.75,6,Total\n"))), clean());
 }
 
 #[test]

@@ -1,5 +1,8 @@
 //! The `astr` command.
 
+#[global_allocator]
+static ALLOCATOR: astr::cli::Allocator = astr::cli::Allocator;
+
 fn main() -> std::process::ExitCode {
     // Without a desktop, Mesa's layer that orders the GPUs prints an error as it looks for one. Unless
     // a GPU is chosen through that layer, it has nothing to do, so it is turned off.

@@ -315,6 +315,10 @@ impl<'a> Training<'a> {
 
     fn model(&self, objective: &Objective<'_>, x: &[f64]) -> Model {
         let (data, parameters) = (self.resident.data, objective.to_model(x));
+        if self.class.is_some() {
+            // Only the weights of one class's fit are used, and there may be thousands of such fits.
+            return Model::new(objective.shape.clone(), Vec::new(), Default::default(), parameters);
+        }
         Model::new(
             objective.shape.clone(),
             data.labels().classes().into(),

@@ -107,11 +107,6 @@ impl ProblemArgs {
         !self.hidden.is_empty() || self.problem == Some(Problem::Mlp)
     }
 
-    /// Whether it is left to the data to say if the label holds classes.
-    pub fn leaves_label_open(&self) -> bool {
-        self.problem.is_none()
-    }
-
     pub fn idle_flags(&self) -> Vec<String> {
         let is_idle = self.activation.is_some() && !self.is_network();
         idle([(is_idle, "--activation", "the model is linear; --hidden makes it a network")])

@@ -93,6 +93,10 @@ impl Listener for Spinner {
     fn notice(&self, message: String) {
         self.0.suspend(|| notice(message));
     }
+
+    fn warning(&self, message: String) {
+        self.0.suspend(|| warning(message));
+    }
 }
 
 /// A count with commas between its thousands.

@@ -1,5 +1,6 @@
 //! The `astr` command. This module is not part of the library's interface.
 
+mod allocator;
 mod arguments;
 mod compare;
 mod console;
@@ -22,6 +23,7 @@ mod train;
 
 use std::process::ExitCode;
 
+pub use allocator::Allocator;
 use clap::{CommandFactory, Parser, Subcommand};
 #[cfg(feature = "mpi")]
 use ranks::run as run_ranks;

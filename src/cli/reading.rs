@@ -1,14 +1,15 @@
 //! The flags that say how data are read, and the reading itself.
 
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use clap::Args;
 
 use super::console::{self, Spinner, idle};
+use crate::core::locked;
 use crate::data::Domain;
-use crate::data::labels::as_number;
 use crate::data::named::{Cache, Split};
-use crate::data::read::{self, Like, Request};
+use crate::data::read::{self, Like, Listener, Request};
 use crate::data::spec::DataSpec;
 use crate::{Baseline, Column, Dataset, Error, LabelKind, ReadOptions, Result};
 
@@ -61,13 +62,25 @@ pub struct ReadArgs {
     /// Whether a table has a header [default: told from the table]
     #[arg(long, value_parser = ["yes", "no"])]
     header: Option<String>,
+    /// The line of a table's header, from 1; all above it is skipped
+    #[arg(long, value_name = "LINE", conflicts_with = "header", value_parser = clap::value_parser!(u64).range(1..))]
+    header_row: Option<u64>,
+    /// Skip this many lines at the end of a table
+    #[arg(long, value_name = "LINES", value_parser = clap::value_parser!(u32).range(..=1_000_000))]
+    skip_footer: Option<u32>,
+    /// A word or a number that stands for a gap, such as unknown or -999; may be repeated
+    #[arg(long, value_name = "WORD", allow_hyphen_values = true)]
+    na: Vec<String>,
+    /// The encoding of text, such as windows-1251 or shift_jis [default: UTF-8, UTF-16 or else Windows-1252]
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
     /// What stands between a table's cells: a character, tab or space [default: told from the table]
     #[arg(long, value_name = "CHAR", value_parser = delimiter)]
     delimiter: Option<char>,
     /// The decimal mark of a table [default: told from the table]
     #[arg(long, value_parser = ["point", "comma"])]
     decimal: Option<String>,
-    /// The sheet of a workbook, by name or by number from 1 [default: the first with cells]
+    /// The sheet of a workbook, by name or by number from 1 [default: the first with a table]
     #[arg(long)]
     sheet: Option<String>,
     /// The first index in LIBSVM text [default: as in training, else told from the file]
@@ -85,6 +98,8 @@ impl ReadArgs {
             offset: self.offset_column.clone(),
             exposure: self.exposure_column.clone(),
             drop: self.drop.clone(),
+            // Of a test file, such lines are skipped only if they could be no rows.
+            skip_footer: self.skip_footer.unwrap_or(0) as usize,
             ..self.spelling()
         }
     }
@@ -93,6 +108,9 @@ impl ReadArgs {
     fn spelling(&self) -> ReadOptions {
         ReadOptions {
             header: self.header.as_ref().map(|header| header == "yes"),
+            header_row: self.header_row,
+            na: self.na.clone(),
+            encoding: self.encoding.clone(),
             delimiter: self.delimiter,
             decimal_comma: self.decimal.as_ref().map(|mark| mark == "comma"),
             sheet: self.sheet.clone(),
@@ -162,25 +180,27 @@ impl DataArgs {
         self.read.spec(&self.data, Split::Train)
     }
 
-    /// Calls `read` with the request for the training data.
+    /// Calls `read` with the request for the training data, and also returns the warnings.
     pub fn with_request<T>(
         &self,
         spec: &DataSpec,
         (options, purpose): (&ReadOptions, &Purpose),
-        read: impl FnOnce(&Request<'_>) -> T,
-    ) -> T {
+        read: impl FnOnce(&Request<'_>) -> Result<T>,
+    ) -> Result<(T, Vec<String>)> {
         // A pipe could not be read a second time.
         let telling = |test: &&PathBuf| test.is_file() && !self.names_label();
         let test = self.test.as_ref().filter(telling);
         let names = test.and_then(|test| read::column_names(test, &self.read.spelling()));
-        let spinner = Spinner::new(format!("Reading {spec}"));
+        let listener = Doubting(Spinner::new(format!("Reading {spec}")), Mutex::default());
         let (domain, baseline_of_reals) = (purpose.domain, Some(purpose.baselines[1]));
-        read(&Request {
+        let data = read(&Request {
             test_columns: names.as_deref(),
             domain,
             baseline_of_reals,
-            ..Request::new(options, &spinner)
-        })
+            ..Request::new(options, &listener)
+        });
+        let warnings = std::mem::take(&mut *locked(&listener.1));
+        data.map(|data| (data, warnings))
     }
 
     fn names_label(&self) -> bool {
@@ -258,7 +278,11 @@ impl DataArgs {
             (!is_table && self.test.is_none(), is_table && self.test.is_none());
         let reason = "the data are no table";
         idle([
-            (label.is_some() && none_is_table, "--label", reason),
+            (
+                label.is_some() && none_is_table && data.schema.label_column.is_none(),
+                "--label",
+                reason,
+            ),
             (header.is_some() && none_is_table, "--header", reason),
             (decimal.is_some() && none_is_table, "--decimal", reason),
             (self.exact_text && !is_table, "--exact-text", reason),
@@ -268,14 +292,19 @@ impl DataArgs {
     }
 }
 
-/// A warning about very many classes that are numbers.
-pub fn doubt_classes(classes: &[String]) -> Option<String> {
-    const MANY: usize = 100;
-    let count = classes.len();
-    (count > MANY && classes.iter().all(|class| as_number(class).is_some())).then(|| {
-        format!(
-            "the label's {count} distinct numbers were taken for classes; if they are amounts or \
-             counts, pass --problem linear or poisson"
-        )
-    })
+/// Keeps the reader's warnings for the result.
+struct Doubting(Spinner, Mutex<Vec<String>>);
+
+impl Listener for Doubting {
+    fn progress(&self, done: u64, total: Option<u64>) {
+        self.0.progress(done, total);
+    }
+
+    fn notice(&self, notice: String) {
+        self.0.notice(notice);
+    }
+
+    fn warning(&self, warning: String) {
+        locked(&self.1).push(warning);
+    }
 }

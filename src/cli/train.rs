@@ -12,7 +12,7 @@ use super::interrupt;
 use super::job::Job;
 use super::limits::LimitArgs;
 use super::method::MethodArgs;
-use super::reading::{DataArgs, doubt_classes};
+use super::reading::DataArgs;
 use super::report::{self, Outcome};
 use super::search::SearchArgs;
 use super::stopping::StoppingArgs;
@@ -144,12 +144,10 @@ impl Train {
             weights_file: self.weights.clone(),
             ..self.data.options(&purpose)
         };
-        let data = self
+        let (data, doubts) = self
             .data
             .with_request(&spec, (&options, &purpose), |request| job.load(&spec, request))?;
         let load_seconds = loading.elapsed().as_secs_f64();
-        let doubt =
-            doubt_classes(data.labels().classes()).filter(|_| self.problem.leaves_label_open());
         let own_test = spec
             .test_split()
             .filter(|_| matches!(spec, DataSpec::Named(..)) && self.test_fraction.is_none());
@@ -196,7 +194,7 @@ impl Train {
         if self.output.is_for_liblinear() {
             liblinear_labels(&shape, data.labels().classes())?;
             ensure!(
-                data.schema.format_version() == 1,
+                data.schema.is_plain(),
                 "LIBLINEAR's format cannot hold a table's factors, dates or gaps; save the model as JSON"
             );
         }
@@ -208,7 +206,7 @@ impl Train {
             self.search.choose(training, &self.problem, group)?;
         let training = self.output.with_checkpoint(training, job.leads());
         let idle_flags = self.idle_flags(&training)?;
-        let doubts = Vec::from_iter(doubt.into_iter().chain(idle_flags).chain(notices));
+        let doubts = Vec::from_iter(doubts.into_iter().chain(idle_flags).chain(notices));
         doubts.iter().filter(|_| job.leads()).for_each(console::warning);
         interrupt::defer();
         let fit = job.fit(&training, &mut self.observer(job.leads()))?;

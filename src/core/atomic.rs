@@ -3,10 +3,24 @@
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use tempfile::TempPath;
 
 use crate::{Error, Result};
+
+/// The temporary files that may still exist.
+static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+/// Removes the temporary files, for a process that must end without unwinding.
+#[cfg(feature = "cli")]
+pub(crate) fn discard_unfinished() {
+    UNFINISHED
+        .try_lock()
+        .iter()
+        .flat_map(|paths| paths.iter())
+        .for_each(|path| _ = fs::remove_file(path));
+}
 
 /// Writes go to a temporary file beside the target, which takes its place on [`Self::commit`].
 pub(crate) struct AtomicFile {
@@ -37,6 +51,10 @@ impl AtomicFile {
                 .prefix(".astr-")
                 .make_in(folder_of(&target), |path| File::create_new(path))?;
             let (file, temporary) = temporary.into_parts();
+            let mut unfinished = super::locked(&UNFINISHED);
+            unfinished.retain(|path| path.exists());
+            unfinished.push(temporary.to_path_buf());
+            drop(unfinished);
             if let Some(existing) = existing {
                 keep_owner(&file, &existing);
                 file.set_permissions(existing.permissions())?;

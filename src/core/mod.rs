@@ -6,6 +6,7 @@ pub(crate) mod error;
 pub(crate) mod group;
 pub(crate) mod lanes;
 pub(crate) mod memo;
+pub(crate) mod memory;
 pub(crate) mod outer_products;
 pub(crate) mod real;
 pub(crate) mod sample;

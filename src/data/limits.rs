@@ -17,7 +17,7 @@ pub const TARGET: f64 = 1e100;
 /// The largest size of an offset.
 pub const OFFSET: f64 = 1e30;
 /// The most bytes in a line of text.
-pub const LINE: usize = 1 << 28;
+pub const LINE: usize = 1 << 29;
 /// The most bytes that a compressed file may expand to, for each of its own, past the first GiB.
 /// Real data reach 10 or 20.
 pub const EXPANSION: u64 = 500;

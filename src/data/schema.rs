@@ -11,6 +11,9 @@ pub(crate) struct Schema {
     /// The index of the first feature in LIBSVM text: 0 or 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub index_base: Option<u32>,
+    /// The column of an array that held the labels, counted from 0.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label_column: Option<usize>,
     /// The names of the features, if a table had a header.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub column_names: Option<Vec<String>>,
@@ -22,6 +25,38 @@ pub(crate) struct Schema {
     pub encoding: Option<Encoding>,
     #[serde(default, skip_serializing_if = "Origins::is_empty")]
     pub origins: Origins,
+    /// Models of format versions 1 and 2 may lack this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reading: Option<Reading>,
+}
+
+/// How a table's file was written. Other files for its model are first tried in the same way.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Reading {
+    /// The WHATWG name of its encoding, if that was given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub charset: Option<String>,
+    /// The words that were given for gaps.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub gaps: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sheet: Option<String>,
+    /// For text and workbooks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub text: Option<TextLayout>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TextLayout {
+    pub delimiter: char,
+    /// The lines of the header, counted from 1. The first is the line after the last if there is none.
+    pub header: [u64; 2],
+    /// The length and the CRC-32 of the text up to the end of the header, or else of the first row. A file that
+    /// starts with the same text has its header in the same lines.
+    pub start: (usize, u32),
+    /// The lines that were skipped at the end, as asked.
+    pub footer: usize,
 }
 
 /// Columns are counted from 0. Those not named here give the features.
@@ -36,7 +71,17 @@ pub(crate) struct TableSchema {
 impl Schema {
     /// The lowest version of the model file whose readers understand this schema.
     pub fn format_version(&self) -> u64 {
-        if self.encoding.as_ref().is_none_or(Encoding::is_plain) { 1 } else { 2 }
+        let is_own = |reading: &Reading| reading.charset.is_some() || !reading.gaps.is_empty();
+        match &self.encoding {
+            _ if self.reading.as_ref().is_some_and(is_own) => 3,
+            Some(encoding) if encoding.has_styles() => 3,
+            _ => 1 + u64::from(!self.is_plain()),
+        }
+    }
+
+    /// Whether each feature is a column of bare numbers.
+    pub fn is_plain(&self) -> bool {
+        self.encoding.as_ref().is_none_or(Encoding::is_plain)
     }
 
     /// Whether this can be the schema of a model of so many features.
@@ -45,6 +90,7 @@ impl Schema {
             table.ignored.iter().chain(&table.label).all(|&column| column < table.columns)
         };
         self.index_base.is_none_or(|base| base <= 1)
+            && self.label_column.is_none_or(|column| column <= features)
             && self.column_names.as_ref().is_none_or(|names| names.len() == features)
             && self.table.as_ref().is_none_or(in_table)
             && self.encoding.as_ref().is_none_or(|encoding| encoding.features() == features)

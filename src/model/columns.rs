@@ -42,7 +42,7 @@ impl Model {
         let sources = match_names(&ours, &theirs);
         // Columns that were only renamed stay where they are.
         let in_place = |(at, source): (usize, &Option<usize>)| source.is_none_or(|from| from == at);
-        let plain = self.schema.format_version() == 1 && schema.format_version() == 1;
+        let plain = self.schema.is_plain() && schema.is_plain();
         if ours == theirs
             || plain && ours.len() == theirs.len() && sources.iter().enumerate().all(in_place)
         {

@@ -299,14 +299,26 @@ impl<'a> Objective<'a> {
     /// The mean loss if all rows have these scores, where that depends on their classes alone.
     fn loss_of_scores(&self, scores: &[f64]) -> Option<f64> {
         let (loss, weights) = (self.shape.loss(), &self.summary.class_weights);
-        let of_class = |(class, weight): (usize, &f64)| {
+        let at = |class: usize| {
             let (mut scores, mut curvatures) = (scores.to_vec(), vec![0.0; scores.len()]);
-            weight * loss.row(&mut scores, class as f64, CurvatureKind::Hessian, &mut curvatures)
+            loss.row(&mut scores, class as f64, CurvatureKind::Hessian, &mut curvatures)
         };
         let is_known = !self.summary.has_offsets && !self.shape.has_loss_for_each_score();
-        (self.shape.classes > 0 && is_known).then(|| {
-            weights.iter().enumerate().map(of_class).sum::<f64>() / self.summary.total_weight()
-        })
+        (self.shape.classes > 0 && is_known).then_some(())?;
+        // The classes may be thousands, so their losses are told from those of one or two.
+        let own = match loss.facts().takes {
+            Takes::OneAgainstRest => loss.parameter as usize,
+            _ => (0..scores.len()).max_by(|&a, &b| scores[a].total_cmp(&scores[b])).unwrap_or(0),
+        };
+        let (of_own, of_other) = (at(own), at(usize::from(own == 0)));
+        let of_class = |class: usize| match self.shape.is_softmax() {
+            true => of_own + (scores[own] - scores[class]),
+            false if class == own => of_own,
+            false => of_other,
+        };
+        let total: f64 =
+            weights.iter().enumerate().map(|(class, weight)| weight * of_class(class)).sum();
+        Some(total / self.summary.total_weight())
     }
 
     /// A typical curvature of a row's loss at the start, from which the method's damping is scaled.

@@ -51,7 +51,8 @@ pub(super) fn of_solution(
     {
         return Ok(None);
     }
-    let (names, adrift) = (feature_names(objective.site.data), separation::columns(objective, x)?);
+    let adrift = separation::columns(objective, x)?;
+    let names = if adrift.is_empty() { Vec::new() } else { feature_names(objective.site.data) };
     let names = listed(&Vec::from_iter(adrift.iter().map(|&column| names[column].clone())));
     let rows =
         if shape.classes > 0 { "some rows of a class" } else { "rows whose targets are all 0" };

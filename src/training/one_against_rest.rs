@@ -19,7 +19,7 @@ struct Whole {
 }
 
 impl Training<'_> {
-    /// Each class has all the passes and an even share of the seconds. Work is the mean over the
+    /// Each class has all the passes and an even share of the seconds that are left. Work is the mean over the
     /// classes, so that a pass covers every score, as it does for softmax.
     pub(super) fn fit_each_class(
         &self,
@@ -27,7 +27,7 @@ impl Training<'_> {
         group: &dyn Group,
         observer: Observer<'_>,
     ) -> Result<Fit> {
-        let classes = self.shape()?.classes;
+        let (classes, started) = (self.shape()?.classes, Instant::now());
         let unmoved =
             Self { options: Options { max_passes: 0.0, ..self.options.clone() }, ..self.clone() };
         let at_start = |training: &Self, class: usize, group: &dyn Group| {
@@ -54,7 +54,18 @@ impl Training<'_> {
         }
         for class in (0..classes).filter(|_| !are_together) {
             let mut training = self.of_class(class);
-            training.options.max_seconds /= classes as f64;
+            if self.options.max_seconds.is_finite() {
+                let mut spent = [started.elapsed().as_secs_f64()];
+                group.max(&mut spent)?;
+                training.options.max_seconds =
+                    (self.options.max_seconds - spent[0]) / (classes - class) as f64;
+                if class > 0 && training.options.max_seconds <= 0.0 {
+                    let report = &mut whole.fit.report;
+                    (report.status, report.gap, report.gap_kind) = (Status::MaxSeconds, None, None);
+                    break;
+                }
+                training.options.max_seconds = training.options.max_seconds.max(0.0);
+            }
             let part = training.fit_at(place, group, &mut |progress| {
                 Self::show(&whole, class, progress, observer)
             })?;

@@ -2,6 +2,7 @@
 
 use super::Training;
 use crate::auto::{self, Demand, Route};
+use crate::core::memory::ensure_room;
 use crate::core::tuning::LARGEST_MATRIX;
 use crate::optim::route::{self, Job, Squares};
 use crate::resident::Place;
@@ -9,6 +10,9 @@ use crate::{Method, Result, Sample};
 
 /// The rows from which their mean length is guessed.
 const MEASURED_ROWS: usize = 64;
+
+/// No fit makes do with fewer vectors of its parameters.
+const LEAST_VECTORS: usize = 6;
 
 impl Training<'_> {
     /// Runs a job of about so many `fits` on the GPU that `auto` prefers for it, if any. If that GPU
@@ -18,6 +22,10 @@ impl Training<'_> {
         fits: usize,
         mut job: impl FnMut(&Place<'_>) -> Result<T>,
     ) -> Result<(T, Option<String>)> {
+        let shape = self.shape()?;
+        ensure_room(LEAST_VECTORS * size_of::<f64>() * shape.dimension(), || {
+            format!("a fit of {} parameters", shape.dimension())
+        })?;
         let demand = self.demand(fits)?;
         let failure = match self.preparing(|| self.resident.offloaded(&demand)) {
             Ok(None) => None,

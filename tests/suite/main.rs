@@ -8,6 +8,7 @@ mod command;
 mod fitting;
 mod given;
 mod liblinear;
+mod misreads;
 mod model;
 #[cfg(feature = "mpi")]
 mod mpi;

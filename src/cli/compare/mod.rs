@@ -12,7 +12,7 @@ use rand::SeedableRng;
 
 use super::arguments::{DeviceArgs, ProblemArgs, name_of, positive, set_threads};
 use super::console;
-use super::reading::{DataArgs, doubt_classes};
+use super::reading::DataArgs;
 use super::report::{TRACE_HEADER, cell, trace_row};
 use crate::core::Random;
 use crate::core::atomic::AtomicFile;
@@ -61,13 +61,11 @@ impl Compare {
         let purpose = self.problem.purpose(false, false, false)?;
         let double_precision = self.device.storage == Some(Storage::F64);
         let options = ReadOptions { double_precision, ..self.data.options(&purpose) };
-        let data =
+        let (data, doubts) =
             self.data.with_request(&spec, (&options, &purpose), |request| spec.read(request))?;
-        let doubt =
-            doubt_classes(data.labels().classes()).filter(|_| self.problem.leaves_label_open());
         let idle_flags =
             [self.data.idle_flags(&data), self.problem.idle_flags(), self.device.idle_flags()];
-        doubt.iter().chain(&idle_flags.concat()).for_each(console::warning);
+        doubts.iter().chain(&idle_flags.concat()).for_each(console::warning);
         let test = self.data.read_test(&data, (spec.test_split(), purpose.domain))?;
         let resident =
             self.device.configure(self.device.device.parse::<Device>()?).upload(&data)?;

@@ -1,6 +1,7 @@
 //! The feature matrix, dense or in compressed sparse rows.
 
 pub(crate) mod array;
+mod compress;
 pub(crate) mod doubles;
 mod part;
 

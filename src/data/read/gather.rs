@@ -2,14 +2,15 @@
 
 use std::path::Path;
 
-use super::classes;
-use super::file::{Body, open};
+use super::formats::sidecar::Sidecars;
+use super::formats::{Body, open};
 use super::options::LabelKind;
-use super::recall::Reading;
+use super::recall::FirstReading;
 use super::request::{Request, name_of};
+use super::roles::plan::Contents;
 use super::rows::{Features, Rows};
-use super::settle::{Contents, Raw};
-use super::sidecar::Sidecars;
+use super::settle::Raw;
+use super::settle::classes;
 use crate::core::ensure;
 use crate::data::limits;
 use crate::data::table::{Cells, Wish, Words, describe, too_many_levels};
@@ -38,11 +39,11 @@ fn check_limits(rows: &Rows, contents: &Contents, kind: LabelKind) -> Result<()>
 pub(crate) fn read_raw(path: &Path, request: &Request<'_>) -> Result<Raw> {
     let read = || {
         let mut sidecars = Sidecars::read(request)?;
-        let (input, reading) = Reading::open(path, request)?;
+        let (input, reading) = FirstReading::open(path, request)?;
         let (body, contents) = open(input, request, &mut sidecars)?;
         if let Body::Whole(rows) = body {
             return Ok(Raw {
-                recall: reading.filter(|_| !rows.is_single).map(Reading::backer),
+                recall: reading.filter(|_| !rows.is_single).map(FirstReading::backer),
                 rows: *rows,
                 contents,
             });
@@ -65,7 +66,7 @@ pub(crate) fn read_raw(path: &Path, request: &Request<'_>) -> Result<Raw> {
         sidecars.attach(&mut rows, 0..count).map(|()| Raw {
             rows,
             contents,
-            recall: reading.map(Reading::backer),
+            recall: reading.map(FirstReading::backer),
         })
     };
     read().map_err(|error| error.in_file(&name_of(path)))
@@ -80,7 +81,8 @@ pub(crate) fn stream(
 ) -> Result<()> {
     let mut read = || {
         let mut sidecars = Sidecars::read(request)?;
-        let (body, contents) = open(super::input::Input::open(path)?, request, &mut sidecars)?;
+        let (body, contents) =
+            open(super::bytes::input::Input::open(path)?, request, &mut sidecars)?;
         let encoding = contents.encoding(request.like);
         let mut settler = super::settle::Settler::new(&contents, encoding.as_deref(), request);
         let (mut count, mut empty_rows) = (0, 0);

@@ -1,45 +1,33 @@
 //! Readers for data files. The format and any compression are told by content.
 //!
-//! `file` tells the format, whose reader gives `rows` as they were written. For a table, `roles`
-//! first makes a `plan` of what each column is for. `settle` then makes features and classes of the
-//! rows. They are rounded to `f32`, and `recall` reads the file again for a fit that needs more.
+//! A file goes through stages, each in a folder: `bytes`, `cells`, `layout`, `roles` and `settle`. The last has
+//! [the table encoder](super::table) tell the columns' types and make features of them. Each of the `formats` gives
+//! cells and any declared types. Features are rounded to `f32`, and `recall` reads the file again for a fit that
+//! needs more.
 
-mod arff;
-mod array;
-pub(crate) mod cache;
-mod classes;
-mod csv;
-mod file;
+mod bytes;
+mod cells;
+mod formats;
 mod gather;
-mod input;
-mod label;
 mod layout;
-mod libsvm;
 mod lookup;
-mod number;
-mod offsets;
 mod options;
-mod parquet;
-mod plan;
-mod preview;
-mod reals;
 mod recall;
 mod request;
 mod roles;
 mod rows;
 mod settle;
-mod sidecar;
 #[cfg(test)]
 mod tests;
-mod text;
-mod unpack;
-mod xlsx;
 
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
+#[cfg(feature = "mpi")]
+pub(crate) use self::bytes::blocks::scan;
+pub(crate) use formats::cache;
 #[cfg(feature = "cli")]
-pub(crate) use file::column_names;
+pub(crate) use formats::column_names;
 pub(crate) use gather::read_raw;
 #[cfg(feature = "cli")]
 pub(crate) use gather::stream;
@@ -53,8 +41,6 @@ pub(crate) use request::{Like, Request, name_of};
 pub(crate) use settle::Raw;
 #[cfg(feature = "cli")]
 pub(crate) use settle::{Batch, Settled};
-#[cfg(feature = "mpi")]
-pub(crate) use text::scan;
 
 use super::peers::NoPeers;
 use crate::{Dataset, Result};

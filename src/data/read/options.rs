@@ -42,6 +42,14 @@ pub struct ReadOptions {
     pub refuse_missing: bool,
     /// Whether a table has a header.
     pub header: Option<bool>,
+    /// The line of a table's header, counted from 1. All above it is skipped.
+    pub header_row: Option<u64>,
+    /// The lines to skip at the end of a table.
+    pub skip_footer: usize,
+    /// More words that stand for a gap in a table, such as `-999` or `unknown`. A model remembers them.
+    pub na: Vec<String>,
+    /// The encoding of text, by its WHATWG name, such as `windows-1251`. A model remembers it.
+    pub encoding: Option<String>,
     /// Whether the numbers of a table have a decimal comma.
     pub decimal_comma: Option<bool>,
     /// The character between the cells of a table. A space stands for any run of blanks.
@@ -64,7 +72,8 @@ pub enum LabelKind {
     Classes,
     /// Real targets.
     Numbers,
-    /// Real targets if they are over 20 numbers that have fractions or hardly repeat, and else classes.
+    /// Real targets if they are over 20 distinct numbers that do not look like codes, and else classes. The
+    /// declaration of an ARFF file decides.
     Either,
 }
 

@@ -3,16 +3,17 @@
 //! Keeping them from the first reading would triple the memory of every fit, and few fits need them.
 
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use super::file;
-use super::input::Input;
+use super::bytes::input::Input;
+use super::formats;
+use super::formats::sidecar::Sidecars;
 use super::options::ReadOptions;
 use super::request::{Like, Request, Share};
+use super::roles::plan::Contents;
 use super::rows::Features;
-use super::settle::{Backer, Contents, Settler};
-use super::sidecar::Sidecars;
+use super::settle::{Backer, Settler};
 use crate::core::ensure;
 use crate::data::Schema;
 use crate::data::doubles::{Recall, Source};
@@ -21,10 +22,12 @@ use crate::data::table::{Encoding, Kept};
 use crate::{Error, Matrix, Result};
 
 /// A file, and how it was read the first time.
-pub(super) struct Reading {
+pub(super) struct FirstReading {
     name: String,
     /// Its handles share one position, so one thread reads at a time.
     file: Mutex<Option<File>>,
+    /// In place of the file.
+    folder: Option<PathBuf>,
     options: ReadOptions,
     /// The parts of [`Like`].
     like: Option<(Schema, usize, Option<Vec<String>>)>,
@@ -34,24 +37,30 @@ pub(super) struct Reading {
 
 /// A reading, and what came of it.
 struct Settlement {
-    reading: Reading,
+    reading: FirstReading,
     matrix: Matrix<'static>,
     schema: Schema,
     keep: Kept,
 }
 
-impl Reading {
+impl FirstReading {
     /// Opens a file, and remembers how unless its doubles are kept anyway.
     pub fn open(path: &Path, request: &Request<'_>) -> Result<(Input, Option<Self>)> {
         if request.options.double_precision {
             return Ok((Input::open(path)?, None));
         }
-        let (input, file) = Input::open_for_twice(path)?;
+        let folder = path.is_dir().then(|| std::path::absolute(path).unwrap_or(path.into()));
+        let (input, file) = if folder.is_some() {
+            (Input::open(path)?, None)
+        } else {
+            Input::open_for_twice(path)?
+        };
         let own =
             |like: Like<'_>| (like.schema.clone(), like.features, like.classes.map(Vec::from));
         let reading = Self {
             name: input.name.clone(),
             file: file.into(),
+            folder,
             options: ReadOptions { double_precision: true, ..request.options.clone() },
             like: request.like.map(own),
             share: request.share,
@@ -92,7 +101,10 @@ impl Settlement {
         let Self { reading, matrix, schema, keep } = self;
         let file = crate::core::locked(&reading.file);
         let no_copy = || Error::Invalid("there was no room for a temporary copy".into());
-        let input = Input::reopen(&reading.name, file.as_ref().ok_or_else(no_copy)?)?;
+        let input = match &reading.folder {
+            Some(folder) => Input::open(folder)?,
+            None => Input::reopen(&reading.name, file.as_ref().ok_or_else(no_copy)?)?,
+        };
         let unheard = Mutex::default();
         let first = Request {
             like: reading.like.as_ref().map(|(schema, features, classes)| Like {
@@ -104,7 +116,7 @@ impl Settlement {
             test_columns: reading.test_columns.as_deref(),
             ..Request::new(&reading.options, &unheard)
         };
-        let (body, mut contents) = file::open(input, &first, &mut Sidecars::default())?;
+        let (body, mut contents) = formats::open(input, &first, &mut Sidecars::default())?;
 
         // The rows now follow what the first reading learned, as they would for its model.
         match &mut contents {

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use super::options::{LabelKind, ReadOptions};
+use crate::data::schema::Reading;
 use crate::data::table::Caller;
 use crate::data::{Baseline, Domain, Schema};
 
@@ -15,6 +16,11 @@ pub(crate) trait Listener: Sync {
 
     /// A choice that a person should know of.
     fn notice(&self, notice: String);
+
+    /// A doubt that may well spoil the fit.
+    fn warning(&self, warning: String) {
+        self.notice(warning);
+    }
 }
 
 impl Listener for Mutex<Vec<String>> {
@@ -103,6 +109,22 @@ impl<'a> Request<'a> {
             Some(_) => LabelKind::Classes,
             None => self.options.label_kind,
         }
+    }
+
+    /// How the training file of the model was read, if the rows are for one that remembers.
+    pub fn reading(&self) -> Option<&'a Reading> {
+        self.like?.schema.reading.as_ref()
+    }
+
+    /// Whether the rows are for a model that is older than some of the rules, and so must do without them.
+    pub fn is_for_old_model(&self) -> bool {
+        self.like.is_some() && self.reading().is_none()
+    }
+
+    /// The words for gaps that were given, now or in training.
+    pub fn gap_words(&self) -> Vec<String> {
+        let remembered = self.reading().into_iter().flat_map(|reading| &reading.gaps);
+        self.options.na.iter().chain(remembered).map(|word| word.trim().into()).collect()
     }
 
     pub fn caller(&self) -> Caller {

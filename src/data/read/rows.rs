@@ -6,9 +6,9 @@ use crate::data::table::{Kept, Table, Word, Words};
 use crate::{Matrix, Result};
 
 /// A column's value in each row, in full precision.
-pub(super) type Exact = Vec<f64>;
+pub type Exact = Vec<f64>;
 
-pub(super) struct Rows {
+pub struct Rows {
     pub count: usize,
     pub features: Features,
     /// These two are `None` while a table still holds them. A weight of NaN is a gap.
@@ -18,13 +18,21 @@ pub(super) struct Rows {
     pub exact: Vec<(usize, Exact)>,
     /// Whether the file holds its features in a type that `f32` has room for.
     pub is_single: bool,
-    /// Whether the last row is called a total.
-    pub ends_in_total: bool,
+    /// The rows that are named like totals in a cell that is not kept as text.
+    pub signs: Vec<(usize, Sign)>,
     /// Rows of bare delimiters that were passed over.
     pub empty_rows: usize,
 }
 
-pub(super) enum Features {
+/// Where a reader has met the name of a total that the table does not show.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sign {
+    /// It stands where the other rows have a number, so this row is none of them.
+    AmongNumbers,
+    Name,
+}
+
+pub enum Features {
     /// Used as it is.
     Settled(Matrix<'static>),
     Dense {
@@ -37,7 +45,7 @@ pub(super) enum Features {
 
 /// Sparse rows, with their indices as they were written.
 #[derive(Default)]
-pub(super) struct Sparse {
+pub struct Sparse {
     pub ends: Vec<u64>,
     pub indices: Vec<u32>,
     pub values: Vec<f32>,
@@ -109,7 +117,7 @@ impl Rows {
             labels: None,
             weights: None,
             exact: Vec::new(),
-            ends_in_total: false,
+            signs: Vec::new(),
             empty_rows: 0,
         }
     }
@@ -129,8 +137,8 @@ impl Rows {
         }
         self.labels.iter_mut().zip(&other.labels).for_each(|(ours, theirs)| ours.append(theirs));
         self.exact.iter_mut().zip(other.exact).for_each(|(ours, theirs)| ours.1.extend(theirs.1));
+        self.signs.extend(other.signs.iter().map(|&(row, sign)| (self.count + row, sign)));
         self.count += other.count;
-        self.ends_in_total = if other.count > 0 { other.ends_in_total } else { self.ends_in_total };
         Ok(())
     }
 }

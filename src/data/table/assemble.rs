@@ -34,6 +34,8 @@ pub(super) enum Values<'a> {
     /// A position in each row of the grid.
     Singles(usize),
     Doubles(&'a [f64]),
+    /// The rows that are not zero, with their numbers. Such a column has no origin.
+    Sparse(&'a [(usize, f64)]),
 }
 
 /// Counts of a grid's cells.
@@ -61,10 +63,12 @@ pub(super) fn is_dense(
     features: usize,
     peers: &impl Peers,
 ) -> Result<bool> {
-    let in_grid =
-        |input: &&Entries<'_>| matches!(input, Entries::Number { values: Values::Singles(_), .. });
-    let others = inputs.len() - inputs.iter().filter(in_grid).count();
-    let nonzeros = peers.total(counts.nonzeros + table.rows * others)?;
+    let outside_grid = |input: &Entries<'_>| match input {
+        Entries::Number { values: Values::Singles(_), .. } => 0,
+        Entries::Number { values: Values::Sparse(entries), .. } => entries.len(),
+        _ => table.rows,
+    };
+    let nonzeros = peers.total(counts.nonzeros + inputs.iter().map(outside_grid).sum::<usize>())?;
     Ok(suits_dense(nonzeros, peers.total(table.rows)?, features))
 }
 
@@ -87,17 +91,29 @@ fn each_entry(
     for input in inputs {
         match *input {
             Entries::Number { ref values, feature, origin, fill, marked } => {
-                for (at, row) in rows.clone().enumerate() {
-                    let value = match *values {
-                        Values::Singles(slot) => f64::from(table.grid[row * table.width + slot]),
-                        Values::Doubles(values) => values[row],
-                    };
+                let mut number = |at: usize, value: f64| {
                     let value = (value - origin) as f32;
                     if value.is_nan() {
                         visit(at, feature, fill as f32);
                         marked.then(|| visit(at, feature + 1, 1.0));
                     } else if value != 0.0 || origin != 0.0 {
                         visit(at, feature, value);
+                    }
+                };
+                let each_row = rows.clone().enumerate();
+                match *values {
+                    Values::Singles(slot) => each_row.for_each(|(at, row)| {
+                        number(at, table.grid[row * table.width + slot].into())
+                    }),
+                    Values::Doubles(values) => {
+                        each_row.for_each(|(at, row)| number(at, values[row]))
+                    }
+                    Values::Sparse(entries) => {
+                        let [first, end] = [rows.start, rows.end]
+                            .map(|row| entries.partition_point(|entry| entry.0 < row));
+                        entries[first..end]
+                            .iter()
+                            .for_each(|&(row, value)| number(row - rows.start, value));
                     }
                 }
             }
@@ -110,8 +126,12 @@ fn each_entry(
     }
 }
 
-fn rows_per_part(inputs: &[Entries<'_>]) -> usize {
-    (PART / inputs.len().max(1)).max(16)
+/// Each part has to look for its place in every sparse column, so with those there are few parts.
+fn rows_per_part(table: &Table, inputs: &[Entries<'_>]) -> usize {
+    let has_sparse = inputs
+        .iter()
+        .any(|input| matches!(input, Entries::Number { values: Values::Sparse(_), .. }));
+    (PART / inputs.len().max(1)).max(16).max(if has_sparse { table.rows / 16 } else { 0 })
 }
 
 pub(super) fn dense(
@@ -119,7 +139,7 @@ pub(super) fn dense(
     inputs: &[Entries<'_>],
     features: usize,
 ) -> Result<Matrix<'static>> {
-    let (mut values, step) = (vec![0.0; table.rows * features], rows_per_part(inputs));
+    let (mut values, step) = (vec![0.0; table.rows * features], rows_per_part(table, inputs));
     values.par_chunks_mut(step * features).enumerate().for_each(|(part, out)| {
         let rows = part * step..part * step + out.len() / features;
         each_entry(table, inputs, rows, |at, feature, value| {
@@ -134,7 +154,7 @@ pub(super) fn sparse(
     inputs: &[Entries<'_>],
     features: usize,
 ) -> Result<Matrix<'static>> {
-    let (mut offsets, step) = (vec![0u64; table.rows + 1], rows_per_part(inputs));
+    let (mut offsets, step) = (vec![0u64; table.rows + 1], rows_per_part(table, inputs));
     offsets[1..].par_chunks_mut(step).enumerate().for_each(|(part, counts)| {
         each_entry(table, inputs, part * step..part * step + counts.len(), |at, _, _| {
             counts[at] += 1
@@ -168,14 +188,19 @@ pub(super) fn sparse(
 pub(super) fn with_doubles(matrix: Matrix<'static>, inputs: &[Entries<'_>]) -> Matrix<'static> {
     let mut sources = vec![None; matrix.columns()];
     for input in inputs {
-        if let Entries::Number { values: Values::Doubles(values), feature, origin, fill, .. } =
-            *input
-        {
+        if let Entries::Number { ref values, feature, origin, fill, .. } = *input {
             sources[feature as usize] = Some((values, origin, fill));
         }
     }
     matrix.with_doubles_from(|row, feature| {
         let (values, origin, fill) = sources[feature]?;
-        Some(if values[row].is_nan() { fill } else { values[row] - origin })
+        let value = match *values {
+            Values::Singles(_) => return None,
+            Values::Doubles(values) => values[row],
+            Values::Sparse(entries) => {
+                entries[entries.binary_search_by_key(&row, |entry| entry.0).ok()?].1
+            }
+        };
+        Some(if value.is_nan() { fill } else { value - origin })
     })
 }

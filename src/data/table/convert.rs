@@ -20,7 +20,7 @@ pub(super) struct Subject<'a> {
 }
 
 impl Subject<'_> {
-    fn refuse(self, table: &Table, row: usize, flaw: Flaw, cell: &str) -> Error {
+    pub fn refuse(self, table: &Table, row: usize, flaw: Flaw, cell: &str) -> Error {
         table.places.fault(row, self.rules.caller.explain(flaw, cell, self.column, self.name))
     }
 

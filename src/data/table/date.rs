@@ -78,9 +78,21 @@ pub(crate) fn days_of(year: i32, month: u32, day: u32) -> Option<f64> {
     Some(date.signed_duration_since(DateTime::UNIX_EPOCH.date_naive()).num_days() as f64)
 }
 
+/// As in POSIX, two digits stand for 1969 to 2068.
+pub(crate) fn full_year(short: u32) -> u32 {
+    short + if short < 69 { 2000 } else { 1900 }
+}
+
+/// Whether a cell that is a date has a year of two digits.
+pub(super) fn has_short_year(text: &str) -> bool {
+    let date = text
+        .split_once(':')
+        .map_or(text, |(start, _)| start.trim_end_matches(|c: char| c.is_ascii_digit()));
+    !date.is_empty() && date.split(|c: char| !c.is_ascii_digit()).all(|digits| digits.len() < 4)
+}
+
 fn days(year: &str, month: Option<u32>, day: &str) -> Option<f64> {
-    // As in POSIX, two digits stand for 1969 to 2068.
-    let short = || number(year, 2..=2).map(|year| year + if year < 69 { 2000 } else { 1900 });
+    let short = || number(year, 2..=2).map(full_year);
     let ordinal = ["st", "nd", "rd", "th"].iter().find_map(|end| day.strip_suffix(end));
     days_of(
         number(year, 4..=4).or_else(short)? as i32,

@@ -60,6 +60,9 @@ impl<'a> Encoder<'a> {
     /// The features of the rows to `keep`. The rules may add to those that are left out.
     pub fn encode(&mut self, mut table: Table, keep: &mut Kept) -> Result<Matrix<'static>> {
         for input in &mut self.inputs {
+            if self.origins.of(input.feature) != 0.0 {
+                table.fill_out(input.column);
+            }
             input.convert(&mut table, &self.rules)?;
             input.subject(&self.rules).mind_gaps(&table, keep)?;
         }
@@ -76,13 +79,17 @@ impl<'a> Encoder<'a> {
             input.entries(&table, self.origins, may_have_gaps, &self.rules)
         };
         let inputs: Vec<_> = peers.agree(self.inputs.iter_mut().map(entries).collect())?;
-        let matrix = if !assemble::is_dense(&table, &inputs, &counts, features, peers)? {
-            assemble::sparse(&table, &inputs, features)
-        } else if counts.has_gaps
-            || self.rules.doubles
-            || !assemble::is_grid(&table, &inputs, features)
-        {
-            assemble::dense(&table, &inputs, features)
+        let is_dense = assemble::is_dense(&table, &inputs, &counts, features, peers)?;
+        let is_grid =
+            !counts.has_gaps && !self.rules.doubles && assemble::is_grid(&table, &inputs, features);
+        let matrix = if !is_grid {
+            if is_dense {
+                assemble::dense(&table, &inputs, features)
+            } else {
+                assemble::sparse(&table, &inputs, features)
+            }
+        } else if !is_dense {
+            Matrix::compressed(&table.grid, features)
         } else {
             let matrix = Matrix::new(table.rows, features, Layout::Dense(table.grid.into()));
             return Ok(peers.agree(matrix)?.with_origins(self.origins.clone()));
@@ -129,7 +136,7 @@ impl<'a> Follower<'a> {
             return Ok(());
         };
         let (subject, dates) = (self.subject(rules), matches!(self.field.role, Role::Date(_)));
-        let unit = quantity.notation.unit.clone();
+        let (unit, style) = (quantity.notation.unit.clone(), quantity.notation.style);
         let Cells::Words(words) = &table.columns[self.column] else {
             return subject.make_numbers(table, &Notation { unit, ..Notation::default() }, dates);
         };
@@ -144,7 +151,7 @@ impl<'a> Follower<'a> {
             }
         };
         match notation {
-            Ok(notation) => self.seen = Notation { unit, ..notation },
+            Ok(notation) => self.seen = Notation { unit, style, ..notation },
             Err(doubt) => subject.refuse_doubt(table, doubt, &census)?,
         }
         subject.make_numbers(table, &self.seen, dates)
@@ -161,6 +168,7 @@ impl<'a> Follower<'a> {
             (Cells::Words(words), Role::Factor(factor)) => return Ok(self.levels(words, factor)),
             (Cells::Singles(slot), _) => Values::Singles(*slot),
             (Cells::Doubles(values) | Cells::Days(values), _) => Values::Doubles(values),
+            (Cells::Sparse(entries), _) => Values::Sparse(entries),
             _ => unreachable!("the cells were converted to suit their role"),
         };
         let quantity = self.field.role.quantity();

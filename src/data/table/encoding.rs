@@ -125,9 +125,20 @@ impl Encoding {
         self.0.iter().any(|field| matches!(field.role, Role::Offset | Role::Exposure))
     }
 
+    pub fn has_styles(&self) -> bool {
+        self.0
+            .iter()
+            .filter_map(|field| field.role.quantity())
+            .any(|quantity| quantity.notation.style.is_some())
+    }
+
     /// Whether each input is a bare number and one feature, and nothing else is read.
     pub fn is_plain(&self) -> bool {
-        let plain = |quantity: &Quantity| !quantity.missing && quantity.notation.unit.is_empty();
+        let plain = |quantity: &Quantity| {
+            !quantity.missing
+                && quantity.notation.unit.is_empty()
+                && quantity.notation.style.is_none()
+        };
         !self.has_offsets()
             && self
                 .inputs()

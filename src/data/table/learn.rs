@@ -13,10 +13,10 @@ use super::ids::{count_distinct, names_an_id, serial};
 use super::kept::Kept;
 use super::levels::Levels;
 use super::means::{self, Sums};
-use super::notation::{Census, FEW_LEVELS, Notation};
+use super::notation::{Census, FEW_LEVELS, Flaw, Notation};
 use super::notices::{describe, list, quote, summary};
 use super::rules::{Baseline, Caller, Heading, Rules, Wish};
-use super::words::is_filler;
+use super::words::{Word, Words, is_filler};
 use crate::core::ensure;
 use crate::data::limits;
 use crate::data::origins::Origins;
@@ -25,6 +25,8 @@ use crate::{Matrix, Result};
 
 /// Without a header, a first column that counts more rows than this is no feature by chance.
 const COUNTED_ROWS: usize = 50;
+/// So few kinds of words among numbers stand for gaps or bounds, such as `n.d.` and `<5`.
+const ODD_KINDS: usize = 5;
 
 pub(crate) struct Learned {
     pub features: Matrix<'static>,
@@ -109,7 +111,9 @@ impl<'a, P: Peers> Learner<'a, P> {
                 let filled = values.iter().filter(|value| !value.is_nan()).count();
                 Census::of_stored(filled as u64, matches!(cells, Cells::Days(_)))
             }
-            Cells::Absent | Cells::Singles(_) => Census::of_stored(table.rows as u64, false),
+            Cells::Absent | Cells::Singles(_) | Cells::Sparse(_) => {
+                Census::of_stored(table.rows as u64, false)
+            }
         };
         let censuses = table.columns.par_iter().zip(self.headings).map(census).collect();
         let censuses = self.peers.merge(censuses, Census::join)?;
@@ -137,7 +141,18 @@ impl<'a, P: Peers> Learner<'a, P> {
             Wish::Any | Wish::Keep if census.holds_numbers() => {
                 (census.number_notation(self.rules.mark, &none), false)
             }
-            Wish::Any | Wish::Keep if census.holds_dates() => (census.date_notation(&none), true),
+            Wish::Any | Wish::Keep
+                if census.holds_dates()
+                    && census.style().is_none_or(|_| census.has_only_dates()) =>
+            {
+                (census.date_notation(&none), true)
+            }
+            Wish::Any | Wish::Keep if census.style().is_some() => (
+                census
+                    .number_notation(self.rules.mark, &none)
+                    .map(|own| Notation { style: census.style(), ..own }),
+                false,
+            ),
             _ => {
                 self.table.make_words(column);
                 return Ok(Role::Factor(Factor::default()));
@@ -147,6 +162,12 @@ impl<'a, P: Peers> Learner<'a, P> {
         match &notation {
             Ok(notation) => subject.make_numbers(&mut self.table, notation, dates)?,
             Err(doubt) => subject.refuse_doubt(&self.table, *doubt, census)?,
+        }
+        if dates && census.has_short_years {
+            let place = self.describe(column);
+            self.notices.push(format!(
+                "the two-digit years in {place} were taken for 1969 to 2068; if that is wrong, write them with four digits"
+            ));
         }
         let quantity = Quantity { notation: notation.unwrap_or(none), ..Quantity::default() };
         Ok(if dates { Role::Date(quantity) } else { Role::Number(quantity) })
@@ -166,17 +187,9 @@ impl<'a, P: Peers> Learner<'a, P> {
                 let levels = count_distinct(spellings.iter().map(|word| word.text), self.peers)?;
                 let distinct =
                     levels as u64 > FEW_LEVELS && 2 * levels > self.peers.total(self.table.rows)?;
-                let is_odd = |text: &&str| !is_filler(text) && amount::parse(text).is_none();
-                if census.is_mostly_numbers()
-                    && (!distinct || census.has_decimals())
-                    && let Some(odd) = spellings.iter().map(|word| word.text).find(is_odd)
-                {
-                    self.notices.push(format!(
-                        "{} is mostly numbers, but was read as text because of cells such as {}; \
-                         if those stand for gaps, empty them",
-                        self.describe(column),
-                        quote(odd)
-                    ));
+                if census.is_mostly_numbers() {
+                    let notice = self.mind_odd_cells(column, words, distinct, census)?;
+                    self.notices.extend(notice);
                 }
                 Ok(distinct.then_some(Reason::Distinct))
             }
@@ -203,6 +216,43 @@ impl<'a, P: Peers> Learner<'a, P> {
             }
             _ => Ok(None),
         }
+    }
+
+    /// Names the first odd cell of a column of text that is mostly numbers. If its cells are `distinct`, it would be
+    /// left out, which is right only for codes, such as those of tickets: many kinds of text, and no fractions.
+    fn mind_odd_cells(
+        &self,
+        column: usize,
+        words: &Words,
+        distinct: bool,
+        census: &Census,
+    ) -> Result<Option<String>> {
+        let is_odd = |word: Word<'_>| {
+            !word.gap
+                && !is_filler(word.text)
+                && amount::parse(word.text).is_none_or(|own| !own.unit.is_empty())
+        };
+        let kinds = count_distinct(
+            Vec::from_iter(words.spellings().filter(|&word| is_odd(word)).map(|word| word.text))
+                .iter(),
+            self.peers,
+        )?;
+        let first = words.position(is_odd).map(|row| (row, words.word(words.codes[row]).text));
+        if distinct && (census.has_decimals() || kinds <= ODD_KINDS) {
+            let refusal = first.map(|(row, cell)| {
+                self.subject(column).refuse(&self.table, row, Flaw::NoNumber, cell)
+            });
+            self.peers.agree(refusal.map_or(Ok(()), Err))?;
+        }
+        Ok(first.map(|(_, cell)| {
+            let place = self.describe(column);
+            format!(
+                "{place} is mostly numbers, but was read as text because of cells such as {}; if those stand for gaps, \
+                 empty them{}",
+                quote(cell),
+                if self.rules.caller == Caller::Python { "" } else { ", or name them with --na" }
+            )
+        }))
     }
 
     fn learn_levels(&mut self, roles: &mut [Role], weights: Option<&[f64]>) -> Result<()> {

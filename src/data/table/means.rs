@@ -48,7 +48,8 @@ impl Sums {
 /// of threads.
 pub(super) fn of_columns(table: &Table, weights: Option<&[f64]>) -> Vec<Sums> {
     let weight = |row: usize| weights.map_or(1.0, |weights| weights[row]);
-    let singles = of_grid(table, weights);
+    let (singles, total) =
+        (of_grid(table, weights), weights.map_or(table.rows as f64, |all| all.iter().sum()));
     let column = |cells: &Cells| match cells {
         Cells::Singles(slot) => Sums { rounded: table.rows > 0, ..singles[*slot] },
         Cells::Doubles(values) | Cells::Days(values) => {
@@ -56,6 +57,13 @@ pub(super) fn of_columns(table: &Table, weights: Option<&[f64]>) -> Vec<Sums> {
             let span = Span::of(rows().filter(|row| row.1 > 0.0).map(|row| row.0));
             let mut sums = Sums { span, ..Sums::default() };
             rows().for_each(|(value, weight)| sums.add(value, weight));
+            sums
+        }
+        // These are mostly zeros, and so need no origin.
+        Cells::Sparse(entries) => {
+            let zeros = total - entries.iter().map(|entry| weight(entry.0)).sum::<f64>();
+            let mut sums = Sums { weight: zeros, ..Sums::default() };
+            entries.iter().for_each(|&(row, value)| sums.add(value, weight(row)));
             sums
         }
         Cells::Absent | Cells::Words(_) => Sums::default(),

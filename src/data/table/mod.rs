@@ -22,6 +22,7 @@ mod notation;
 mod notices;
 mod refill;
 mod rules;
+mod style;
 #[cfg(test)]
 mod tests;
 mod words;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::amount::{self, Amount, Mark, is_currency, is_measure};
 use super::date::{self, Order};
+use super::style::Style;
 use super::words::{Word, Words, is_filler};
 
 /// Text with no more levels than this is a factor, whatever else it might be.
@@ -24,6 +25,15 @@ pub(crate) enum Hint {
     Given(Mark),
 }
 
+impl Hint {
+    pub fn or_point(self) -> Mark {
+        match self {
+            Self::None => Mark::Point,
+            Self::Likely(mark) | Self::Given(mark) => mark,
+        }
+    }
+}
+
 /// How a column writes its numbers or dates. What it has given no sign of is `None`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Notation {
@@ -36,6 +46,8 @@ pub(crate) struct Notation {
     pub unit: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first: Option<Order>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub style: Option<Style>,
 }
 
 /// Why a cell has no number.
@@ -57,6 +69,9 @@ impl Notation {
     pub(super) fn number(&self, word: Word<'_>) -> Result<f64, Flaw> {
         if word.gap || is_filler(word.text) {
             return Ok(f64::NAN);
+        }
+        if let Some(value) = self.style.and_then(|style| style.value(word.text)) {
+            return Ok(value);
         }
         let amount = amount::parse(word.text).ok_or(Flaw::NoNumber)?;
         let value = amount.value(self.decimal.unwrap_or(Mark::Point)).ok_or(Flaw::OtherMark)?;
@@ -91,7 +106,10 @@ pub(crate) struct Census {
     measures: u64,
     amounts: u64,
     marks: [MarkCensus; 2],
+    /// For each of [`Style::ALL`].
+    styled: [u64; 2],
     dates: u64,
+    pub(super) has_short_years: bool,
     by_order: [u64; 3],
     /// For each order, whether the two others read some cell differently.
     others_differ: [bool; 3],
@@ -141,9 +159,14 @@ impl Census {
         self.filled += count;
         self.distinct += 1;
         if let Some(amount) = amount::parse(word.text) {
-            self.add_number(amount, count);
-        } else if let Some(days) = date::parse(word.text) {
+            return self.add_number(amount, count);
+        }
+        for (cells, style) in self.styled.iter_mut().zip(Style::ALL) {
+            *cells += style.value(word.text).map_or(0, |_| count);
+        }
+        if let Some(days) = date::parse(word.text) {
             self.dates += count;
+            self.has_short_years |= date::has_short_year(word.text);
             for order in 0..3 {
                 self.by_order[order] += days[order].map_or(0, |_| count);
                 let others = days[(order + 1) % 3].zip(days[(order + 2) % 3]);
@@ -180,6 +203,8 @@ impl Census {
         self.measures += other.measures;
         self.amounts += other.amounts;
         self.dates += other.dates;
+        self.has_short_years |= other.has_short_years;
+        self.styled = [0, 1].map(|style| self.styled[style] + other.styled[style]);
         for (ours, theirs) in self.marks.iter_mut().zip(other.marks) {
             ours.cells += theirs.cells;
             ours.decimals |= theirs.decimals;
@@ -214,6 +239,19 @@ impl Census {
 
     pub(super) fn holds_dates(&self) -> bool {
         self.dates > 0 && self.nearly_all(self.dates)
+    }
+
+    pub(super) fn has_only_dates(&self) -> bool {
+        self.dates == self.filled
+    }
+
+    /// The style of a column that holds neither plain numbers nor dates. A few values may well be codes.
+    pub(super) fn style(&self) -> Option<Style> {
+        let [scaled, clock] = self.styled;
+        let scaled = (scaled > 2 && self.nearly_all(scaled + self.bare())).then_some(Style::Scaled);
+        scaled
+            .or(self.nearly_all(clock).then_some(Style::Clock))
+            .filter(|_| self.distinct > FEW_LEVELS)
     }
 
     /// Whether text that is no column of numbers still is numbers for the most part.
@@ -267,7 +305,7 @@ impl Census {
         };
         let chosen = self.marks[decimal.unwrap_or(Mark::Point) as usize];
         let grouped = chosen.doubtful_groups || chosen.sure_groups;
-        Ok(Notation { decimal, grouped, unit: unit.into(), first: None })
+        Ok(Notation { decimal, grouped, unit: unit.into(), ..Notation::default() })
     }
 
     /// How the dates are written. `earlier` is what the training data did.

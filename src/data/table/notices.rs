@@ -3,6 +3,7 @@
 use super::encoding::{Encoding, Reason, Role};
 use super::notation::Flaw;
 use super::rules::Caller;
+use super::style::Style;
 
 /// A user's text in a message: quoted, escaped and short.
 pub(crate) fn quote(text: &str) -> String {
@@ -39,7 +40,9 @@ pub(super) fn summary(encoding: &Encoding, caller: Caller) -> Option<String> {
         list(items).map(|items| format!("{title}: {items}"))
     };
     let numbers = group("numbers", &|role| match role {
-        Role::Number(number) if number.notation.unit.is_empty() => Some(String::new()),
+        Role::Number(number) if number.notation.unit.is_empty() => {
+            Some(number.notation.style.map_or("", Style::remark).into())
+        }
         Role::Number(number) => Some(format!(" (in {})", number.notation.unit)),
         _ => None,
     });
@@ -81,6 +84,15 @@ impl Caller {
         }
     }
 
+    /// How to make a gap of a cell, as a part of a message.
+    pub(crate) fn or_gap(self, cell: &str) -> String {
+        if self == Self::Python {
+            String::new()
+        } else {
+            format!(", or pass --na {} if it is a gap", quote(cell))
+        }
+    }
+
     /// Why a cell is refused, and the way on.
     pub(super) fn explain(self, flaw: Flaw, cell: &str, column: usize, name: &str) -> String {
         let decimal = match self {
@@ -88,8 +100,12 @@ impl Caller {
             _ => "say which with --decimal point|comma",
         };
         let problem = match flaw {
-            Flaw::NoNumber => "is not a number, as the others are; correct it".into(),
-            Flaw::NoDate => "is not a date, as the others are; correct it".into(),
+            Flaw::NoNumber => {
+                format!("is not a number, as the others are; correct it{}", self.or_gap(cell))
+            }
+            Flaw::NoDate => {
+                format!("is not a date, as the others are; correct it{}", self.or_gap(cell))
+            }
             Flaw::OtherMark => "has a different decimal mark from other numbers; correct it".into(),
             Flaw::OtherUnit => "is not in the unit of the other numbers; convert it".into(),
             Flaw::OtherOrder => {

@@ -212,8 +212,8 @@ pub(crate) fn is_missing(cell: &[u8]) -> bool {
 
 /// Whether a cell has no value if it stands among numbers or dates. Among words it may be a word.
 pub(crate) fn is_filler(cell: &str) -> bool {
-    const FILLERS: [&str; 11] =
-        ["-", "--", "---", "–", "—", ".", "..", "na", "n.a.", "none", "missing"];
+    const FILLERS: [&str; 14] =
+        ["-", "--", "---", "–", "—", ".", "..", "...", "…", ":", "na", "n.a.", "none", "missing"];
     is_missing(cell.as_bytes()) || FILLERS.iter().any(|filler| filler.eq_ignore_ascii_case(cell))
 }
 

@@ -8,6 +8,7 @@ use std::io::Write;
 
 use proptest::prelude::*;
 
+use super::bytes::{blocks, text};
 use super::request::Share;
 use super::*;
 use crate::Error;
@@ -210,7 +211,7 @@ fn the_shares_of_a_file_make_up_the_file() {
     let (options, listener) = (ReadOptions::default(), Mutex::default());
     let share = |index| Share { index, count: 3, scan: None };
     let read_share = |path: &Path, index| {
-        let scans = [0, 1, 2].map(|index| text::scan(path, share(index)).unwrap());
+        let scans = [0, 1, 2].map(|index| blocks::scan(path, share(index)).unwrap());
         read(
             path,
             &Request {

@@ -160,6 +160,41 @@ fn random_file(columns: &Columns, random: &mut Random) -> Vec<u8> {
 }
 
 #[test]
+fn a_model_reads_its_training_file_as_the_fit_did_whatever_the_columns_are_named() {
+    let (cases, mut read) = (ProptestConfig::default().cases.max(1000), 0);
+    for seed in 0..cases {
+        let random = &mut Random::seed_from_u64(seed.into());
+        let mut columns = random_table(random);
+        let label = columns.iter().position(|(name, _)| name == "label").unwrap();
+        for (name, _) in &mut columns {
+            *name = ["a", "a", "A", "b", "", "label", &name.clone()]
+                .choose(random)
+                .unwrap()
+                .to_string();
+        }
+        let dropped = Some(random.random_range(0..2 * columns.len()))
+            .filter(|&at| at < columns.len() && at != label);
+        let options = ReadOptions {
+            label: Some(Column::Number(label + 1)),
+            drop: Vec::from_iter(dropped.map(|at| Column::Number(at + 1))),
+            na: Vec::from_iter(random.random_bool(0.2).then(|| "red".into())),
+            ..ReadOptions::default()
+        };
+        let bytes = random_file(&columns, random);
+        let Ok((train, _)) = read_with(&bytes, &options, None) else { continue };
+        let case = format!("seed {seed}: {}", text::decode(&bytes[..bytes.len().min(400)]));
+        let again = read_with(&bytes, &ReadOptions::default(), Some(&train));
+        assert_eq!(
+            content(&again.unwrap_or_else(|error| panic!("{error}\n{case}")).0),
+            content(&train),
+            "{case}"
+        );
+        read += 1;
+    }
+    assert!(4 * read > 3 * cases, "only {read} of {cases} files were read");
+}
+
+#[test]
 fn a_table_reads_the_same_in_every_dialect_and_format_or_is_refused_for_a_true_doubt() {
     let (cases, mut refused) = (ProptestConfig::default().cases.max(1500), 0);
     for seed in 0..cases {

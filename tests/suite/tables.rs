@@ -205,7 +205,7 @@ fn a_test_file_shows_the_label_and_may_spell_it_otherwise() {
         Folder::with(&[("train", &table), ("unlabelled", &unlabelled), ("dotted", &dotted)]);
     let notices = folder.run("astr train train --test unlabelled", 0).1;
     assert!(
-        notices.contains("(\"left\"), as the test file lacks only it")
+        notices.contains("(\"left\"), because it is the only column that the test file lacks")
             && notices.contains("not measured")
     );
     assert_eq!(

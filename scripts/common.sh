@@ -32,11 +32,13 @@ need() {
 
 python_environment() {
     export PYO3_PYTHON=$PWD/target/venv/bin/python PYO3_BUILD_EXTENSION_MODULE=1
-    target/venv/bin/python -c 'import polars, pytest, statsmodels' 2>/dev/null && return
+    target/venv/bin/python -c 'import onnxruntime, polars, pyarrow, pytest, statsmodels' 2>/dev/null && return
     need python3-venv python3 -c 'import ensurepip'
     step "Installing Python's test tools into target/venv"
     python3 -m venv target/venv
-    target/venv/bin/pip install --quiet mypy==2.4.1 ruff==0.17.7 scikit-learn pandas polars pytest statsmodels
+    # The list of failures among scikit-learn's own tests is for this version of them.
+    target/venv/bin/pip install --quiet mypy==2.4.1 ruff==0.17.7 \
+        scikit-learn==1.9.1 onnxruntime pandas polars pyarrow pytest statsmodels
 }
 
 # One build of the whole workspace serves all tests. With fewer members, cargo would give the dependencies

@@ -21,7 +21,7 @@
 //!
 //! | feature | adds |
 //! | --- | --- |
-//! | `io` | `Dataset::read`, for data files |
+//! | `io` | `Dataset::read`, for data files, and `Model::to_onnx` |
 //! | `cli` (default) | `io` and the `astr` command |
 //! | `mpi` | the module `mpi`, for training across machines |
 
@@ -62,7 +62,7 @@ pub use data::frames;
 pub use data::read::{Column, LabelKind, ReadOptions};
 pub use data::{Baseline, ClassWeights, Dataset, Labels, Matrix, Synthetic, limits};
 pub use device::{Backend, Device, DeviceInfo};
-pub use inference::{Coefficient, Uncertainty};
+pub use inference::{Coefficient, Statistics, Uncertainty};
 pub use loss::{CustomLoss, Problem};
 pub use model::{Layer, Metrics, Model};
 pub use optim::{
@@ -79,5 +79,5 @@ pub use validation::Validation;
 pub use wgpu;
 
 #[cfg(all(doctest, feature = "io"))]
-#[doc = include_str!("../README.md")]
-struct Readme;
+#[doc = include_str!("../docs/library.md")]
+struct Guide;

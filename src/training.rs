@@ -41,7 +41,7 @@ use crate::predictor::Shape;
 use crate::resident::Place;
 use crate::{
     Coefficient, CustomLoss, Device, DeviceInfo, FiniteSum, GpuCounts, GpuTimes, Iteration, Model,
-    Options, Problem, Report, Resident, Result, Sample, Solution,
+    Options, Problem, Report, Resident, Result, Sample, Solution, Statistics,
 };
 
 /// The description of a fit, made by [`Resident::training`]. Every setting has a default.
@@ -57,6 +57,7 @@ pub struct Training<'a> {
     class: Option<usize>,
     pub(crate) penalties: Penalties,
     summary: bool,
+    robust: bool,
     intercept: bool,
     standardize: bool,
     pub(crate) options: Options,
@@ -89,6 +90,8 @@ pub struct Fit {
     pub l1: f64,
     /// The table that [`Training::summary`] asks for; else empty.
     pub coefficients: Vec<Coefficient>,
+    /// The deviance and the other figures under that table, if the model is linear and its loss a likelihood.
+    pub statistics: Option<Statistics>,
     /// The device that did the work.
     pub device: DeviceInfo,
     /// How often the host waited for a GPU, the upload aside.
@@ -142,6 +145,7 @@ impl<'a> Training<'a> {
             class: None,
             penalties: Penalties::default(),
             summary: false,
+            robust: false,
             intercept: true,
             standardize: false,
             options: Options::default(),
@@ -174,6 +178,12 @@ impl<'a> Training<'a> {
     /// the limit of rounding. Only an unpenalised likelihood has standard errors.
     pub fn summary(self, summary: bool) -> Self {
         Self { summary, ..self }
+    }
+
+    /// Whether a summary has sandwich standard errors (HC0), which hold though the model's variance is wrong. Data
+    /// with [clusters](crate::Dataset::with_clusters) always get those, by cluster.
+    pub fn robust(self, robust: bool) -> Self {
+        Self { robust, ..self }
     }
 
     /// Whether a linear problem has an unpenalised intercept; it has by default. A network always
@@ -285,6 +295,7 @@ impl<'a> Training<'a> {
             lambda,
             l1,
             coefficients: Vec::new(),
+            statistics: None,
             device: place.info.clone(),
             round_trips: 0,
             gpu: None,

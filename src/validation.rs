@@ -10,6 +10,7 @@ use crate::core::Random;
 use crate::core::add_new;
 use crate::core::ensure;
 use crate::core::group::{Alone, Group};
+use crate::data::groups::NO_PART;
 use crate::model::Tally;
 use crate::resident::Place;
 use crate::training::{Needs, Observer};
@@ -27,6 +28,10 @@ pub struct Validation {
     pub l1: f64,
     /// Means over the folds, each measured on its held-out rows.
     pub metrics: Metrics,
+    /// The standard error of [`Metrics::error`] there, from its spread over the folds.
+    pub standard_error: f64,
+    /// The mean number of weights that are not zero in a fold's fit, without the intercepts.
+    pub nonzero: f64,
     /// `Converged` if every fit did, and else the status of one that did not.
     pub status: Status,
 }
@@ -38,8 +43,23 @@ pub(crate) enum Watch<'a> {
     SideBySide(&'a (dyn Fn(&Progress<'_>) -> ControlFlow<()> + Sync)),
 }
 
-/// The metrics of a fit on held-out rows, if those have any weight, and its status.
-type Measure = (Option<Metrics>, Status);
+/// The metrics of a fit on held-out rows, if those have any weight; its weights in use; and its status.
+type Measure = (Option<Metrics>, usize, Status);
+
+impl Validation {
+    /// The row of a table with the least error.
+    pub fn best(table: &[Self]) -> Option<&Self> {
+        table.iter().min_by(|a, b| a.metrics.error().total_cmp(&b.metrics.error()))
+    }
+
+    /// The row with the strongest penalty whose error is within one standard error of the least. It gives a simpler
+    /// model that the folds cannot tell from the best (Breiman and others, 1984).
+    pub fn strongest_within_one_error(table: &[Self]) -> Option<&Self> {
+        let limit = Self::best(table).map(|best| best.metrics.error() + best.standard_error)?;
+        let near = table.iter().filter(|row| row.metrics.error() <= limit);
+        near.max_by(|a, b| a.l1.total_cmp(&b.l1).then(a.lambda.total_cmp(&b.lambda)))
+    }
+}
 
 /// The rows in a seeded random order within each class, class after class. Real targets are one class.
 fn by_class(data: &Dataset<'_>, rows: &Sample, seed: u64) -> Vec<Vec<u32>> {
@@ -55,7 +75,7 @@ fn by_class(data: &Dataset<'_>, rows: &Sample, seed: u64) -> Vec<Vec<u32>> {
 
 impl Dataset<'_> {
     /// Splits the rows into those to train on and those to test on, with `fraction` of each class
-    /// for testing. Every class keeps a row for training.
+    /// for testing. Every class keeps a row for training, and any [groups](Self::with_groups) stay whole.
     ///
     /// # Errors
     /// If that leaves no rows to test on.
@@ -75,17 +95,27 @@ impl Dataset<'_> {
             "the test fraction must be between 0 and 1, not {fraction}"
         );
         let rows = self.features().rows();
-        let mut held = Vec::new();
-        for class in by_class(self, &Sample::all(rows), seed) {
+        let of_class = |mut class: Vec<u32>| {
             let count = (fraction * class.len() as f64).round() as usize;
-            held.extend(&class[..count.min(class.len().saturating_sub(1))]);
-        }
+            class.truncate(count.min(class.len().saturating_sub(1)));
+            class
+        };
+        let by_rows =
+            || by_class(self, &Sample::all(rows), seed).into_iter().flat_map(of_class).collect();
+        let held = self
+            .hold_out_groups(&Sample::all(rows), fraction, seed, group)?
+            .unwrap_or_else(by_rows);
         let mut totals = [held.len() as f64, rows as f64];
         group.sum(&mut totals)?;
         ensure!(
             totals[0] > 0.0,
-            "a test fraction of {fraction} leaves none of the {} rows to test on",
-            totals[1]
+            "a test fraction of {fraction} leaves none of the {} rows to test on{}",
+            totals[1],
+            if self.groups.is_some() {
+                ", since their groups are too few or too large"
+            } else {
+                ""
+            }
         );
         let test = Sample::from_indices(held);
         Ok((test.complement(rows), test))
@@ -142,7 +172,7 @@ impl Training<'_> {
         let (fold_of, notice) = self.deal(&rows, folds, group)?;
         let mut notices = Vec::from_iter(notice);
         let all_folds = |place: &Place<'_>| {
-            let mut outcomes = vec![(Vec::new(), Status::Converged); path.len()];
+            let mut outcomes = vec![(Vec::new(), 0, Status::Converged); path.len()];
             let split = |fold: usize| {
                 let (test, train) = rows
                     .iter()
@@ -181,10 +211,13 @@ impl Training<'_> {
                     &mut notices,
                     told.iter().map(|notice| format!("in cross-validation, {notice}")),
                 );
-                if found.iter().any(|&(_, status)| status == Status::Interrupted) {
+                if found.iter().any(|&(.., status)| status == Status::Interrupted) {
                     return Ok(Vec::new());
                 }
-                for ((measured, worst), (metrics, status)) in outcomes.iter_mut().zip(found) {
+                for ((measured, total, worst), (metrics, nonzero, status)) in
+                    outcomes.iter_mut().zip(found)
+                {
+                    *total += nonzero;
                     measured.extend(metrics);
                     *worst = if status == Status::Converged { *worst } else { status };
                 }
@@ -194,8 +227,22 @@ impl Training<'_> {
         let (outcomes, failure) = self.at_best_place(folds * path.len(), all_folds)?;
         let failure =
             failure.map(|cause| format!("cross-validation ran on the CPU because {cause}"));
-        let row = |(&Strengths { lambda, l1 }, (measured, status)): (_, (Vec<Metrics>, Status))| {
-            Ok(Validation { lambda, l1, metrics: mean(&measured)?, status })
+        let row = |(&Strengths { lambda, l1 }, (measured, total, status)): (
+            _,
+            (Vec<Metrics>, usize, _),
+        )| {
+            let (metrics, count) = (mean(&measured)?, measured.len() as f64);
+            let squares: f64 =
+                measured.iter().map(|fold| (fold.error() - metrics.error()).powi(2)).sum();
+            let standard_error = (squares / (count * (count - 1.0)).max(1.0)).sqrt();
+            Ok(Validation {
+                lambda,
+                l1,
+                metrics,
+                standard_error,
+                nonzero: total as f64 / folds as f64,
+                status,
+            })
         };
         let table = path.iter().zip(outcomes).map(row).collect::<Result<_>>()?;
         Ok((table, notices.into_iter().chain(failure).collect()))
@@ -210,6 +257,17 @@ impl Training<'_> {
     ) -> Result<(Vec<usize>, Option<String>)> {
         ensure!(folds >= 2, "cross-validation needs at least 2 folds, not {folds}");
         let data = self.resident.data;
+        if let Some(groups) = &data.groups {
+            let (fold_of, count) =
+                data.deal_groups((groups, rows), &vec![1.0; folds], self.options.seed, group)?;
+            ensure!(
+                count >= folds,
+                "{count} groups that can be held out are too few for {folds} folds"
+            );
+            let notice = "a group that has all the rows of a class is in every fold's fit and in no fold's measure";
+            let has_lone = rows.iter().any(|row| fold_of[row] == NO_PART);
+            return Ok((fold_of, has_lone.then(|| notice.into())));
+        }
         let classes = by_class(data, rows, self.options.seed);
         // The processes deal in turn, as if they were one.
         let counts =
@@ -218,7 +276,7 @@ impl Training<'_> {
             counts[class..].iter().step_by(classes.len()).take(ranks).sum::<f64>() as usize
         };
         let (mut fold_of, mut count, mut lone) =
-            (vec![usize::MAX; data.features().rows()], 0, Vec::new());
+            (vec![NO_PART; data.features().rows()], 0, Vec::new());
         for (class, rows) in classes.iter().enumerate() {
             match before(class, group.count()) {
                 1 => lone.extend(data.labels().classes().get(class)),
@@ -265,7 +323,9 @@ impl Training<'_> {
         let tallies: Vec<_> =
             tallies.into_iter().map(|tally| tally.joined(group)).collect::<Result<_>>()?;
         let notices = fits.iter().flat_map(|fit| fit.notices.clone()).collect();
-        let measure = |(tally, fit): (Tally, Fit)| (tally.finish().ok(), fit.report.status);
+        let measure = |(tally, fit): (Tally, Fit)| {
+            (tally.finish().ok(), fit.model.nonzero(), fit.report.status)
+        };
         Ok((tallies.into_par_iter().zip(fits).map(measure).collect(), notices))
     }
 }

@@ -10,6 +10,7 @@ from ._glm import GammaRegressor, PoissonRegressor, TweedieRegressor
 from ._least_squares import ElasticNet, Lasso, LinearRegression, Ridge
 from ._least_squares_cv import ElasticNetCV, LassoCV
 from ._linear import Summary
+from ._loading import load
 from ._logistic_cv import LogisticRegressionCV
 from ._native import __version__
 from ._networks import MLPClassifier, MLPRegressor
@@ -35,6 +36,7 @@ __all__ = [
     "TweedieRegressor",
     "__version__",
     "devices",
+    "load",
 ]
 
 # Without a desktop, Mesa's layer that orders the GPUs prints an error as it looks for one. Unless a

@@ -20,8 +20,11 @@ def grid_of_alphas(
     if min(ratios) == 0:
         raise ValueError("with l1_ratio=0 no alpha makes all weights zero; give the alphas")
     largest = np.maximum(largest_alphas(data, settings, ratios), 1e-15)
-    least = number("eps", eps, least=1e-300) * largest
-    return np.geomspace(largest, least, whole_number("alphas", alphas, 1), axis=1)
+    least = np.where(largest > 1e-15, number("eps", eps, least=1e-300), 1) * largest
+    grid = np.geomspace(largest, least, whole_number("alphas", alphas, 1), axis=1)
+    return np.asarray(
+        grid.clip(np.minimum(least, largest)[:, None], np.maximum(least, largest)[:, None])
+    )
 
 
 def largest_alphas(data: Data, settings: Settings, ratios: list[float]) -> list[float]:

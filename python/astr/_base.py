@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from . import _files
 from ._features import FeatureMixin, aligned
 from ._job import (
     Data,
@@ -59,7 +60,10 @@ class Estimator(FeatureMixin):
     _loosest_gap: ClassVar[float] = 1e-6
     # What to do about a fit that cannot converge, without a penalty and with one.
     _remedies: ClassVar[tuple[str, str]] = ("use an alpha above 0", "loosen tol or raise alpha")
-    _wants_table = False
+    # The values of `solver` that the namesake takes. None of them has any effect here.
+    _solvers: ClassVar[tuple[str, ...]] = ()
+    # For a summary: whether it has sandwich errors, and the number of each row's cluster.
+    _sandwich: tuple[bool, Any] = (False, None)
     _had_offset = False
     _had_bounds = False
 
@@ -84,10 +88,23 @@ class Estimator(FeatureMixin):
         """Return a column for each output, and the offset of each row."""
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
+        offset = _files.offset_of(self, X) if offset is None else offset
         if offset is None and self._had_offset:
             warn("the model was fitted with an offset, but is given none; pass offset, if only 0")
         scores = self._scores(X)
         return scores, per_row("offset", offset, len(scores))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file that the `astr` command and `astr.load` read.
+
+        It holds the weights and how columns become features, but not the estimator's parameters.
+        """
+        check_is_fitted(self)
+        _files.save(self, path)
+
+    def _stored_problem(self) -> Problem:
+        """Return the problem that a model file names."""
+        raise NotImplementedError
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the `locals()` of `__init__`."""
@@ -125,13 +142,16 @@ class Estimator(FeatureMixin):
         if features is None:
             features = self._learn_features(X, weights[0], self._is_penalised(), problem.intercept)
         rows, columns = features.X.shape
+        if self._solvers and (solver := getattr(self, "solver", None)) not in self._solvers:
+            warn(f"solver={solver!r} is unknown; astr always uses its own, so leave it out")
         require("storage", self.storage, "auto", "f16", "f32", "f64")
         order = (columns + 16) * (targets[1] if problem.name == "softmax" else 1)
         is_small = rows * order**2 <= SMALL and problem.is_convex()
         on_cpu = not str(self.device).startswith("gpu")
         wants_double = self._wants_table or is_small
         storage = "f64" if self.storage == "auto" and on_cpu and wants_double else self.storage
-        data = Data(features, rows, *targets, weights[1], per_row("offset", offset, rows))
+        robust, clusters = self._sandwich
+        data = Data(features, rows, *targets, weights[1], per_row("offset", offset, rows), clusters)
         self._had_offset = data.offsets is not None and bool(data.offsets.any())
         layers = None
         if start is not None:
@@ -151,6 +171,7 @@ class Estimator(FeatureMixin):
             max_iterations=whole_number("max_iter", iterations, 0),
             seed=0 if seed is None else int(check_random_state(seed).randint(2**31 - 1)),
             start=layers,
+            robust=robust,
         )
         settings = self._with_limits(settings, X, columns)
         self._had_bounds = settings.lower_bounds is not None or settings.upper_bounds is not None

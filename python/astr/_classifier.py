@@ -44,6 +44,9 @@ class Classifier(ClassifierMixin, Estimator):
     def _problem(self, classes: int) -> Problem:
         raise NotImplementedError
 
+    def _stored_problem(self) -> Problem:
+        return self._problem(len(self.classes_))
+
     def _l1_ratio(self) -> float:
         return 0.0
 

@@ -1,13 +1,16 @@
 """The classifiers that pickles know by this module's name."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from ._classifier import ProbabilisticClassifier
 from ._job import Problem, require
 from ._linear import SparsifyMixin, SummaryMixin
 from ._networks import MLPClassifier
+from ._warnings import warn
 
 __all__ = ["LogisticRegression", "MLPClassifier", "SigmoidLeastSquares"]
+
+SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
 
 
 def ratio_of_penalty(penalty: Any, l1_ratio: Any) -> Any:
@@ -70,6 +73,8 @@ class LogisticRegression(SummaryMixin, SparsifyMixin, ProbabilisticClassifier):
     intercept_scaling: float = 1
     solver = "lbfgs"
 
+    _solvers: ClassVar[tuple[str, ...]] = SOLVERS
+
     def __init__(
         self,
         penalty: str | None = "deprecated",
@@ -104,7 +109,12 @@ class LogisticRegression(SummaryMixin, SparsifyMixin, ProbabilisticClassifier):
         return self.penalty is not None and super()._is_penalised()
 
     def _l1_ratio(self) -> Any:
-        return ratio_of_penalty(self.penalty, self.l1_ratio)
+        ratio = ratio_of_penalty(self.penalty, self.l1_ratio)
+        if self.l1_ratio and self.l1_ratio != ratio:
+            warn(f"l1_ratio={self.l1_ratio} has no effect, since penalty={self.penalty!r} sets it")
+        if self.penalty is None and self.C not in (1, float("inf")):
+            warn(f"C={self.C} has no effect, since penalty=None")
+        return ratio
 
 
 class SigmoidLeastSquares(SparsifyMixin, ProbabilisticClassifier):

@@ -1,5 +1,6 @@
 """From what an estimator is given to the features that it fits to, and scores."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from . import _frames, _native
 from ._job import Features, Floats, Weights
 from ._scores import FLOATS, linear_scores
-from ._warnings import warn
+from ._warnings import tell, warn
 
 # These are checked as they are. Any other type becomes the first.
 TYPES = [np.dtype(code) for code in "dfebBhHiIlLqQ?"]
@@ -38,16 +39,17 @@ def is_plain(X: Any, y: Any) -> bool:
     )
 
 
-def tell(notices: list[str]) -> None:
-    for notice in notices:
-        warn(notice)
-
-
 class FeatureMixin(BaseEstimator):
     # For a frame with text, dates or gaps: how its columns become features, as JSON.
     _encoding: str | None = None
     # For any other frame: what a gap in new rows takes.
     _means: NDArray[np.float64] | None = None
+    # Whether the fit is for the table of coefficients.
+    _wants_table = False
+    # The positions of the columns that held durations, which a fit takes in days.
+    _durations: Sequence[int] = ()
+    # For a model from a file: all of that file but its weights. It takes durations in seconds.
+    _file: dict[str, Any] | None = None
 
     def _check_training_data(
         self, X: Any, y: Any, multi_output: bool = False, reset: bool = True
@@ -79,7 +81,7 @@ class FeatureMixin(BaseEstimator):
     def _learn_features(
         self, X: Any, weights: Weights, penalised: bool, intercept: bool
     ) -> Features:
-        self._encoding = self._means = None
+        self._encoding = self._means = self._file = None
         if _frames.library(X) is None:
             return Features.of(X)
         if _frames.is_plain(X):
@@ -96,7 +98,10 @@ class FeatureMixin(BaseEstimator):
                 )
             return Features.of(X, singles)
         self._encoding, features, notices = _frames.learn(X, weights, penalised, intercept)
-        tell(notices)
+        self._durations = _frames.durations(X)
+        # The fit that a summary repeats has told them.
+        if not self._wants_table:
+            tell(*notices)
         return features
 
     def _known_features(self, X: Any) -> Features:
@@ -141,8 +146,9 @@ class FeatureMixin(BaseEstimator):
             else:
                 X = X if is_frame else check_array(X, ensure_all_finite="allow-nan")
                 validate_data(self, X, reset=False, skip_check_array=True)
-            features, notices = _frames.encode(self._encoding, X, columns)
-            tell(notices)
+            features, notices = _frames.encode(self._encoding, X, columns, self._file is not None)
+            for notice in notices:
+                tell(notice)
             return features
         if names is not None and list(names) != list(X.columns) and set(names) <= set(X.columns):
             X = X[list(names)]

@@ -11,7 +11,8 @@ from scipy import sparse
 from . import _native
 from ._job import Features, Weights
 
-MICROSECONDS_PER_DAY = 86_400e6
+SECONDS_PER_DAY = 86_400
+MICROSECONDS_PER_DAY = 1e6 * SECONDS_PER_DAY
 
 
 class Numbers(NamedTuple):
@@ -63,6 +64,13 @@ def singles(frame: Any) -> list[int]:
         return [at for at, dtype in enumerate(frame.dtypes) if dtype == library(frame).Float32]
     types = (getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes)
     return [at for at, dtype in enumerate(types) if dtype in (np.float32, np.float16)]
+
+
+def durations(frame: Any) -> list[int]:
+    """Return the positions of the columns that hold spans of time."""
+    if is_pandas(frame):
+        return [at for at, dtype in enumerate(frame.dtypes) if dtype.kind == "m"]
+    return [at for at, dtype in enumerate(frame.dtypes) if dtype == library(frame).Duration]
 
 
 def numbers(values: Any, per_day: float | None = None) -> Numbers:
@@ -170,7 +178,14 @@ def learn(
     return encoding, Features(matrix(parts), narrow), notices
 
 
-def encode(encoding: str, frame: Any, columns: Sequence[int]) -> tuple[Any, list[str]]:
+def encode(
+    encoding: str, frame: Any, columns: Sequence[int], in_seconds: bool
+) -> tuple[Any, list[str]]:
     """Return the features of new rows, and notices. `columns` are where the inputs stand."""
-    parts, notices = _native.encode(encoding, cells(frame, columns))
+    spans = durations(frame) if in_seconds and library(frame) else []
+    given = [
+        numbers(own[0] * SECONDS_PER_DAY) if at in spans else own
+        for at, own in zip(columns, cells(frame, columns), strict=True)
+    ]
+    parts, notices = _native.encode(encoding, given)
     return matrix(parts), notices

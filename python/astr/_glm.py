@@ -1,6 +1,6 @@
 """Regression on counts and amounts."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.metrics import d2_tweedie_score
@@ -20,6 +20,7 @@ class Generalised(SummaryMixin, Regressor):
     link = "auto"
     # For estimators that were pickled before there was such a parameter.
     l1_ratio: float = 0.0
+    _solvers: ClassVar[tuple[str, ...]] = ("lbfgs", "newton-cg", "newton-cholesky")
 
     def __init__(
         self,

@@ -79,6 +79,8 @@ class Data(NamedTuple):
     classes: int
     weights: Weights
     offsets: Floats | None
+    # For standard errors, the number of each row's cluster.
+    clusters: NDArray[np.uint32] | None = None
 
     def total_weight(self, rows: Any = None) -> float:
         if self.weights is None:
@@ -146,6 +148,7 @@ class Settings(NamedTuple):
     penalty_factors: Floats | None = None
     lower_bounds: Floats | None = None
     upper_bounds: Floats | None = None
+    robust: bool = False
 
     def limits(self, features: int) -> tuple[Floats, Floats, Floats]:
         """Return the penalty factor, the lower bound and the upper bound of each feature."""

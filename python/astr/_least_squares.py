@@ -59,6 +59,18 @@ class LinearRegression(SummaryMixin, LeastSquares):
 class Ridge(SummaryMixin, LeastSquares):
     """Least squares with an L2 penalty, as in scikit-learn: |y - Xw|^2 + alpha |w|^2."""
 
+    solver: str
+    _solvers: ClassVar[tuple[str, ...]] = (
+        "auto",
+        "cholesky",
+        "lbfgs",
+        "lsqr",
+        "sag",
+        "saga",
+        "sparse_cg",
+        "svd",
+    )
+
     def __init__(
         self,
         alpha: Any = 1.0,
@@ -82,6 +94,11 @@ class Ridge(SummaryMixin, LeastSquares):
 
     def _is_penalised(self) -> bool:
         return bool(np.any(self.alpha))
+
+    def _record(self, results: list[Result]) -> None:
+        # Scripts read this back. Whatever it names, the fit is astr's own.
+        self.solver_ = self.solver
+        super()._record(results)
 
     def _strengths_of(self, output: int, outputs: int, total_weight: float) -> Strengths:
         alphas = np.ravel(self.alpha)

@@ -9,13 +9,13 @@ from sklearn.model_selection import check_cv
 from ._alphas import grid_of_alphas
 from ._job import Data, Result, Settings, mixed, number, solve
 from ._least_squares import Sparse
+from ._routing import RoutingMixin
 from ._search import Fold, fit_paths
 
 
-class Searched(Sparse):
+class Searched(RoutingMixin, Sparse):
     alphas: Any
     eps: float
-    cv: Any
 
     _takes_columns: ClassVar[bool] = False
 
@@ -28,7 +28,7 @@ class Searched(Sparse):
         paths = [
             [mixed(a, r) for a in alphas.tolist()] for r, alphas in zip(ratios, grid, strict=True)
         ]
-        splits = check_cv(self.cv).split(data.features.X, data.labels)
+        splits = check_cv(self.cv).split(data.features.X, data.labels, **self._routed)
         found = fit_paths(
             data, settings, [Fold(path, *split) for split in splits for path in paths]
         )

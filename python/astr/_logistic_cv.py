@@ -8,23 +8,26 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from ._classifier import ProbabilisticClassifier
-from ._estimators import LogisticRegression, ratio_of_penalty
+from ._estimators import SOLVERS, LogisticRegression, ratio_of_penalty
 from ._job import Data, Floats, Problem, Result, Settings, inverse_of_c, mixed, require, solve
 from ._linear import SparsifyMixin
+from ._routing import RoutingMixin, refuse_unrouted
 from ._search import Fold, fit_paths, held_out_scores
 from ._warnings import warn
 
 
-class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
+class LogisticRegressionCV(RoutingMixin, SparsifyMixin, ProbabilisticClassifier):
     """`LogisticRegression` with `C` and `l1_ratio` chosen by cross-validation, as in scikit-learn.
 
     Each fold's fits start from one another, and share one copy of the data.
     """
 
     _loosest_gap: ClassVar[float] = 1e-6
+    _solvers: ClassVar[tuple[str, ...]] = SOLVERS
 
     def __init__(
         self,
@@ -86,8 +89,11 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         model.classes_, model.coef_, model.intercept_ = self.classes_, np.eye(units), 0.0
         return model
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, **params: Any
+    ) -> float:
         """Return the score that `scoring` names; by default, the accuracy."""
+        refuse_unrouted(params, "score")
         check_is_fitted(self)
         model: ProbabilisticClassifier = self
         if offset is not None:
@@ -98,7 +104,7 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
     def _solve(self, data: Data, settings: Settings) -> list[Result]:
         require("penalty", self.penalty, "deprecated", "l1", "l2", "elasticnet")
         is_given = self.l1_ratios is not None and not isinstance(self.l1_ratios, str)
-        ratios = list(self.l1_ratios) if is_given else [0.0]
+        ratios: list[Any] = list(self.l1_ratios) if is_given else [None]
         ratios = list(dict.fromkeys(ratio_of_penalty(self.penalty, ratio) for ratio in ratios))
         is_count = isinstance(self.Cs, Integral)
         self.Cs_ = np.logspace(-4, 4, self.Cs) if is_count else np.asarray(self.Cs, float)
@@ -109,7 +115,7 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
             if self.cv is None
             else self.cv
         )
-        splits = list(check_cv(cv, y, classifier=True).split(data.features.X, y))
+        splits = list(check_cv(cv, y, classifier=True).split(data.features.X, y, **self._routed))
         paths, iterations, scores = self._search(data, settings, splits, ratios)
 
         voters = scored_folds(scores)
@@ -176,7 +182,9 @@ class LogisticRegressionCV(SparsifyMixin, ProbabilisticClassifier):
         return [scorer(model, scores, y, **weights) for scores in each_step]
 
     def _weights(self, classes: Any, labels: Any, own: Any) -> Any:
-        self._own_weights = own
+        # With metadata routing, a scorer may ask to go without the weights.
+        request = get_routing_for_object(self.scoring).score.requests.get("sample_weight")
+        self._own_weights = None if request is False else own
         return super()._weights(classes, labels, own)
 
     def _publish(

@@ -34,7 +34,7 @@ ACTIVATIONS: dict[str, Callable[..., Floats]] = {
 PATIENCE = 10
 # Steps on fewer rows would mostly move the biases, so `partial_fit` fills a shorter part up with
 # the latest earlier rows, or at first with repeats.
-SHORTEST_PART = 32
+SHORTEST_PART = 128
 
 
 class Network(Estimator):
@@ -60,6 +60,7 @@ class Network(Estimator):
     n_iter_no_change = 10
     max_fun = 15000
 
+    _solvers: ClassVar[tuple[str, ...]] = ("adam", "lbfgs", "sgd")
     _fitted_activation: str | None = None
     _latest_rows: Data | None = None
     _default_tol: ClassVar[float]
@@ -90,6 +91,7 @@ class Network(Estimator):
         if (
             epochs is not None
             or is_short
+            or self.solver == "lbfgs"
             or number("tol", self.tol) < self._default_tol
             or not fraction
         ):
@@ -116,9 +118,16 @@ class Network(Estimator):
         data, settings = self._prepare(X, targets, problem, weights, offset, start)
         (result,) = solve(data, settings, self._strengths(data.total_weight()))
         trace, self._latest_rows = result["trace"], None
-        self.t_ = int(trace["sample_size"][1:] @ trace["inner_steps"][1:])
-        self.loss_curve_: list[float] = trace["objective"][1:].tolist()
+        # The records of a warm start go on from those of the fits before it.
+        earlier = {} if start is None else dict(vars(self))
+        self.t_: int = earlier.get("t_", 0) + int(
+            trace["sample_size"][1:] @ trace["inner_steps"][1:]
+        )
+        losses = trace["objective"][1:].tolist()
+        self.loss_curve_: list[float] = earlier.get("loss_curve_", []) + losses
         self._describe(problem, result)
+        if self.validation_scores_ is not None:
+            self.validation_scores_[:0] = earlier.get("validation_scores_") or []
 
     def _fit_part(
         self,

@@ -35,7 +35,8 @@ class MLPClassifier(Network, ProbabilisticClassifier):
         True holds out `validation_fraction` of the rows, stops once their loss has ceased to fall,
         and keeps the weights under which it was least. "auto" does the same on many rows. On few,
         it learns from such fits how noisy y is, and then fits all rows with the weights held back
-        accordingly. It is off with `epochs`, a `tol` under the default, or `max_iter` up to 10.
+        accordingly. It is off with `epochs`, a `tol` under the default, `max_iter` up to 10, or
+        `solver="lbfgs"`, which in scikit-learn never stops early.
     max_iter : int
         The most outer iterations. Each is an epoch, until the sample has grown to all rows.
 
@@ -102,6 +103,8 @@ class MLPClassifier(Network, ProbabilisticClassifier):
         start = self._warm_start()
         X, y = self._check_rows(X, y, goes_on=False)
         classes, labels = encode(y) if y.ndim == 1 else (np.arange(y.shape[1]), y)
+        if start is not None and not np.array_equal(classes, self.classes_):
+            raise ValueError(f"warm_start needs the earlier classes {self.classes_}, not {classes}")
         job = self._targets(classes, labels, sample_weight)
         self.classes_ = classes
         self._fit_network(X, *job, offset, start)
@@ -161,6 +164,9 @@ class MLPClassifier(Network, ProbabilisticClassifier):
 
     def _count_iterations(self, count: int) -> None:
         ProbabilisticClassifier._count_iterations(self, count)
+
+    def _stored_problem(self) -> Problem:
+        return self._network("logistic" if self._is_multilabel() else "mlp")
 
     def _is_multilabel(self) -> bool:
         return getattr(self, "out_activation_", None) == "logistic"

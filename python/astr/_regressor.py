@@ -17,6 +17,9 @@ class Regressor(RegressorMixin, Estimator):
     def _problem(self) -> Problem:
         raise NotImplementedError
 
+    def _stored_problem(self) -> Problem:
+        return self._problem()
+
     def _strengths_of(self, output: int, outputs: int, total_weight: float) -> Strengths:
         return self._strengths(total_weight)
 

@@ -40,6 +40,7 @@ pub struct Targets<'py> {
     classes: usize,
     weights: Option<PyReadonlyArray1<'py, f64>>,
     offsets: Option<PyReadonlyArray1<'py, f64>>,
+    clusters: Option<PyReadonlyArray1<'py, u32>>,
 }
 
 pub fn slice<'a, T: Element>(
@@ -103,6 +104,7 @@ impl Targets<'_> {
     ) -> PyResult<impl FnOnce(Matrix<'a>) -> astr::Result<Dataset<'a>> + Send> {
         let (weights, offsets, classes) =
             (slice(&self.weights)?, slice(&self.offsets)?, self.classes);
+        let clusters = slice(&self.clusters)?;
         let (bytes, words, reals) = match &self.labels {
             Truths::Bytes(bytes) => (Some(bytes.as_slice()?), &[][..], None),
             Truths::Words(words) => (None, words.as_slice()?, None),
@@ -121,6 +123,7 @@ impl Targets<'_> {
                     Dataset::new(features, Labels::from_indices(indices, names)?)?
                 }
             };
+            let data = clusters.map(copy).into_iter().try_fold(data, Dataset::with_clusters)?;
             let data = offsets.map(copy).into_iter().try_fold(data, Dataset::with_offsets)?;
             weights.map(copy).into_iter().try_fold(data, Dataset::with_weights_f64)
         })

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use astr::{
     Activation, Coefficient, Dataset, Device, Error, Fit, Iteration, Layer, Model, Options,
-    Outcome, Progress, Sample, Status, Storage, Strengths, Training,
+    Outcome, Progress, Sample, Statistics, Status, Storage, Strengths, Training,
 };
 use numpy::{PyArray1, PyReadonlyArray1, PyReadwriteArray1};
 use pyo3::prelude::*;
@@ -51,6 +51,7 @@ pub struct Settings {
     threads: usize,
     storage: String,
     summary: bool,
+    robust: bool,
     tolerance: f64,
     max_iterations: usize,
     seed: u64,
@@ -99,7 +100,11 @@ impl Settings {
         let training = self.problem.stream.into_iter().fold(training, Training::in_stream);
         let training =
             validation_fraction.iter().copied().fold(training, Training::validation_fraction);
-        let training = training.intercept(*intercept).summary(self.summary).options(options);
+        let training = training
+            .intercept(*intercept)
+            .summary(self.summary)
+            .robust(self.robust)
+            .options(options);
         let training = training.penalty_factors(self.penalty_factors.clone());
         Ok(training.lower_bounds(self.lower_bounds.clone()).upper_bounds(self.upper_bounds.clone()))
     }
@@ -304,6 +309,10 @@ fn describe(py: Python<'_>, fit: Fit, seconds: f64) -> PyResult<Bound<'_, PyDict
         (name, [&[estimate.unwrap_or(f64::NAN)][..], &rest.unwrap_or([f64::NAN; 5])].concat())
     };
     result.set_item("coefficients", Vec::from_iter(fit.coefficients.into_iter().map(cells)))?;
+    let figures = |own: Statistics| {
+        (own.deviance, own.null_deviance, own.degrees_of_freedom, own.dispersion, own.aic)
+    };
+    result.set_item("statistics", fit.statistics.map(figures))?;
     result.set_item("status", status(report.status))?;
     result.set_item("iterations", report.trace.len() - 1)?;
     result.set_item("objective", report.objective)?;

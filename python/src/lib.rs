@@ -6,7 +6,9 @@ mod frames;
 mod runtime;
 mod scores;
 
-use astr::{Dataset, Device, Synthetic};
+use std::path::PathBuf;
+
+use astr::{Dataset, Device, Model, Synthetic};
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use runtime::run;
@@ -46,6 +48,18 @@ fn synthetic<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, pyo3::type
         .into_pyobject(py)
 }
 
+/// The text of a model file in astr's own format, from one that is ours or LIBLINEAR's.
+#[pyfunction]
+fn load_model(py: Python<'_>, path: PathBuf) -> PyResult<String> {
+    run(py, |_| Ok(Model::load(path)?.to_json()))
+}
+
+/// Checks the text of a model file, and writes it in the lowest format version that holds it.
+#[pyfunction]
+fn save_model(py: Python<'_>, text: &str, path: PathBuf) -> PyResult<()> {
+    run(py, |_| Model::from_json(text)?.save(path))
+}
+
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
@@ -56,6 +70,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(frames::outline, module)?)?;
     module.add_function(wrap_pyfunction!(scores::score_dense, module)?)?;
     module.add_function(wrap_pyfunction!(scores::score_sparse, module)?)?;
+    module.add_function(wrap_pyfunction!(load_model, module)?)?;
+    module.add_function(wrap_pyfunction!(save_model, module)?)?;
     module.add_function(wrap_pyfunction!(devices, module)?)?;
     module.add_function(wrap_pyfunction!(synthetic, module)?)
 }

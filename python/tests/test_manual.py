@@ -22,6 +22,14 @@ def words(text):
     return re.sub(r"-?\d[\d.e+-]*", "0", " ".join(lines)).split()
 
 
+def test_the_tutorial_gives_few_warnings_and_each_at_a_line_of_its_own(monkeypatch, recwarn):
+    monkeypatch.chdir(ROOT / "docs/data")
+    blocks = (text for kind, text in examples(ROOT / "docs/tutorial.md") if kind == "python")
+    exec(compile(next(blocks), "tutorial", "exec"), {})
+    assert {warning.filename for warning in recwarn} == {"tutorial"}
+    assert len(recwarn) == len({warning.lineno for warning in recwarn}) <= 3
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):

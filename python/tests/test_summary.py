@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
+from sklearn.base import clone
 
 LOG = sm.families.links.Log()
 FAMILIES = {
@@ -74,3 +76,59 @@ def test_a_penalised_fit_says_why_it_has_no_standard_errors():
         table = model.summary()
     assert list(table["estimate"]) == [model.intercept_, *model.coef_]
     assert np.isnan(table["standard_error"]).all()
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_statistics_match_statsmodels_and_r(family, intercept):
+    (X, y, weights, offset), (model, theirs) = problem(family), FAMILIES[family]
+    model = clone(model).set_params(device="cpu", fit_intercept=intercept)
+    ours = model.fit(X, y, weights, offset=offset).summary().statistics
+    design, shared = (
+        sm.add_constant(X) if intercept else X,
+        {"offset": offset, "var_weights": weights},
+    )
+    found = sm.GLM(y, design, theirs, **shared).fit(tol=1e-13)
+    null = sm.GLM(y, np.ones(len(y)), theirs, **shared).fit(tol=1e-13).mu
+    null = null if intercept else theirs.link.inverse(offset)
+    expected = [found.deviance, theirs.deviance(y, null, weights), found.df_resid, found.scale]
+    np.testing.assert_allclose(list(ours.values())[:4], expected, rtol=1e-6)
+
+    # R counts the dispersion as a parameter, and for the likelihood takes it from the deviance.
+    shape, spread = weights.sum() / found.deviance, np.sqrt(found.deviance / len(y) / weights)
+    likelihood = {
+        "logistic": lambda: weights @ stats.bernoulli.logpmf(y, found.mu),
+        "poisson": lambda: weights @ stats.poisson.logpmf(y, found.mu),
+        "linear": lambda: stats.norm.logpdf(y, found.mu, spread).sum() - 1,
+        "gamma": lambda: weights @ stats.gamma.logpdf(y, shape, scale=found.mu / shape) - 1,
+    }.get(family)
+    aic = likelihood and pytest.approx(2 * design.shape[1] - 2 * likelihood(), rel=1e-7)
+    assert ours["aic"] == aic
+
+
+@pytest.mark.filterwarnings("ignore:cov_type not fully supported")
+@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_sandwich_errors_match_statsmodels(family, clustered):
+    (X, y, weights, offset), (model, theirs) = problem(family), FAMILIES[family]
+    clusters = np.arange(len(y)) ** 2 % 37
+    ours = {"cluster": [f"firm {at}" for at in clusters]} if clustered else {"robust": True}
+    table = clone(model).set_params(device="cpu").fit(X, y, weights, offset=offset).summary(**ours)
+    kind = {"cov_type": "cluster", "cov_kwds": {"groups": clusters}}
+    found = sm.GLM(y, sm.add_constant(X), theirs, offset=offset, var_weights=weights).fit(
+        tol=1e-13,
+        use_t=family not in ("logistic", "poisson"),
+        **(kind if clustered else {"cov_type": "HC0"}),
+    )
+    expected = [found.params, found.bse, found.tvalues, found.pvalues, *found.conf_int().T]
+    np.testing.assert_allclose(list(table.values())[1:], expected, rtol=2e-5)
+
+
+def test_several_classes_have_statistics_and_sandwich_errors():
+    X, y, _, _ = problem("poisson")
+    y = np.minimum(y, 2)
+    table = astr.LogisticRegression(penalty=None).fit(X, y).summary(robust=True)
+    found = sm.MNLogit(y, sm.add_constant(X)).fit(disp=False, cov_type="HC0")
+    np.testing.assert_allclose(table["standard_error"], found.bse.T.ravel(), rtol=1e-6)
+    ours = [table.statistics[key] for key in ("deviance", "null_deviance", "aic")]
+    np.testing.assert_allclose(ours, [-2 * found.llf, -2 * found.llnull, found.aic], rtol=1e-7)

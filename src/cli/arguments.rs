@@ -94,7 +94,7 @@ pub struct ProblemArgs {
     pub c: Option<f64>,
     /// Penalise the weights of standardised features; the model still takes raw ones
     #[arg(long, alias = "standardise")]
-    standardize: bool,
+    pub standardize: bool,
 }
 
 impl ProblemArgs {

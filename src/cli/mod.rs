@@ -7,6 +7,8 @@ mod console;
 mod data;
 mod devices;
 mod exit;
+mod export;
+mod help;
 mod interrupt;
 mod job;
 mod limits;
@@ -17,6 +19,7 @@ mod ranks;
 mod reading;
 mod report;
 mod search;
+mod show;
 mod stopping;
 mod table;
 mod train;
@@ -24,7 +27,7 @@ mod train;
 use std::process::ExitCode;
 
 pub use allocator::Allocator;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 #[cfg(feature = "mpi")]
 use ranks::run as run_ranks;
 
@@ -32,12 +35,10 @@ use crate::core::group::Alone;
 
 const EXAMPLES: &str = "Examples:
   astr train synthetic:higgs:200000             a first fit, with nothing to download
-  astr train data.csv --label y -o model.json   fit to a table and save the model
-  astr predict model.json new.csv               one label per row
-  astr data fetch higgs && astr train higgs     one of the paper's data sets
-  astr compare data.csv -o results              the paper's experiment, as a page of plots";
+  astr train data.csv --label y -o model.json   fit a model to a table, and save it
+  astr predict model.json new.csv               write a prediction for each row";
 
-/// Fits classifiers with the adaptive sample size trust-region method, on any GPU or CPU.
+/// Fits classifiers, regressions and neural networks on any GPU or CPU, with nothing to tune.
 #[derive(Parser)]
 #[command(name = "astr", version, after_help = EXAMPLES, max_term_width = 100)]
 struct Cli {
@@ -53,8 +54,12 @@ struct Cli {
 enum Command {
     /// Fit a model
     Train(Box<train::Train>),
-    /// Predict the class of each row
+    /// Predict a class or a number for each row
     Predict(Box<predict::Predict>),
+    /// Show what a model is, the columns that it needs, and its weights
+    Show(show::Show),
+    /// Write a model as an ONNX file
+    Export(export::Export),
     /// Run the paper's experiment: all methods from one start, with one budget
     Compare(Box<compare::Compare>),
     /// List or fetch the paper's data sets
@@ -68,13 +73,17 @@ enum Command {
 /// Runs the command. The exit status is 0 for success, 1 for an error, 2 for wrong usage and 130
 /// after Ctrl-C.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let mut command = help::fit_to_screen(Cli::command());
+    let cli = Cli::from_arg_matches(&command.get_matches_mut())
+        .unwrap_or_else(|error| error.format(&mut command).exit());
     console::set_quiet(cli.quiet);
     interrupt::install();
     exit::code(match cli.command {
         Command::Train(train) if train.mpi => return run_ranks(&train),
         Command::Train(train) => train.run(&Alone),
         Command::Predict(predict) => predict.run(),
+        Command::Show(show) => show.run(),
+        Command::Export(export) => export.run(),
         Command::Compare(compare) => compare.run(),
         Command::Data(data) => data.run(),
         Command::Devices(devices) => devices.run(),

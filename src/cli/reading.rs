@@ -59,7 +59,7 @@ pub struct ReadArgs {
     /// Leave out columns of a table, such as id or 2..10,note; may be repeated
     #[arg(long, value_name = "COLUMNS")]
     drop: Vec<Column>,
-    /// Whether a table has a header [default: told from the table]
+    /// Whether a table has a header [default: detected]
     #[arg(long, value_parser = ["yes", "no"])]
     header: Option<String>,
     /// The line of a table's header, from 1; all above it is skipped
@@ -74,16 +74,16 @@ pub struct ReadArgs {
     /// The encoding of text, such as windows-1251 or shift_jis [default: UTF-8, UTF-16 or else Windows-1252]
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
-    /// What stands between a table's cells: a character, tab or space [default: told from the table]
+    /// What stands between a table's cells: a character, tab or space [default: detected]
     #[arg(long, value_name = "CHAR", value_parser = delimiter)]
     delimiter: Option<char>,
-    /// The decimal mark of a table [default: told from the table]
+    /// The decimal mark of a table [default: detected]
     #[arg(long, value_parser = ["point", "comma"])]
     decimal: Option<String>,
     /// The sheet of a workbook, by name or by number from 1 [default: the first with a table]
     #[arg(long)]
     sheet: Option<String>,
-    /// The first index in LIBSVM text [default: as in training, else told from the file]
+    /// The first index in LIBSVM text [default: as in training, else detected]
     #[arg(long, value_name = "0|1", value_parser = clap::value_parser!(u32).range(0..=1))]
     index_base: Option<u32>,
     #[command(flatten)]

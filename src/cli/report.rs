@@ -11,7 +11,7 @@ use super::table;
 use crate::data::spec::DataSpec;
 use crate::data::table::{Field, Role};
 use crate::{
-    Backend, BestEpoch, Fit, GapKind, Iteration, Method, Metrics, Model, Options, Problem, Status,
+    Backend, BestEpoch, Fit, GapKind, Iteration, Method, Metrics, Options, Problem, Status,
     Storage, Validation,
 };
 
@@ -103,11 +103,6 @@ fn strengths(lambda: f64, l1: f64) -> String {
     } else {
         format!("lambda {lambda:.3e}")
     }
-}
-
-/// The weights of the first layer that are not zero.
-fn nonzero(model: &Model) -> usize {
-    model.layers()[0].weights.iter().flatten().filter(|&&weight| weight != 0.0).count()
 }
 
 pub struct Outcome<'a> {
@@ -276,7 +271,7 @@ impl Outcome<'_> {
             result["validation_loss"] = validation_loss.into();
         }
         if self.fit.l1 > 0.0 {
-            (result["l1"], result["nonzero"]) = (self.fit.l1.into(), nonzero(model).into());
+            (result["l1"], result["nonzero"]) = (self.fit.l1.into(), model.nonzero().into());
         }
         if model.problem() == Problem::Tweedie {
             result["power"] = model.shape().loss().parameter.into();
@@ -285,13 +280,24 @@ impl Outcome<'_> {
             result["coefficients"] =
                 self.fit.coefficients.iter().map(table::coefficient_json).collect();
         }
+        if let Some(statistics) = self.fit.statistics {
+            result["statistics"] = table::statistics_json(statistics);
+        }
         if let Some(test) = &self.test {
             result["test"] = metrics_json(test);
         }
         if !self.validations.is_empty() {
+            let simplest = Validation::strongest_within_one_error(self.validations);
             let row = |row: &Validation| {
                 merged(
-                    json!({ "lambda": row.lambda, "l1": row.l1, "status": row.status.to_string() }),
+                    json!({
+                        "lambda": row.lambda,
+                        "l1": row.l1,
+                        "status": row.status.to_string(),
+                        "nonzero": row.nonzero,
+                        "standard_error": row.standard_error,
+                        "strongest_within_one_error": simplest.is_some_and(|own| std::ptr::eq(own, row)),
+                    }),
                     metrics_json(&row.metrics),
                 )
             };
@@ -352,7 +358,7 @@ impl Outcome<'_> {
             ),
             ("objective", Some(format!("{:.decimals$}{gap}", report.objective))),
             ("validation", report.best.map(describe_best)),
-            ("weights", (*l1 > 0.0).then(|| format!("{} are not zero", grouped(nonzero(model))))),
+            ("weights", (*l1 > 0.0).then(|| format!("{} are not zero", grouped(model.nonzero())))),
             ("test", self.test.as_ref().map(describe_metrics)),
             (
                 "model",

@@ -8,8 +8,9 @@ use super::arguments::{ProblemArgs, count, not_negative};
 use super::console::Spinner;
 use crate::core::ensure;
 use crate::core::group::Group;
+use crate::data::table::quote;
 use crate::validation::Watch;
-use crate::{Result, Strengths, Training, Validation};
+use crate::{Dataset, Result, Strengths, Training, Validation};
 
 /// The steps of `--l1 auto`, and its folds unless `--cv` gives them.
 const STEPS: i32 = 50;
@@ -45,6 +46,10 @@ impl SearchArgs {
         self.l1.is_some_and(|l1| l1 != L1::Given(0.0))
     }
 
+    pub fn has_folds(&self) -> bool {
+        self.cv.is_some() || self.l1 == Some(L1::Auto)
+    }
+
     /// The training with its penalty set, the table of those tried, and notices.
     pub fn choose<'a>(
         &self,
@@ -60,7 +65,7 @@ impl SearchArgs {
         };
         let (path, spinner) =
             (self.path(&training, problem, group)?, Spinner::new("Cross-validating"));
-        let (table, notices) = training.validate(
+        let (table, mut notices) = training.validate(
             folds,
             &path,
             group,
@@ -69,7 +74,14 @@ impl SearchArgs {
                 ControlFlow::Continue(())
             }),
         )?;
-        let best = table.iter().min_by(|a, b| a.metrics.error().total_cmp(&b.metrics.error()));
+        if self.l1 == Some(L1::Auto) && !problem.standardize {
+            notices.extend(doubt_about_scales(
+                &table,
+                training.resident.data,
+                training.shape()?.units(),
+            ));
+        }
+        let best = Validation::best(&table);
         let training =
             best.iter().fold(training, |training, best| training.lambda(best.lambda).l1(best.l1));
         Ok((training, table, notices))
@@ -116,4 +128,25 @@ impl SearchArgs {
             .flat_map(|&lambda| l1s.iter().map(move |&l1| Strengths { lambda, l1 }))
             .collect())
     }
+}
+
+/// A penalty weighs less on a column of large values. If some are far larger than the rest, the strongest third of the
+/// path is spent on those alone, and the weakest penalty may still hold the others at zero.
+fn doubt_about_scales(table: &[Validation], data: &Dataset<'_>, units: usize) -> Option<String> {
+    const FAR_LARGER: f32 = 30.0;
+    let spans =
+        Vec::from_iter(data.features().ranges().iter().map(|range| range.max() - range.min()));
+    let mut sorted = Vec::from_iter(spans.iter().copied().filter(|&span| span > 0.0));
+    sorted.sort_unstable_by(f32::total_cmp);
+    let (typical, widest) = (*sorted.get(sorted.len().checked_sub(1)? / 2)?, *sorted.last()?);
+    let large = sorted.iter().filter(|&&span| span > FAR_LARGER * typical).count();
+    (large > 0 && table.get(STEPS as usize / 3)?.nonzero <= (large * units) as f64).then_some(())?;
+    let name = &data.schema.names_or_numbers(spans.len())
+        [spans.iter().position(|&span| span == widest)?];
+    Some(format!(
+        "the scale of {} rules the search, since it spans {:.0} times as much as a typical column; --standardize \
+         penalises all columns alike",
+        quote(name),
+        widest / typical
+    ))
 }

@@ -1,9 +1,9 @@
-//! The tables that `train` prints: of cross-validation, and of coefficients.
+//! Tables as text: of cross-validation, of coefficients, and of any cells.
 
 use serde_json::{Value, json};
 
 use crate::loss::Dispersion;
-use crate::{Coefficient, Fit, Uncertainty, Validation};
+use crate::{Coefficient, Fit, Statistics, Uncertainty, Validation};
 
 /// Six significant digits.
 pub fn number(value: f64) -> String {
@@ -14,34 +14,113 @@ pub fn number(value: f64) -> String {
     }
 }
 
-pub fn of_validations(rows: &[Validation], fit: &Fit) -> String {
-    let Some(first) = rows.first() else { return String::new() };
-    let l1 = |cell: String| if first.l1 > 0.0 { format!("  {cell:>10}") } else { String::new() };
-    let measures = match first.metrics.deviance {
-        Some(_) => format!("{:>12}  {:>12}  {:>12}", "deviance", "RMSE", "MAE"),
-        None => "log loss  accuracy     AUC".into(),
+/// Rows of cells in columns. All but the first may be set to the right, as numbers are.
+pub fn aligned(rows: &[impl AsRef<[String]>], to_the_right: bool) -> String {
+    let width = |column: usize| {
+        rows.iter()
+            .filter_map(|row| row.as_ref().get(column))
+            .map(|cell| cell.chars().count())
+            .max()
     };
-    let mut text = format!("    lambda{}  {measures}\n", l1("l1".into()));
-    for Validation { lambda, l1: own, metrics, .. } in rows {
-        let measures =
+    let widths = Vec::from_iter((0..).map_while(width));
+    let line = |row: &[String]| {
+        let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
+            let cell = cell.replace(char::is_control, " ");
+            if to_the_right && column > 0 {
+                format!("{cell:>width$}")
+            } else {
+                format!("{cell:<width$}")
+            }
+        });
+        format!("{}\n", Vec::from_iter(cells).join("  ").trim_end())
+    };
+    rows.iter().map(|row| line(row.as_ref())).collect()
+}
+
+pub fn of_validations(table: &[Validation], fit: &Fit) -> String {
+    let Some(first) = table.first() else { return String::new() };
+    // Only under L1 is a stronger penalty a simpler model.
+    let (has_l1, simplest) = (first.l1 > 0.0, Validation::strongest_within_one_error(table));
+    let cells = |row: &Validation| {
+        let Validation { lambda, l1, metrics, standard_error, nonzero, .. } = *row;
+        let mut cells = vec![("lambda", format!("{lambda:10.3e}"))];
+        cells.extend(
+            [("l1", format!("{l1:.3e}")), ("weights", format!("{nonzero:.0}"))]
+                .into_iter()
+                .filter(|_| has_l1),
+        );
+        let mut measures =
             match [metrics.deviance, metrics.rmse, metrics.mae].map(|one| one.map(number)) {
                 [Some(deviance), Some(rmse), Some(mae)] => {
-                    format!("{deviance:>12}  {rmse:>12}  {mae:>12}")
+                    vec![("deviance", deviance), ("RMSE", rmse), ("MAE", mae)]
                 }
-                _ => {
-                    let log_loss = if metrics.log_loss.is_nan() {
-                        "-".into()
-                    } else {
-                        format!("{:.5}", metrics.log_loss)
-                    };
-                    let auc = metrics.auc.map_or("-".into(), |auc| format!("{auc:.4}"));
-                    format!("{log_loss:>8}  {:8.4}  {auc:>6}", metrics.accuracy)
-                }
+                _ => vec![
+                    (
+                        "log loss",
+                        if metrics.log_loss.is_nan() {
+                            "-".into()
+                        } else {
+                            format!("{:.5}", metrics.log_loss)
+                        },
+                    ),
+                    ("accuracy", format!("{:.4}", metrics.accuracy)),
+                    ("AUC", metrics.auc.map_or("-".into(), |auc| format!("{auc:6.4}"))),
+                ],
             };
-        let mark = if (*lambda, *own) == (fit.lambda, fit.l1) { "  best" } else { "" };
-        text += &format!("{lambda:10.3e}{}  {measures}{mark}\n", l1(format!("{own:.3e}")));
-    }
-    text + "\n"
+        if has_l1 {
+            let spread = if metrics.deviance.is_some() {
+                number(standard_error)
+            } else {
+                format!("{standard_error:.5}")
+            };
+            measures.insert(
+                if metrics.deviance.is_none() && metrics.log_loss.is_nan() { 2 } else { 1 },
+                ("std. error", spread),
+            );
+        }
+        [cells, measures].concat()
+    };
+    let mut rows = vec![Vec::from_iter(cells(first).into_iter().map(|cell| cell.0.to_string()))];
+    rows[0][0] = format!("{:>10}", rows[0][0]);
+    rows.extend(table.iter().map(|row| cells(row).into_iter().map(|cell| cell.1).collect()));
+    let mark = |row: &Validation| {
+        let is_simplest = has_l1 && simplest.is_some_and(|own| std::ptr::eq(own, row));
+        let is_best = (row.lambda, row.l1) == (fit.lambda, fit.l1);
+        format!(
+            "{}{}",
+            if is_best { "  best" } else { "" },
+            if is_simplest { "  strongest within one standard error" } else { "" }
+        )
+    };
+    let marks = [String::new()].into_iter().chain(table.iter().map(mark));
+    String::from_iter(
+        aligned(&rows, true).lines().zip(marks).map(|(line, mark)| format!("{line}{mark}\n")),
+    ) + "\n"
+}
+
+/// The line under the table of coefficients.
+fn of_statistics(
+    Statistics { deviance, null_deviance, degrees_of_freedom, dispersion, aic }: Statistics,
+) -> String {
+    let parts = [
+        degrees_of_freedom.map(|freedom| format!(" on {freedom} degrees of freedom")),
+        Some(format!(", null deviance {}", number(null_deviance))),
+        dispersion.filter(|&own| own != 1.0).map(|own| format!(", dispersion {}", number(own))),
+        aic.map(|aic| format!(", AIC {}", number(aic))),
+    ];
+    format!("\ndeviance {}{}\n", number(deviance), String::from_iter(parts.into_iter().flatten()))
+}
+
+pub fn statistics_json(
+    Statistics { deviance, null_deviance, degrees_of_freedom, dispersion, aic }: Statistics,
+) -> Value {
+    json!({
+        "deviance": deviance,
+        "null_deviance": null_deviance,
+        "degrees_of_freedom": degrees_of_freedom,
+        "dispersion": dispersion,
+        "aic": aic,
+    })
 }
 
 /// Under L1, the weights that are zero are left out.
@@ -80,7 +159,7 @@ pub fn of_coefficients(fit: &Fit) -> String {
         }
         text += &line(&name(row), &cells);
     }
-    text + "\n"
+    text + &fit.statistics.map(of_statistics).unwrap_or_default() + "\n"
 }
 
 pub fn coefficient_json(row: &Coefficient) -> Value {

@@ -68,6 +68,9 @@ pub struct Train {
     /// Hold out this share of each class to measure the model on
     #[arg(long, value_name = "F", value_parser = positive, conflicts_with = "test", help_heading = "Validation")]
     test_fraction: Option<f64>,
+    /// Keep the rows that share a value of this column on one side of each split
+    #[arg(long, value_name = "COLUMN", help_heading = "Validation")]
+    groups: Option<Column>,
     #[command(flatten)]
     stopping: StoppingArgs,
     #[command(flatten)]
@@ -104,6 +107,12 @@ struct OutputArgs {
     /// Give the table of coefficients, with standard errors if there is no penalty
     #[arg(long)]
     summary: bool,
+    /// Give sandwich standard errors (HC0), which hold though the model's variance is wrong
+    #[arg(long, requires = "summary")]
+    robust: bool,
+    /// Give standard errors that allow for dependence among rows that share a value of this column
+    #[arg(long, value_name = "COLUMN", requires = "summary")]
+    cluster: Option<Column>,
     /// Print the result as one JSON object
     #[arg(long)]
     json: bool,
@@ -142,6 +151,8 @@ impl Train {
             double_precision: storage == Storage::F64,
             weight: self.weight_column.clone(),
             weights_file: self.weights.clone(),
+            groups: self.groups.clone(),
+            cluster: self.output.cluster.clone(),
             ..self.data.options(&purpose)
         };
         let (data, doubts) = self
@@ -188,6 +199,7 @@ impl Train {
             .apply(group.agree(self.limits.apply(resident.training(), &data))?)
             .intercept(!self.no_intercept)
             .summary(self.output.summary)
+            .robust(self.output.robust)
             .rows(rows.clone());
         let mut training = start.iter().fold(training, Training::start);
         let shape = training.shape().map_err(|error| error.in_file(&spec.to_string()))?;
@@ -255,6 +267,14 @@ impl Train {
         ensure!(
             checkpoint.is_none() || self.problem.is_network(),
             "--checkpoint is for a network, which --hidden makes; a linear fit goes on with --warm-start"
+        );
+        let stops_on_a_part = self.problem.is_network() && self.stopping.validation.is_none();
+        ensure!(
+            self.groups.is_none()
+                || self.search.has_folds()
+                || self.test_fraction.is_some()
+                || stops_on_a_part,
+            "--groups is for a split of the rows; add --cv or --test-fraction, or leave it out"
         );
         let inputs = [
             Some(&self.data.data),

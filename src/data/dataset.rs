@@ -21,6 +21,9 @@ pub struct Dataset<'a> {
     pub(crate) exact_weights: Option<Arc<Vec<f64>>>,
     /// For each row, a number that is added to its score.
     pub(crate) offsets: Option<Arc<Vec<f64>>>,
+    /// For each row, the number of its group in splits, and of its cluster in standard errors.
+    pub(crate) groups: Option<Arc<Vec<u32>>>,
+    pub(crate) clusters: Option<Arc<Vec<u32>>>,
     pub(crate) schema: Schema,
 }
 
@@ -56,8 +59,19 @@ impl<'a> Dataset<'a> {
         let (rows, labels) = (features.rows(), targets.len());
         ensure!(rows == labels, "there are {labels} labels for {rows} rows");
         let features = features.as_given().clone();
-        let (later_targets, weights, exact_weights, offsets, schema) = Default::default();
-        Ok(Self { features, targets, later_targets, weights, exact_weights, offsets, schema })
+        let (later_targets, weights, exact_weights, offsets, groups, clusters, schema) =
+            Default::default();
+        Ok(Self {
+            features,
+            targets,
+            later_targets,
+            weights,
+            exact_weights,
+            offsets,
+            groups,
+            clusters,
+            schema,
+        })
     }
 
     /// Gives each row a number that is added to its score, in a fit and in a measure of one. For an
@@ -246,6 +260,8 @@ impl<'a> Dataset<'a> {
             weights: self.weights().map(|weights| of(rows, weights)),
             exact_weights: self.exact_weights.as_ref().map(|weights| of(rows, weights).into()),
             offsets: self.offsets().map(|offsets| of(rows, offsets).into()),
+            groups: self.groups.as_ref().map(|groups| of(rows, groups).into()),
+            clusters: self.clusters.as_ref().map(|clusters| of(rows, clusters).into()),
             schema: Schema::default(),
         }
     }

@@ -30,6 +30,9 @@ pub enum Series {
 pub struct FrameEncoding {
     columns: Encoding,
     origins: Origins,
+    /// The words for gaps of a model that the command trained.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    gaps: Vec<String>,
 }
 
 fn table(columns: Vec<Series>) -> Result<Table> {
@@ -77,7 +80,11 @@ impl FrameEncoding {
         ensure!(weights.is_none_or(suit), "each row needs a finite weight of at least 0");
         let Learned { features, encoding, notices } =
             table::learn(table, &headings, weights, &mut Kept::all(rows), &rules, &NoPeers)?;
-        Ok((Self { columns: encoding, origins: features.origins().clone() }, features, notices))
+        Ok((
+            Self { columns: encoding, origins: features.origins().clone(), gaps: Vec::new() },
+            features,
+            notices,
+        ))
     }
 
     /// The features of new rows, and notices. `columns` are those of [`Self::inputs`].
@@ -86,6 +93,7 @@ impl FrameEncoding {
         ensure!(columns.len() == inputs.len(), "the model needs {} columns", inputs.len());
         // Messages count the columns as the training frame had them.
         let mut table = table(columns)?;
+        table.mark_gaps(&self.gaps);
         let given =
             std::mem::replace(&mut table.columns, vec![Cells::Absent; self.columns.0.len()]);
         inputs.iter().zip(given).for_each(|(&column, cells)| table.columns[column] = cells);

@@ -4,6 +4,7 @@ mod buffer;
 mod dataset;
 #[doc(hidden)]
 pub mod frames;
+pub(crate) mod groups;
 pub(crate) mod labels;
 pub mod limits;
 mod matrix;

@@ -106,6 +106,15 @@ impl Schema {
         })
     }
 
+    /// A name for each of so many features. One that has none goes by its number, as a file has it.
+    pub fn names_or_numbers(&self, features: usize) -> Vec<String> {
+        let base = self.index_base.unwrap_or(1) as usize;
+        let numbered = || (base..base + features).map(|j| j.to_string()).collect();
+        self.feature_names()
+            .or_else(|| self.encoding.as_ref().map(Encoding::feature_names))
+            .unwrap_or_else(numbered)
+    }
+
     /// The names of the features, where they can say more than their order does.
     pub fn feature_names(&self) -> Option<Vec<String>> {
         let encoding = self.encoding.as_ref().filter(|encoding| !encoding.is_plain());

@@ -3,15 +3,19 @@
 
 mod distribution;
 mod least_norm;
+mod sandwich;
+mod statistics;
 
 pub(crate) use least_norm::NullSpace;
+pub use statistics::Statistics;
 
 use self::distribution::Distribution;
+use self::sandwich::Sandwich;
 use crate::certificate::separation::Support;
 use crate::core::vector::dot;
 use crate::curvature::hessian::all_columns;
 use crate::curvature::{Hessian, Metric};
-use crate::loss::Dispersion;
+use crate::loss::{Dispersion, Loss};
 use crate::objective::Objective;
 use crate::{CurvatureKind, Result};
 
@@ -29,7 +33,8 @@ pub struct Coefficient {
 }
 
 /// Wald's inference, from the expected information. Where the dispersion is estimated, it is
-/// Pearson's, and the statistic follows Student's t; else it is normal.
+/// Pearson's, and the statistic follows Student's t; else it is normal. [`Training::robust`](crate::Training::robust)
+/// asks for the sandwich estimate instead.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Uncertainty {
@@ -45,39 +50,54 @@ pub struct Uncertainty {
     pub high: f64,
 }
 
+/// The curvature of a real target's loss, on average over the targets that the score stands for. The second
+/// derivative is linear in the target, so that is its value at the mean.
+fn expected_curvature(loss: Loss, score: f64) -> f64 {
+    loss.at(score, loss.mean(score))[2]
+}
+
+/// The square of a real target's Pearson residual.
+fn pearson(loss: Loss, score: f64, target: f64) -> f64 {
+    let expected = expected_curvature(loss, score);
+    if expected > 0.0 { loss.at(score, target)[1].powi(2) / expected } else { 0.0 }
+}
+
 /// The uncertainty of each of a model's parameters at the optimum `x` of an unpenalised likelihood.
 /// Those that the rows do not determine have none, and nor has any if no row is left over to show the
 /// dispersion.
 pub(crate) fn uncertainties(
     objective: &Objective<'_>,
-    x: &[f64],
-    support: &Support,
+    (x, support): (&[f64], &Support),
+    (statistics, robust): (&Statistics, bool),
 ) -> Result<Vec<Option<Uncertainty>>> {
     let (data, shape, loss) = (objective.site.data, &objective.shape, objective.shape.loss());
-    let (mut pearson, mut count, mut curvatures) = (0.0, 0.0, vec![0.0; shape.units()]);
+    let sandwich =
+        (robust || data.clusters.is_some()).then(|| Sandwich::new(objective, x)).transpose()?;
+    let freedom = statistics.degrees_of_freedom.unwrap_or(0) as f64;
+    let Some(dispersion) = statistics.dispersion.filter(|_| sandwich.is_none() || freedom > 0.0)
+    else {
+        return Ok(vec![None; x.len()]);
+    };
+    // A sandwich trusts nothing of the model's variance, so it takes the curvature as observed, as statsmodels does.
+    let mut curvatures = vec![0.0; shape.units()];
     let rows = objective.by_rows().each_row(x, |row, scores| {
-        let (weight, target) = (data.weight(row), data.target(row));
-        count += f64::from(weight > 0.0);
-        if shape.classes > 0 {
-            loss.row(scores, target, CurvatureKind::Hessian, &mut curvatures);
+        if shape.classes > 0 || sandwich.is_some() {
+            loss.row(scores, data.target(row), CurvatureKind::Hessian, &mut curvatures);
             return scores.copy_from_slice(&curvatures);
         }
-        // The second derivative is linear in the target, so its expectation is that at the mean.
-        let (slope, expected) =
-            (loss.at(scores[0], target)[1], loss.at(scores[0], loss.mean(scores[0]))[2]);
-        pearson +=
-            if weight > 0.0 && expected > 0.0 { weight * slope * slope / expected } else { 0.0 };
-        scores[0] = expected;
+        scores[0] = expected_curvature(loss, scores[0]);
     })?;
     let information = Hessian::bare(objective, &rows, &all_columns(objective))?;
     let inverse = information.resolve_closely(&support.determined)?;
 
-    let freedom = objective.total(count)? - support.kept.len() as f64;
-    let (dispersion, distribution) = match loss.facts().likelihood {
-        Some(Dispersion::Fixed) => (1.0, Distribution::new(f64::INFINITY)),
-        _ if freedom < 1.0 => return Ok(vec![None; x.len()]),
-        _ => (objective.total(pearson)? / freedom, Distribution::new(freedom)),
-    };
+    let clusters = sandwich.as_ref().and_then(Sandwich::clusters);
+    let count = freedom + support.kept.len() as f64;
+    let correction =
+        clusters.map_or(1.0, |clusters| clusters / (clusters - 1.0) * (count - 1.0) / freedom);
+    let distribution = Distribution::new(match loss.facts().likelihood {
+        Some(Dispersion::Fixed) => f64::INFINITY,
+        _ => clusters.map_or(freedom, |clusters| clusters - 1.0),
+    });
     let (estimates, width) = (objective.to_model(x), distribution.beyond(0.05));
     let to_model = objective.to_model.clone().uncentred();
     let uncertainty = |at: usize| {
@@ -85,16 +105,25 @@ pub(crate) fn uncertainties(
         let mut combination = vec![0.0; x.len()];
         combination[at] = 1.0;
         to_model.pull(&mut combination);
-        let variance = dispersion * dot(&combination, &inverse.solved(&combination))
-            / objective.summary.total_weight();
+        let inverse_row = inverse.solved(&combination);
+        let variance = match &sandwich {
+            Some(sandwich) => correction * sandwich.variance(&inverse_row)?,
+            None => dispersion * dot(&combination, &inverse_row) / objective.summary.total_weight(),
+        };
         let (estimate, standard_error) = (estimates[at], variance.sqrt());
         let statistic = if estimate == 0.0 { 0.0 } else { estimate / standard_error };
         let [low, high] = [-width, width].map(|side| estimate + side * standard_error);
-        Uncertainty { standard_error, statistic, p_value: distribution.tails(statistic), low, high }
+        Ok(Uncertainty {
+            standard_error,
+            statistic,
+            p_value: distribution.tails(statistic),
+            low,
+            high,
+        })
     };
     let is_flat = |at: &usize| inverse.flat.iter().any(|flat| flat.lead == *at);
     let is_known = |at: &usize| {
         support.determined.contains(at) && !support.adrift.contains(at) && !is_flat(at)
     };
-    Ok((0..x.len()).map(|at| is_known(&at).then(|| uncertainty(at))).collect())
+    (0..x.len()).map(|at| is_known(&at).then(|| uncertainty(at)).transpose()).collect()
 }

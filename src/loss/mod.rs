@@ -163,6 +163,11 @@ impl Loss {
         Self { parameter: class as f64, ..self }
     }
 
+    /// The linear problem that has this loss.
+    pub fn problem(self) -> Problem {
+        self.of
+    }
+
     pub fn facts(self) -> Facts {
         self.custom.map_or_else(|| self.of.facts(), CustomLoss::facts)
     }

@@ -6,6 +6,8 @@ mod liblinear;
 mod margins;
 mod metrics;
 mod network;
+#[cfg(feature = "io")]
+mod onnx;
 
 use std::path::Path;
 
@@ -161,6 +163,20 @@ impl Model {
     /// The number of features.
     pub fn features(&self) -> usize {
         self.shape.features
+    }
+
+    /// The name of each feature: `column`, or `column=level` for a level of a factor. Where the training data had no
+    /// names, these are the features' numbers.
+    pub fn feature_names(&self) -> Vec<String> {
+        self.schema.names_or_numbers(self.features())
+    }
+
+    /// The weights of the first layer that are not zero.
+    pub(crate) fn nonzero(&self) -> usize {
+        let units = self.parameters[..self.shape.first_layer()].chunks(self.shape.stride());
+        units
+            .map(|unit| unit[..self.features()].iter().filter(|&&weight| weight != 0.0).count())
+            .sum()
     }
 
     /// The parameters. A linear model has one layer: of one unit if its problem is binary, which

@@ -67,6 +67,13 @@ impl<'a> HeldOut<'a> {
             fraction > 0.0 && fraction < 1.0,
             "the validation fraction must be between 0 and 1, not {fraction}"
         );
+        if let Some(held) = data.hold_out_groups(rows, fraction, seed, group)? {
+            let kept =
+                rows.iter().map(|row| row as u32).filter(|row| held.binary_search(row).is_err());
+            let kept = Sample::from_ascending(kept.collect());
+            return Ok(Self::of(data, Sample::from_ascending(held), group)?
+                .map(|held_out| (held_out, kept)));
+        }
         let (labels, mut random) = (data.labels().indices(), Random::seed_from_u64(seed));
         let mut classes = vec![Vec::new(); data.labels().classes().len().max(1)];
         for (at, row) in rows.iter().enumerate().filter(|&(_, row)| data.weight(row) > 0.0) {

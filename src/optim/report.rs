@@ -37,7 +37,7 @@ impl fmt::Display for Status {
     }
 }
 
-/// A part of a fit's route. `docs/method.md` says when each runs.
+/// A part of a fit's route. `docs/solver.md` says when each runs.
 #[derive(Clone, Copy)]
 pub(crate) enum Stage {
     Condensed,

@@ -99,10 +99,7 @@ fn found_nothing(objective: &Objective<'_>, x: &[f64], report: &Report) -> bool 
 
 /// The name of each feature, and then that of the intercept.
 pub(super) fn feature_names(data: &Dataset<'_>) -> Vec<String> {
-    let base = data.schema.index_base.unwrap_or(1) as usize;
-    let numbered = || (base..base + data.features().columns()).map(|j| j.to_string()).collect();
-    let of_table = || data.schema.encoding.as_ref().map(|encoding| encoding.feature_names());
-    let mut names = data.schema.feature_names().or_else(of_table).unwrap_or_else(numbered);
+    let mut names = data.schema.names_or_numbers(data.features().columns());
     names.push("(intercept)".into());
     names
 }

@@ -9,7 +9,7 @@ use crate::inference::uncertainties;
 use crate::objective::Objective;
 use crate::optim::{Aim, Stage};
 use crate::resident::Place;
-use crate::{Coefficient, Fit, Result, Solution, Status, Storage};
+use crate::{Coefficient, Fit, Result, Solution, Statistics, Status, Storage, Uncertainty};
 
 impl Training<'_> {
     /// Makes a fit of a solution. If a summary or f64 storage asks for that, it is first carried on to
@@ -36,6 +36,7 @@ impl Training<'_> {
             }
             let mut fit = self.describe((objective, place), solution)?;
             obstacle.iter().for_each(|obstacle| self.tabulate_without_errors(&mut fit, obstacle));
+            fit.statistics = self.statistics(objective, &solution.x, None)?;
             return Ok(fit);
         }
         if in_f64 {
@@ -64,9 +65,12 @@ impl Training<'_> {
         let support =
             is_free.then(|| self.drop_aliased(objective, solution, observer)).transpose()?;
         let mut fit = self.describe((objective, place), solution)?;
-        match (support, objective.shape.loss().facts().likelihood) {
-            (Some(support), Some(_)) => {
-                self.tabulate(&mut fit, objective, &solution.x, &support)?
+        fit.statistics = self.statistics(objective, &solution.x, support.as_ref())?;
+        match (support, fit.statistics) {
+            (Some(support), Some(statistics)) => {
+                let found =
+                    uncertainties(objective, (&solution.x, &support), (&statistics, self.robust))?;
+                self.tabulate(&mut fit, &found, &support);
             }
             (None, Some(_)) => self.tabulate_without_errors(&mut fit, PENALISED),
             (_, None) => self.tabulate_without_errors(&mut fit, "this loss is no likelihood"),
@@ -74,16 +78,24 @@ impl Training<'_> {
         Ok(fit)
     }
 
-    fn tabulate(
+    /// `support` is that of an unpenalised optimum.
+    fn statistics(
         &self,
-        fit: &mut Fit,
         objective: &Objective<'_>,
         x: &[f64],
-        support: &Support,
-    ) -> Result<()> {
-        let found = uncertainties(objective, x, support)?;
+        support: Option<&Support>,
+    ) -> Result<Option<Statistics>> {
+        let has_any = self.summary
+            && objective.shape.is_linear()
+            && objective.shape.loss().facts().likelihood.is_some();
+        has_any
+            .then(|| Statistics::of(objective, x, support.map(|support| support.kept.len())))
+            .transpose()
+    }
+
+    fn tabulate(&self, fit: &mut Fit, found: &[Option<Uncertainty>], support: &Support) {
         // The first class that occurs is the baseline of the others.
-        let (stride, units) = (objective.shape.stride(), objective.shape.units());
+        let (stride, units) = (fit.model.shape().stride(), fit.model.shape().units());
         let is_shown =
             |unit: usize| units == 1 || support.kept.iter().any(|at| at / stride == unit);
         let mut aliased = Vec::new();
@@ -103,7 +115,6 @@ impl Training<'_> {
                 "there are no standard errors: no row is left over to show the dispersion".into(),
             );
         }
-        Ok(())
     }
 
     pub(super) fn tabulate_without_errors(&self, fit: &mut Fit, obstacle: &str) {

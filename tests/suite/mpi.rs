@@ -244,3 +244,21 @@ fn ranks_share_validation_rows_and_a_checkpoint() {
     result(&folder, 3, &line);
     assert_eq!(folder.read("model"), folder.read("whole"));
 }
+
+#[test]
+fn groups_and_clusters_may_span_ranks() {
+    let folder = Folder::with(&[("visits", &crate::groups::visits())]);
+    for (flags, key) in [
+        ("--groups patient --cv 4 -c 1", "/cross_validation/0/log_loss"),
+        ("--cluster patient --drop code --summary --lambda 0", "/coefficients/1/standard_error"),
+        ("--robust --drop patient,code --summary --lambda 0", "/statistics/null_deviance"),
+    ] {
+        let (alone, shared) = (
+            folder.json(&format!("astr train visits {flags}")),
+            result(&folder, 2, &format!("visits {flags}")),
+        );
+        let [alone, shared] =
+            [alone, shared].map(|result| result.pointer(key).unwrap().as_f64().unwrap());
+        assert!((alone / shared - 1.0).abs() < 1e-3, "{key}: {alone} and {shared}");
+    }
+}

@@ -26,6 +26,10 @@ pub struct ReadOptions {
     pub weight: Option<Column>,
     /// A file with one weight per row: `.npy` or text.
     pub weights_file: Option<PathBuf>,
+    /// The column of a table that names each row's [group](crate::Dataset::with_groups). It is no feature.
+    pub groups: Option<Column>,
+    /// The column of a table that names each row's [cluster](crate::Dataset::with_clusters). It is no feature.
+    pub cluster: Option<Column>,
     /// Columns of a table to leave out.
     pub drop: Vec<Column>,
     /// Columns of a table that become factors, whatever they hold.
@@ -88,7 +92,9 @@ impl ReadOptions {
 
     /// Whether any option is one that only a table can follow.
     pub(super) fn picks_columns(&self) -> bool {
-        [&self.weight, &self.offset, &self.exposure].iter().any(|column| column.is_some())
+        [&self.weight, &self.offset, &self.exposure, &self.groups, &self.cluster]
+            .iter()
+            .any(|column| column.is_some())
             || [&self.drop, &self.categorical, &self.keep].iter().any(|list| !list.is_empty())
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Mutex;
 
-use super::options::{LabelKind, ReadOptions};
+use super::options::{Column, LabelKind, ReadOptions};
 use crate::data::schema::Reading;
 use crate::data::table::Caller;
 use crate::data::{Baseline, Domain, Schema};
@@ -78,6 +78,8 @@ pub(crate) struct Request<'a> {
     pub listener: &'a dyn Listener,
     /// The names of a test file's columns. One that they lack is likely the label.
     pub test_columns: Option<&'a [String]>,
+    /// The columns whose text is wanted beside the features.
+    pub copied: &'a [Column],
     /// Whether rows without a label, or without any value, are wanted too.
     pub every_row: bool,
     /// The real targets that the fit will take, so that another is refused with its line.
@@ -97,6 +99,7 @@ impl<'a> Request<'a> {
             share,
             listener,
             test_columns,
+            copied: &[],
             every_row: false,
             domain,
             baseline_of_reals: None,

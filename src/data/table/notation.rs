@@ -65,6 +65,14 @@ pub(super) enum Flaw {
 }
 
 impl Notation {
+    /// How it differs from bare numbers, for a list of columns.
+    pub fn remark(&self) -> String {
+        match &self.unit[..] {
+            "" => self.style.map_or("", Style::remark).into(),
+            unit => format!(" (in {unit})"),
+        }
+    }
+
     /// NaN for a gap.
     pub(super) fn number(&self, word: Word<'_>) -> Result<f64, Flaw> {
         if word.gap || is_filler(word.text) {

@@ -3,7 +3,6 @@
 use super::encoding::{Encoding, Reason, Role};
 use super::notation::Flaw;
 use super::rules::Caller;
-use super::style::Style;
 
 /// A user's text in a message: quoted, escaped and short.
 pub(crate) fn quote(text: &str) -> String {
@@ -40,10 +39,7 @@ pub(super) fn summary(encoding: &Encoding, caller: Caller) -> Option<String> {
         list(items).map(|items| format!("{title}: {items}"))
     };
     let numbers = group("numbers", &|role| match role {
-        Role::Number(number) if number.notation.unit.is_empty() => {
-            Some(number.notation.style.map_or("", Style::remark).into())
-        }
-        Role::Number(number) => Some(format!(" (in {})", number.notation.unit)),
+        Role::Number(number) => Some(number.notation.remark()),
         _ => None,
     });
     let dates = group("dates, as days", &|role| matches!(role, Role::Date(_)).then(String::new));

@@ -94,6 +94,7 @@ impl Format {
             (options.header_row.is_some() && !has_lines, "--header-row", "CSV and workbooks"),
             (options.skip_footer > 0 && !has_lines, "--skip-footer", "CSV and workbooks"),
             (!options.na.is_empty() && !is_table, "--na", "tables"),
+            (!request.copied.is_empty() && !is_table, "--with", "tables"),
             (
                 options.encoding.is_some() && !is_text && options.labels_file.is_none(),
                 "--encoding",

@@ -16,7 +16,7 @@ const QUESTION_OF_REALS: &str = "which column is the label? in a regression it c
 
 pub struct Guess {
     pub column: usize,
-    pub reason: &'static str,
+    pub reason: String,
     /// If only its place speaks for it, what to ask should it turn out to have gaps.
     pub question: Option<String>,
 }
@@ -37,7 +37,8 @@ pub struct Guesser<'a> {
 impl Guesser<'_> {
     /// The error is a question that lists the candidates.
     pub fn guess(&self, test_columns: Option<&[String]>, kind: LabelKind) -> Result<Guess, String> {
-        let sure = |column, reason| Ok(Guess { column, reason, question: None });
+        let sure =
+            |column, reason: &str| Ok(Guess { column, reason: reason.into(), question: None });
         let [label, target, class, y] = LABEL_NAMES.map(|name| self.named(name));
         match [label, target, class].concat()[..] {
             [] => {}
@@ -50,10 +51,10 @@ impl Guesser<'_> {
             return sure(y, "by its name");
         }
         if let Some(column) = test_columns.and_then(|names| self.lacked_by(names)) {
-            return sure(column, "as the test file lacks only it");
+            return sure(column, "because it is the only column that the test file lacks");
         }
         if let Some(&last) = self.free.last().filter(|_| self.preview.declared.label_last) {
-            return sure(last, "the last, as is usual in ARFF");
+            return sure(last, "because ARFF files usually have it last");
         }
         match y[..] {
             [] if kind == LabelKind::Numbers => Err(QUESTION_OF_REALS.into()),
@@ -87,14 +88,14 @@ impl Guesser<'_> {
             self.free.iter().copied().rfind(has_values),
         ];
         let [first, last] = ends.map(|end| Some((end?, self.classes(end?)?)));
-        let alone = "as only it, of the first and the last, holds a few classes";
-        let (column, reason) = match (first, last) {
-            (Some((column, _)), None) | (None, Some((column, _))) => (column, alone),
-            (Some((first, _)), Some((last, _))) if first == last => (last, alone),
-            (Some((_, first)), Some((column, last)))
-                if last.words && last.count <= FEW_CLASSES && first.count > FEW_CLASSES =>
+        let (end, (column, classes)) = match (first, last) {
+            (Some(first), None) => ("first", first),
+            (None, Some(last)) => ("last", last),
+            (Some(first), Some(last)) if first.0 == last.0 => ("last", last),
+            (Some((_, first)), Some(last))
+                if last.1.words && last.1.count <= FEW_CLASSES && first.count > FEW_CLASSES =>
             {
-                (column, "as it holds a few words, and the first column many values")
+                ("last", last)
             }
             (Some(_), Some(_)) => {
                 return Err(self.question("both the first and the last column hold a few classes"));
@@ -105,6 +106,11 @@ impl Guesser<'_> {
                 ));
             }
         };
+        let at_least = if self.preview.complete { "" } else { "in its first rows " };
+        let reason = format!(
+            "because it is the {end} column and {at_least}has {} distinct values",
+            classes.count
+        );
         let doubt = format!("{} might be, but it has gaps", self.preview.describe(column));
         Ok(Guess { column, reason, question: Some(self.question(&doubt)) })
     }

@@ -10,7 +10,7 @@ use super::request::{Like, Request};
 use crate::data::schema::Reading;
 use crate::data::table::{Census, Heading, Hint, Reason, Role, Wish};
 use label::Guesser;
-use plan::Plan;
+use plan::{Carried, Plan};
 
 const LABEL: Wish = Wish::Settled(Role::Label);
 const WEIGHT: Wish = Wish::Settled(Role::Weight);
@@ -41,7 +41,7 @@ pub fn plan(preview: &Preview<'_>, request: &Request<'_>) -> Result<Plan, String
     preview.declared.factors.iter().for_each(|&column| roles.wishes[column] = Wish::Factor);
     roles.set_aside_unnamed();
     let options = request.options;
-    roles.follow_options(options)?;
+    let carried = roles.follow_options(options)?;
     let wants_label = options.label.is_none() && options.labels_file.is_none();
     let inputs = match request.like {
         Some(like) => roles.follow_model(like, wants_label)?,
@@ -62,6 +62,7 @@ pub fn plan(preview: &Preview<'_>, request: &Request<'_>) -> Result<Plan, String
         named: preview.names.is_some(),
         label,
         weight,
+        carried,
         inputs,
         question,
         mark: Hint::None,
@@ -117,16 +118,19 @@ impl Roles<'_> {
         }
     }
 
-    fn follow_options(&mut self, options: &ReadOptions) -> Result<(), String> {
+    fn follow_options(&mut self, options: &ReadOptions) -> Result<Carried, String> {
         let (preview, usable) = (self.preview, self.free());
         let all = |list: &[Column]| {
             let found = list.iter().map(|given| preview.find_all(given, &self.names, &usable));
             found.collect::<Result<Vec<_>, _>>().map(|found| found.concat())
         };
-        let one = |given: &Option<Column>| {
+        let one = |given: &Option<Column>| -> Result<Vec<usize>, String> {
             given.iter().map(|given| preview.find(given, &self.names, &usable)).collect()
         };
-        let given: [(Result<Vec<usize>, String>, Wish); 6] = [
+        let (groups, cluster) = (one(&options.groups)?.pop(), one(&options.cluster)?.pop());
+        let carried = Carried { groups, cluster, copied: all(self.request.copied)? };
+        let given = [
+            (Ok(groups.into_iter().chain(cluster).collect()), DROPPED),
             (all(&options.keep), Wish::Keep),
             (all(&options.drop), DROPPED),
             (one(&options.label), LABEL),
@@ -150,7 +154,7 @@ impl Roles<'_> {
         for column in factors.into_iter().filter(|&j| matches!(uses[j], None | Some(Wish::Keep))) {
             self.wishes[column] = Wish::Factor;
         }
-        Ok(())
+        Ok(carried)
     }
 
     fn guess_label(&mut self) -> Result<(), String> {

@@ -30,6 +30,7 @@ pub struct Plan {
     pub named: bool,
     pub label: Option<usize>,
     pub weight: Option<usize>,
+    pub carried: Carried,
     /// For a model: where the table has each of its inputs.
     pub inputs: Vec<usize>,
     /// If the label was guessed by its place: what to ask should it turn out to have gaps.
@@ -43,6 +44,20 @@ pub struct Plan {
     pub doubles: bool,
     /// The columns that the file holds as `f32`.
     pub singles: Vec<usize>,
+}
+
+/// The columns whose text goes along with the rows, whether or not they give features.
+#[derive(Default)]
+pub struct Carried {
+    pub groups: Option<usize>,
+    pub cluster: Option<usize>,
+    pub copied: Vec<usize>,
+}
+
+impl Carried {
+    pub fn has(&self, column: usize) -> bool {
+        [self.groups, self.cluster].contains(&Some(column)) || self.copied.contains(&column)
+    }
 }
 
 /// Where a column's cells go. Each but `Skip` has its position among those of its kind.
@@ -112,6 +127,7 @@ impl Plan {
         };
         let lane = |(column, need): (usize, Need)| {
             let need = match need {
+                _ if self.carried.has(column) => Need::Words,
                 Need::Nothing | Need::Words => need,
                 Need::Unknown => first_numbers(column)
                     .map_or(Need::Words, |numbers| self.need_of(column, numbers)),

@@ -2,11 +2,13 @@
 //!
 //! Much of that depends on all the rows, so the processes of a job do it together.
 
+mod carried;
 pub mod classes;
 mod numbers;
 mod offsets;
 mod reals;
 
+use self::carried::Carried;
 use self::classes::Naming;
 use super::layout::summaries;
 use super::options::LabelKind;
@@ -43,6 +45,7 @@ pub(crate) struct Batch {
     pub labelled: Kept,
     pub weights: Option<Vec<f64>>,
     pub offsets: Option<Vec<f64>>,
+    pub carried: Carried,
 }
 
 /// All the rows of a file.
@@ -88,10 +91,12 @@ impl Raw {
 
 impl Settled {
     pub fn into_dataset(self) -> Result<Dataset<'static>> {
-        let Batch { features, labels, weights, offsets, .. } = self.batch;
+        let Batch { features, labels, weights, offsets, carried, .. } = self.batch;
         let no_labels = "there are no labels; give them with --label COLUMN or --labels FILE";
         let mut data = Dataset::of(features, labels.ok_or(Error::Invalid(no_labels.into()))?)?;
         data.schema = self.schema;
+        (data.groups, data.clusters) =
+            (carried.groups.map(Into::into), carried.clusters.map(Into::into));
         data = offsets.into_iter().try_fold(data, Dataset::with_offsets)?;
         weights.into_iter().try_fold(data, Dataset::with_weights_f64)
     }
@@ -175,13 +180,21 @@ impl<'a> Settler<'a> {
     pub fn settle(&mut self, mut rows: Rows, peers: &impl Peers) -> Result<(Batch, Kept)> {
         let mut keep = Kept::all(rows.count);
         self.leave_out_summaries(&mut rows, &mut keep, peers)?;
+        let whole = keep.count();
+        let mut carried = match (self.plan, &rows.features) {
+            (Some(plan), Features::Table(table)) => {
+                Carried::take(table, plan, (self.rules.gaps, &mut keep), peers)?
+            }
+            _ => Carried::default(),
+        };
+        let groupless = whole - keep.count();
         let Taken { places, reals, mut offsets, incomplete } =
             peers.agree(self.take_columns(&mut rows, &mut keep))?;
         let mut labels = self.read_labels(rows.labels.take(), reals, &places, peers)?;
         if let Some(labels) = labels.as_ref().filter(|_| !self.request.every_row) {
             self.leave_out_unlabelled(labels.gaps(), &places, &mut keep, peers)?;
         }
-        let complete = keep.count() + incomplete;
+        let complete = keep.count() + incomplete + groupless;
         peers.agree(self.mind_weights(rows.weights.as_deref(), &places, &mut keep))?;
         if let Some(Written::Reals(reals)) = labels.as_ref().filter(|_| !self.request.every_row) {
             peers.agree(reals::check(reals, self.request.domain, &places, &keep))?;
@@ -199,6 +212,7 @@ impl<'a> Settler<'a> {
 
         weights.iter_mut().for_each(|weights| keep.retain(weights, 1));
         offsets.iter_mut().for_each(|offsets| keep.retain(offsets, 1));
+        carried.retain(&keep);
         let mut labelled = Kept::all(keep.count());
         if let Some(labels) = &mut labels {
             labels.retain(&keep);
@@ -209,7 +223,10 @@ impl<'a> Settler<'a> {
             Written::Words(words, _) => self.naming().labels(words, peers).map(Targets::Classes),
             Written::Reals(reals) => Ok(Targets::Reals(reals.into())),
         });
-        Ok((Batch { features, labels: labels.transpose()?, labelled, weights, offsets }, keep))
+        Ok((
+            Batch { features, labels: labels.transpose()?, labelled, weights, offsets, carried },
+            keep,
+        ))
     }
 
     /// The features of the rows to `keep`. The rules may add to those that are left out.

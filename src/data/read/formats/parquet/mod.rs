@@ -116,7 +116,7 @@ impl Parquet {
         );
         let (plan, lanes) = planned.map_err(Error::Invalid)?;
         for (column, meaning) in self.batches.meanings.iter().enumerate() {
-            if let (Err(holds), true) = (meaning, plan.reads(column)) {
+            if let (Err(holds), true) = (meaning, plan.reads(column) || plan.carried.has(column)) {
                 let remedy = match request.like {
                     Some(_) => String::new(),
                     None => format!(", or leave it out with --drop {}", column + 1),

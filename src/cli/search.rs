@@ -33,7 +33,7 @@ pub struct SearchArgs {
     /// The λ₁ of the penalty λ₁‖x‖₁, which makes weights zero; auto chooses it by cross-validation
     #[arg(long, value_name = "L|auto", value_parser = l1, allow_negative_numbers = true, help_heading = "Problem")]
     l1: Option<L1>,
-    /// Choose the penalty by cross-validation with K stratified folds, then fit at the best
+    /// Choose the penalty by cross-validation with K stratified folds
     #[arg(long, value_name = "K", value_parser = count, help_heading = "Validation")]
     pub cv: Option<usize>,
     /// The values of λ to try [default: --lambda or -c if given, 0 with --l1, else ten from C = 1e-4 to 1e4]

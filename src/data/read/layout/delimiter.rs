@@ -57,9 +57,12 @@ impl<'a> Trial<'a> {
         records.retain(|record| width > 1 && record.fields.len() == width);
         let mut trial = Self { delimiter, regular: records, agreement: 0, numbers: 0 };
         trial.agreement = 1000 * (trial.regular.len() + header) / all;
-        let numbers = trial.fields().filter(|field| is_number(&field.bytes)).count();
-        trial.numbers = 1000 * numbers / trial.regular.len().max(1);
+        trial.numbers = 1000 * trial.all_numbers() / trial.regular.len().max(1);
         trial
+    }
+
+    fn all_numbers(&self) -> usize {
+        self.fields().filter(|field| is_number(&field.bytes)).count()
     }
 
     fn fields(&self) -> impl Iterator<Item = &Field<'a>> {
@@ -113,7 +116,7 @@ pub fn find(
             let trial = Trial::new(&text[top..], delimiter);
             let width = trial.regular.first().map_or(0, |record| record.fields.len());
             let fits = like.schema.table.as_ref().is_some_and(|table| table.columns == width);
-            (trial.agreement >= 900 && fits).then_some((trial.numbers, delimiter != BLANKS))
+            (trial.agreement >= 900 && fits).then(|| (trial.all_numbers(), delimiter != BLANKS))
         };
         if merit(own).is_some() && merit(own) >= merit(guessed) { own } else { guessed }
     };

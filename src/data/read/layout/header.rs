@@ -394,28 +394,38 @@ impl<'a> Judge<'a> {
             || fills_blanks && gaps + words > 0 && novel > 0
     }
 
-    /// Those of the header's record that has the best. Another record may name the columns that it leaves blank.
-    fn names(&self, rows: &Range<usize>, notices: &mut Vec<String>) -> Option<Vec<String>> {
+    /// The names of a header's record. Its other records may name the columns that this one leaves blank.
+    fn names_of(&self, at: usize, rows: &Range<usize>) -> Option<Vec<String>> {
         let spelled = |at: usize| {
-            Some(Vec::from_iter(
-                self.aligned(at)?.iter().map(|field| decode(&field.bytes).into_owned()),
-            ))
+            let fields = self.aligned(at)?;
+            Some(Vec::from_iter(fields.iter().map(|field| decode(&field.bytes).into_owned())))
         };
+        let mut names = spelled(at)?;
+        for other in rows.clone().filter(|_| !self.request.is_for_old_model()) {
+            // The unnamed first column of pandas stays so.
+            let pairs = names.iter_mut().zip(spelled(other).unwrap_or_default()).skip(1);
+            pairs.filter(|(name, _)| name.is_empty()).for_each(|(name, more)| *name = more);
+        }
+        Some(names)
+    }
+
+    /// Those of the header's record that has the best.
+    fn names(&self, rows: &Range<usize>, notices: &mut Vec<String>) -> Option<Vec<String>> {
+        let trained = self.request.like.and_then(|like| like.schema.encoding.as_ref());
         let merit = |at: usize| {
-            let names = self.records[at].fields.iter().filter(|field| kind(field) != Kind::Gap);
-            let distinct = names.map(|field| &field.bytes).collect::<HashSet<_>>().len();
+            let cells = self.records[at].fields.iter().filter(|field| kind(field) != Kind::Gap);
+            let distinct = cells.map(|field| &field.bytes).collect::<HashSet<_>>().len();
             let is_over_choices = at + 1 < rows.end && self.has_row_above(at + 1);
-            let named = spelled(at).unwrap_or_default().into_iter().map(|name| loose(&name));
-            let has_inputs = !self.inputs.is_empty() && self.inputs.is_subset(&named.collect());
-            (
-                has_inputs,
-                is_over_choices,
-                self.evidence(at).map(|evidence| evidence.expected),
-                distinct,
-            )
+            let names = self.names_of(at, rows).unwrap_or_default();
+            let are_trained =
+                trained.is_some_and(|own| own.0.iter().map(|field| &field.name).eq(&names));
+            let has_inputs = !self.inputs.is_empty()
+                && self.inputs.is_subset(&names.iter().map(|name| loose(name)).collect());
+            let expected = self.evidence(at).map(|evidence| evidence.expected);
+            (are_trained, has_inputs, is_over_choices, expected, distinct)
         };
         let best = rows.clone().rev().max_by_key(|&at| merit(at))?;
-        let mut names = spelled(best)?;
+        let names = self.names_of(best, rows)?;
         for other in rows.clone().filter(|&other| other != best) {
             let what = if other < best {
                 "above the header"
@@ -426,11 +436,6 @@ impl<'a> Judge<'a> {
                 "the row {what} was skipped, from {}",
                 opening(&self.records[other])
             ));
-            // The unnamed first column of pandas stays so.
-            let pairs = names.iter_mut().zip(spelled(other).unwrap_or_default()).skip(1);
-            pairs
-                .filter(|(name, _)| name.is_empty() && !self.request.is_for_old_model())
-                .for_each(|(name, more)| *name = more);
         }
         Some(names)
     }

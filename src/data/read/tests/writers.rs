@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use parquet::basic::Compression;
+use parquet::basic::{Compression, ConvertedType, Type as Physical};
 use parquet::column::writer::ColumnWriter;
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
-use parquet::schema::parser::parse_message_type;
+use parquet::schema::types::Type;
 
 use super::zipped;
 use crate::data::table::date;
@@ -120,12 +120,16 @@ pub fn codecs() -> [Compression; 6] {
 }
 
 pub fn parquet(columns: &Columns, codec: Compression, group: usize, dictionaries: bool) -> Vec<u8> {
-    let fields = columns.iter().map(|(name, cells)| match kind(cells) {
-        Cell::Date(_) => format!("optional int32 {name} (DATE);"),
-        Cell::Text(_) => format!("optional binary {name} (STRING);"),
-        _ => format!("optional double {name};"),
+    let fields = columns.iter().map(|(name, cells)| {
+        let (physical, converted) = match kind(cells) {
+            Cell::Date(_) => (Physical::INT32, ConvertedType::DATE),
+            Cell::Text(_) => (Physical::BYTE_ARRAY, ConvertedType::UTF8),
+            _ => (Physical::DOUBLE, ConvertedType::NONE),
+        };
+        let field = Type::primitive_type_builder(name, physical).with_converted_type(converted);
+        Arc::new(field.build().unwrap())
     });
-    let schema = parse_message_type(&format!("message table {{ {} }}", String::from_iter(fields)));
+    let schema = Type::group_type_builder("table").with_fields(fields.collect()).build();
     let properties =
         WriterProperties::builder().set_compression(codec).set_dictionary_enabled(dictionaries);
     // A dictionary that fills up gives way to plain pages, in the middle of a column.

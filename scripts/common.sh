@@ -37,7 +37,7 @@ python_environment() {
     step "Installing Python's test tools into target/venv"
     python3 -m venv target/venv
     # The list of failures among scikit-learn's own tests is for this version of them.
-    target/venv/bin/pip install --quiet mypy==2.4.1 ruff==0.17.7 \
+    target/venv/bin/pip install --quiet --no-compile mypy==2.4.1 ruff==0.17.7 \
         scikit-learn==1.9.1 onnxruntime pandas polars pyarrow pytest statsmodels
 }
 

@@ -46,11 +46,11 @@ def largest_alphas(data: Data, settings: Settings, ratios: list[float]) -> list[
     slopes = shares * (residuals - intercept * np.sum(shares * residuals))
     # The threads of BLAS would go on spinning beside the fits.
     pulls = slopes @ X if sparse.issparse(X) else np.einsum("i,ij->j", slopes, X)
+    assert_all_finite(pulls, input_name="X")
     if intercept:
         # The slopes then sum to 0, but for an error that a column far from 0 would magnify.
         first = X[[0]]
         pulls -= np.ravel(first.toarray() if sparse.issparse(X) else first) * slopes.sum()
-    assert_all_finite(pulls, input_name="X")
     may_move = is_penalised & np.where(pulls > 0, held < upper, held > lower)
     needed, sizes = np.abs(pulls[may_move]) / factors[may_move], np.abs(held[may_move])
     return [np.max(needed / (ratio + (1 - ratio) * sizes), initial=0.0) for ratio in ratios]

@@ -33,8 +33,12 @@ fn check(data: &Dataset<'_>, stages: &[&str], describe: impl Fn(Training<'_>) ->
 
 /// Rows that have about one in so many of their features.
 fn thinned(rows: usize, features: usize, one_in: u32) -> Dataset<'static> {
+    thin(Rows::random(rows, features, 2), one_in)
+}
+
+fn thin(rows: Rows, one_in: u32) -> Dataset<'static> {
     let thin = |value: &mut f32| *value *= f32::from((value.to_bits() >> 3).is_multiple_of(one_in));
-    Rows::random(rows, features, 2).map(|_, row, _| row.iter_mut().for_each(thin)).sparse()
+    rows.map(|_, row, _| row.iter_mut().for_each(thin)).sparse()
 }
 
 fn regression(rows: &Rows, target: impl Fn(&[f32], u32) -> f64) -> Dataset<'static> {
@@ -65,6 +69,20 @@ fn an_exempt_column_keeps_the_smooth_route() {
 #[test]
 fn sparse_rows_under_a_firm_penalty_are_swept() {
     check(&thinned(2000, 2000, 100), &["dual_sweeps"], |training| training);
+}
+
+#[test]
+fn a_strong_penalty_does_not_hold_back_a_swept_intercept() {
+    for classes in [2, 10] {
+        // The last class has most rows, so the intercepts are far from zero.
+        let rows = Rows::random(2000, 2000, 3 * classes);
+        let data = thin(rows.map(|_, _, label| *label = (*label).min(classes - 1)), 100);
+        for c in [1e-3, 3e-3, 1e-2] {
+            let fit = run(&data, &["dual_sweeps"], |training| training.intercept(true).c(c));
+            assert_eq!(fit.report.status, Status::Converged);
+            assert!(fit.report.work.passes <= 10.0, "{classes} classes, C = {c}: {:?}", fit.report);
+        }
+    }
 }
 
 #[test]

@@ -11,7 +11,7 @@ const OVER_RELAXATION: f64 = 0.6;
 /// The stiffness at which it is. Far below, a plain step is nearly exact. Far above, the loss is too far
 /// from quadratic along a step.
 const BOLDEST: f64 = 5.0;
-/// The squared length of the intercept's column, over that of a row: as much as a few common words.
+/// The least squared length of the intercept's column, over that of a row: as much as a few common words.
 const INTERCEPT_LENGTH: f64 = 0.06;
 /// The sweeps aim at this share of the tolerance. Their estimate of the gap misses what the last rows of
 /// an epoch have in common, and an epoch too many costs less than a Newton step.
@@ -28,7 +28,7 @@ pub(crate) fn run(meter: &Meter<'_>, objective: &Objective<'_>) -> Result<Vec<f6
     let square: f64 = constants.iter().map(|(_, value)| value * value).sum();
     let plan = Sweeps {
         gain: 1.0 / (penalty.curvature() * summary.total_weight()),
-        bias: if to_device.intercept { INTERCEPT_LENGTH * row_length(objective) } else { square },
+        bias: if to_device.intercept { intercept_length(objective) } else { square },
         is_bias_penalised: !to_device.intercept,
         shared: (0..shape.features).map(|j| summary.squares.mean(j).powi(2)).sum(),
         boldness: 1.0 + 2.0 * OVER_RELAXATION / (stiffness / BOLDEST + BOLDEST / stiffness),
@@ -53,4 +53,13 @@ pub(crate) fn run(meter: &Meter<'_>, objective: &Objective<'_>) -> Result<Vec<f6
     }
     to_device.project(&mut x);
     Ok(x)
+}
+
+/// The squared length of the intercept's column. The penalty ties a short column to its anchor, so that it
+/// takes many epochs to arrive, and a long one shortens every row's step. With m rows to a score, the second
+/// bound keeps both effects near 1/√m, however strong the penalty is.
+fn intercept_length(objective: &Objective<'_>) -> f64 {
+    let scores = (objective.summary.rows * objective.shape.units()) as f64;
+    let balanced = objective.penalty.curvature() * scores.sqrt() / objective.nominal_curvature();
+    balanced.max(INTERCEPT_LENGTH * row_length(objective))
 }

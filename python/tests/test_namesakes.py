@@ -153,3 +153,21 @@ def test_what_ordinary_scripts_do(capsys):
     assert model.densify().coef_.shape == (3, 8)
     bag = BaggingClassifier(astr.LogisticRegression(), max_samples=0.2, random_state=0)
     assert bag.fit(X, y).score(X, y) > 0.6
+
+
+@pytest.mark.parametrize("shape", [(5000, 8), (300, 100), (1500, 1200)])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_a_strong_penalty_leaves_small_weights_and_not_zeros(shape, form, fit_intercept):
+    random = np.random.default_rng(0)
+    X = random.normal(size=shape) * (random.random(shape) < 0.2)
+    Y = X @ random.normal(size=(shape[1], 3))
+    for name, strength, y in [
+        ("Ridge", {"alpha": 1e12}, Y),
+        ("LogisticRegression", {"C": 1e-12}, Y[:, 0] > 0),
+    ]:
+        model = getattr(astr, name)(fit_intercept=fit_intercept, **strength).fit(form(X), y)
+        # So near zero, the optimum is one step down the slope of the loss.
+        residuals = y - (y.mean(axis=0) if fit_intercept else 0.5 * (y.dtype == bool))
+        expected = 1e-12 * np.atleast_2d(residuals.T @ X)
+        np.testing.assert_allclose(model.coef_, expected, atol=1e-3 * np.abs(expected).max())

@@ -166,6 +166,25 @@ impl Judge {
         step: impl FnOnce() -> Result<Option<Direction>>,
         gap: &mut Option<Finding>,
     ) -> Result<Verdict> {
+        let is_start = self.iterations == 0;
+        Ok(match self.weigh(meter, point, step, gap)? {
+            // Under a strong L2 penalty, zero weights can be within the tolerance. But they rank no rows,
+            // and one step finds those of the optimum.
+            Verdict::Stop(Status::Converged) if is_start && has_zero_weights(meter, point) => {
+                Verdict::Continue
+            }
+            verdict => verdict,
+        })
+    }
+
+    /// The verdict by the gap alone.
+    fn weigh(
+        &mut self,
+        meter: &Meter<'_>,
+        point: &Point,
+        step: impl FnOnce() -> Result<Option<Direction>>,
+        gap: &mut Option<Finding>,
+    ) -> Result<Verdict> {
         let standard = Standard::at(meter, point, self.negligible);
         if meter.aim != Aim::Polish {
             if has_vanished(meter, point) {
@@ -440,6 +459,14 @@ impl Judge {
         let waited = spent - *self.waiting_since.get_or_insert(spent);
         (tame && worthwhile || waited >= passes).then_some([seen, used])
     }
+}
+
+/// Whether the penalty is L2 alone, and all the weights under it are zero.
+fn has_zero_weights(meter: &Meter<'_>, point: &Point) -> bool {
+    meter.convex().is_some_and(|Objective { penalty, .. }| {
+        let [lambda, l1] = penalty.strengths();
+        lambda > 0.0 && l1 == 0.0 && penalty.value(&point.x) == 0.0
+    })
 }
 
 /// Whether the targets are fitted so closely that F is mostly the rounding of the scores.

@@ -3,10 +3,12 @@
 //! A record is judged by the rows further down: a header has words where they have numbers, and
 //! words that they do not repeat.
 
+mod numbers;
+mod stacked;
+
 use std::collections::HashSet;
 use std::ops::Range;
 
-use crate::data::origins::Span;
 use crate::data::read::bytes::text::{Fault, decode, show};
 use crate::data::read::cells::dialect::{BLANKS, Dialect, Field, Record};
 use crate::data::read::cells::number;
@@ -40,11 +42,6 @@ fn kind(field: &Field<'_>) -> Kind {
         None if date::parse(&text).is_some() => Kind::Date,
         None => Kind::Word,
     }
-}
-
-fn value(field: &Field<'_>) -> Option<f64> {
-    let amount = amount::parse(&decode(&field.bytes))?;
-    amount.readings.into_iter().flatten().next().map(|reading| reading.value)
 }
 
 /// How the cells of a record compare with their columns.
@@ -276,192 +273,6 @@ impl<'a> Judge<'a> {
         })
     }
 
-    /// Whether a record's whole numbers count up from `start`, and are `least` or more.
-    fn counts_from(&self, at: usize, start: f64, least: usize) -> bool {
-        consecutive(&self.records[at].fields)
-            .is_some_and(|(first, len)| first == start && len >= least)
-    }
-
-    /// pandas numbers the columns that have no name, and years or wavelengths are names too.
-    fn numbers_are_names(&self, at: usize, fields: &[Field<'_>], has_words: bool) -> bool {
-        let below = Vec::from_iter(self.later.iter().filter(|row| row.at > self.records[at].at));
-        if below.is_empty()
-            || 2 * below.iter().filter(|row| consecutive(&row.fields).is_some()).count()
-                > below.len()
-        {
-            return false;
-        }
-        let (mut numbers, mut unlike, mut outside, mut far) = (Vec::new(), 0, 0, 0);
-        for (column, field) in fields.iter().enumerate() {
-            let cells = || below.iter().filter_map(|row| value(&row.fields[column]));
-            let (Some(number), Some(span)) = (value(field), Span::of(cells())) else { continue };
-            let distance = (span.low - number).max(number - span.high);
-            let fractions = 2 * cells().filter(|cell| cell.fract() != 0.0).count() > below.len();
-            numbers.push(number);
-            unlike += usize::from(distance > 0.0 || fractions);
-            outside += usize::from(distance > 0.0);
-            far += usize::from(distance > span.high - span.low);
-        }
-        let count = numbers.len();
-        // Rows for a model whose training file had no numbers in its header hardly have any either.
-        let is_name = |name: &String| number::double(name.as_bytes()).is_some();
-        let unlikely =
-            self.request.like.is_some() && !has_words && !self.inputs.iter().any(is_name);
-        match consecutive(fields).filter(|&(first, len)| !unlikely || first == 0.0 && len > 3) {
-            Some((_, 8..)) => true,
-            _ if are_years(&numbers)
-                && !unlikely
-                && !below
-                    .iter()
-                    .any(|row| are_years(&Vec::from_iter(row.fields.iter().filter_map(value)))) =>
-            {
-                true
-            }
-            Some((0.0, len)) if len > 3 || len == 3 && unlike > 0 => true,
-            Some((1.0, 4..)) if unlike > 0 => true,
-            Some((0.0 | 1.0, _)) if has_words && unlike > 0 => true,
-            Some((_, len)) if len > 2 && unlike == count && (outside > 0 || has_words) => true,
-            _ => {
-                let enough = below.len() >= 5
-                    || consecutive(fields).is_some() && numbers.first() > Some(&1e3);
-                far == count
-                    && enough
-                    && (has_words || count > 1)
-                    && numbers.is_sorted_by(|a, b| a < b)
-            }
-        }
-    }
-
-    /// Whether the record above a header is a part of it: one that names the columns which the header does not,
-    /// as where a question stands over its choices.
-    fn has_row_above(&self, at: usize) -> bool {
-        let Some(above) = at.checked_sub(1).map(|above| &self.records[above]) else { return false };
-        let is_blank = |field: &Field<'_>| field.bytes.is_empty();
-        let mut blanks = self.records[at]
-            .fields
-            .iter()
-            .zip(&above.fields)
-            .filter(|pair| is_blank(pair.0))
-            .peekable();
-        above.fields.len() == self.columns
-            && above.fields.iter().skip(self.columns.div_ceil(2)).any(|field| !is_blank(field))
-            && blanks.peek().is_some()
-            && blanks.all(|pair| !is_blank(pair.1))
-    }
-
-    /// Whether a record has the choices to the questions above it. Rows repeat those, so it looks like one of them.
-    fn has_choices(&self, at: usize) -> bool {
-        let has_no_value = |at: usize| self.evidence(at).is_some_and(|own| own.values == 0);
-        self.has_row_above(at) && has_no_value(at) && has_no_value(at - 1) && self.is_header(at - 1)
-    }
-
-    /// The records of a header that starts at `at`.
-    fn rows_from(&self, at: usize) -> Range<usize> {
-        let is_second = |next: usize| {
-            next < self.records.len() && self.has_choices(next) || self.is_subheading(next)
-        };
-        let is_more =
-            |&next: &usize| self.is_more_header(next) || next == at + 1 && is_second(next);
-        at..at + 1 + (at + 1..at + 3).take_while(is_more).count()
-    }
-
-    /// Whether a record has further words for the names above it, such as `Response`, and no number of a row.
-    fn is_subheading(&self, at: usize) -> bool {
-        // Among rows to score, it may as well have gaps and new levels, unless the training file had one too.
-        let layout = self.request.reading().and_then(|reading| reading.text);
-        let is_expected =
-            self.request.like.is_none() || layout.is_some_and(|own| own.header[1] > own.header[0]);
-        let Some(record) =
-            self.records.get(at).filter(|_| is_expected && at + 2 < self.records.len())
-        else {
-            return false;
-        };
-        let Some(Evidence { values: 0, words, gaps, repeated, novel, .. }) = self.evidence(at)
-        else {
-            return false;
-        };
-        let names = Vec::from_iter(
-            record.fields.iter().map(|field| &field.bytes).filter(|name| !name.is_empty()),
-        );
-        let has_twins = names.iter().collect::<HashSet<_>>().len() < names.len();
-        let fills_blanks = self.records[at - 1]
-            .fields
-            .iter()
-            .zip(&record.fields)
-            .skip(1)
-            .any(|(above, own)| above.bytes.is_empty() && !own.bytes.is_empty());
-        repeated == 0 && novel >= 2 && (gaps + words > 0 || has_twins)
-            || fills_blanks && gaps + words > 0 && novel > 0
-    }
-
-    /// The names of a header's record. Its other records may name the columns that this one leaves blank.
-    fn names_of(&self, at: usize, rows: &Range<usize>) -> Option<Vec<String>> {
-        let spelled = |at: usize| {
-            let fields = self.aligned(at)?;
-            Some(Vec::from_iter(fields.iter().map(|field| decode(&field.bytes).into_owned())))
-        };
-        let mut names = spelled(at)?;
-        for other in rows.clone().filter(|_| !self.request.is_for_old_model()) {
-            // The unnamed first column of pandas stays so.
-            let pairs = names.iter_mut().zip(spelled(other).unwrap_or_default()).skip(1);
-            pairs.filter(|(name, _)| name.is_empty()).for_each(|(name, more)| *name = more);
-        }
-        Some(names)
-    }
-
-    /// Those of the header's record that has the best.
-    fn names(&self, rows: &Range<usize>, notices: &mut Vec<String>) -> Option<Vec<String>> {
-        let trained = self.request.like.and_then(|like| like.schema.encoding.as_ref());
-        let merit = |at: usize| {
-            let cells = self.records[at].fields.iter().filter(|field| kind(field) != Kind::Gap);
-            let distinct = cells.map(|field| &field.bytes).collect::<HashSet<_>>().len();
-            let is_over_choices = at + 1 < rows.end && self.has_row_above(at + 1);
-            let names = self.names_of(at, rows).unwrap_or_default();
-            let are_trained =
-                trained.is_some_and(|own| own.0.iter().map(|field| &field.name).eq(&names));
-            let has_inputs = !self.inputs.is_empty()
-                && self.inputs.is_subset(&names.iter().map(|name| loose(name)).collect());
-            let expected = self.evidence(at).map(|evidence| evidence.expected);
-            (are_trained, has_inputs, is_over_choices, expected, distinct)
-        };
-        let best = rows.clone().rev().max_by_key(|&at| merit(at))?;
-        let names = self.names_of(best, rows)?;
-        for other in rows.clone().filter(|&other| other != best) {
-            let what = if other < best {
-                "above the header"
-            } else {
-                "of units or further names under the header"
-            };
-            notices.push(format!(
-                "the row {what} was skipped, from {}",
-                opening(&self.records[other])
-            ));
-        }
-        Some(names)
-    }
-
-    /// Whether a record under the header has units or further names, rather than slips in a row.
-    fn is_more_header(&self, at: usize) -> bool {
-        let Some(record) = self.records.get(at).filter(|_| at + 1 < self.records.len()) else {
-            return false;
-        };
-        let mistyped = |field: &Field<'_>| {
-            field.bytes.first().is_some_and(u8::is_ascii_digit) && !field.bytes.starts_with(b"1/")
-        };
-        let filled = record.fields.iter().filter(|field| kind(field) != Kind::Gap).count();
-        let only_words = |Evidence { values, words, repeated, .. }| {
-            values + repeated == 0 && (words > 1 || words == 1 && filled == 1 && self.columns > 1)
-        };
-        // Dashes say that there are no units. Among rows to score, they may as well be gaps.
-        let is_dash = |field: &Field<'_>| field.bytes.iter().all(|&byte| byte == b'-');
-        if record.fields.iter().all(is_dash) && !self.request.every_row {
-            return true;
-        }
-        !record.has_hash()
-            && !record.fields.iter().any(mistyped)
-            && self.evidence(at).is_some_and(only_words)
-    }
-
     /// The first record of a table that has no header. A short row is one, and is refused later.
     fn first_row(&self, first_full: Option<usize>, given: Option<bool>) -> Result<usize, Fault> {
         let end = first_full.unwrap_or(self.records.len());
@@ -489,25 +300,6 @@ impl<'a> Judge<'a> {
         }
         Ok(end)
     }
-}
-
-/// The first and the count of a record's numbers, if they are plain and each is one above the last.
-fn consecutive(fields: &[Field<'_>]) -> Option<(f64, usize)> {
-    let numbers = Vec::from_iter(fields.iter().filter_map(|field| number::double(&field.bytes)));
-    let plain = fields.iter().all(|field| !field.bytes.contains(&b'.'));
-    let counts = numbers.len() > 1 && numbers.windows(2).all(|pair| pair[1] == pair[0] + 1.0);
-    (plain && counts).then(|| (numbers[0], numbers.len()))
-}
-
-/// Whether numbers are years in order: three or more at even steps, or six or more at any.
-fn are_years(numbers: &[f64]) -> bool {
-    let is_year = |year: &f64| (1800.0..=2200.0).contains(year) && year.fract() == 0.0;
-    let [first, second, _, ..] = *numbers else { return false };
-    let keeps_on = |pair: &[f64]| match pair[1] - pair[0] {
-        step if numbers.len() < 6 => step == second - first,
-        step => step * (second - first) > 0.0,
-    };
-    first != second && numbers.iter().all(is_year) && numbers.windows(2).all(keeps_on)
 }
 
 /// The first text of a record, for a message.

@@ -335,6 +335,12 @@ fn following_the_advice_of_a_refusal_succeeds() {
             &["--skip-footer 1", "--missing drop"],
         ),
         (format!("staff,rooms,cost\n{}1,2,3,4\n", plain_rows()), "4 columns", &["--skip-footer 1"]),
+        // So many words among the amounts make the label one of classes.
+        (
+            format!("staff,rooms,cost\n{}1,2,low\n3,4,high\n5,6,ask\n7,8,soon\n", plain_rows()),
+            "looks like a regression target",
+            &["--problem linear --na low --na high --na ask --na soon"],
+        ),
     ] {
         let message = refusal(&table, "--label cost");
         assert!(message.contains(problem), "{message}");

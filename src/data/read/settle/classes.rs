@@ -6,15 +6,22 @@ use crate::data::origins::Span;
 use crate::data::peers::Peers;
 use crate::data::table::levels::{Finder, Levels};
 use crate::data::table::{Word, Words, is_filler, is_missing, quote};
-use crate::{Labels, Result};
+use crate::{Error, Labels, Result};
 
 /// Refuses labels that are too many to be classes.
 pub fn check_count(labels: &Words) -> Result<()> {
+    as_classes(labels.spellings().filter(|word| !word.gap).map(|word| word.text)).map(drop)
+}
+
+/// Numbers the labels, or says which flags help if they cannot be classes.
+fn as_classes<'a>(labels: impl Iterator<Item = &'a str>) -> Result<Spellings> {
+    const ADVICE: &str = "choose another with --label, or pass --problem linear, \
+                          with --na WORD for each word that stands for a gap";
     let mut spellings = Spellings::default();
-    labels
-        .spellings()
-        .filter(|word| !word.gap)
-        .try_for_each(|word| spellings.id(word.text).map(drop))
+    for label in labels {
+        spellings.id(label).map_err(|refusal| Error::Invalid(format!("{refusal}; {ADVICE}")))?;
+    }
+    Ok(spellings)
 }
 
 /// For each spelling, whether it says that there is no label. Among numbers, a mark such as `NA` does
@@ -52,8 +59,7 @@ impl Naming<'_> {
         let ours =
             Vec::from_iter(present.map(|(word, &count)| (self.with_point(word.text), count)));
         let all = peers.gather(ours.clone())?.concat();
-        let mut spellings = Spellings::default();
-        all.iter().try_for_each(|(label, _)| spellings.id(label).map(drop))?;
+        let mut spellings = as_classes(all.iter().map(|(label, _)| label.as_str()))?;
         if self.complete {
             check_slips(&all)?;
         }

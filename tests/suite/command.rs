@@ -88,6 +88,8 @@ fn exit_statuses_tell_errors_from_wrong_usage_and_from_short_runs() {
     ]);
     for (line, status, message) in [
         ("train table.csv --drop id --max-passes 1", 0, "warning: not converged (max_passes)"),
+        // Zero weights are within the tolerance here, but rank no rows.
+        ("train table.csv --drop id -c 1e-12 --max-passes 0", 0, "not converged (max_passes)"),
         ("train table.csv --drop id --method svrg", 0, "the step size is"),
         ("train missing", 1, "missing: "),
         ("train bad -o old.json", 1, "bad:2: "),

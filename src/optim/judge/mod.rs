@@ -166,15 +166,17 @@ impl Judge {
         step: impl FnOnce() -> Result<Option<Direction>>,
         gap: &mut Option<Finding>,
     ) -> Result<Verdict> {
-        let is_start = self.iterations == 0;
+        let needs_a_step = self.needs_a_step(meter, point);
         Ok(match self.weigh(meter, point, step, gap)? {
-            // Under a strong L2 penalty, zero weights can be within the tolerance. But they rank no rows,
-            // and one step finds those of the optimum.
-            Verdict::Stop(Status::Converged) if is_start && has_zero_weights(meter, point) => {
-                Verdict::Continue
-            }
+            Verdict::Stop(Status::Converged) if needs_a_step => Verdict::Continue,
             verdict => verdict,
         })
+    }
+
+    /// Under a strong L2 penalty, the zero weights of the start can be within the tolerance. But they rank
+    /// no rows, and one step finds those of the optimum.
+    fn needs_a_step(&self, meter: &Meter<'_>, point: &Point) -> bool {
+        self.iterations == 0 && has_zero_weights(meter, point)
     }
 
     /// The verdict by the gap alone.
@@ -306,7 +308,8 @@ impl Judge {
         let converged = point.has_gradient()
             && Standard::at(meter, point, self.negligible)
                 .accepts(&proofs::at_no_cost(meter, point), gap)
-            && status != Status::Interrupted;
+            && status != Status::Interrupted
+            && !self.needs_a_step(meter, point);
         if converged { Status::Converged } else { status }
     }
 

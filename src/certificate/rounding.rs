@@ -9,6 +9,7 @@ use crate::core::scramble;
 use crate::core::sum::Point;
 use crate::core::vector::dot;
 use crate::curvature::{Hessian, Metric, Resolved};
+use crate::loss::Convexity;
 use crate::objective::Objective;
 
 /// The errors from one source.
@@ -30,9 +31,14 @@ pub(super) struct Noises<'a>(Noise<'a>, Option<Noise<'a>>);
 fn derivatives(objective: &Objective<'_>, value: f64) -> [f64; 2] {
     let (rows, nominal) = (objective.summary.rows as f64, objective.nominal_curvature());
     // A loss that is never negative has ℓ′² ≤ 2 ℓ max ℓ″. And no row's loss is over n F.
-    let slopes = 2.0 * nominal.max(objective.constant.peak_curvature) * value;
-    match objective.shape.loss().facts().decay {
+    let peak = nominal.max(objective.constant.peak_curvature);
+    let (slopes, facts) = (2.0 * peak * value, objective.shape.loss().facts());
+    match facts.decay {
         Some(decay) => [nominal.min(decay * value), slopes.min(rows * (decay * value).powi(2))],
+        // A loss like Huber's curves only near the target, where more rows come as the residuals shrink.
+        None if matches!(facts.convexity, Convexity::Kinked) => {
+            [(nominal * objective.constant.loss / value).max(nominal).min(peak), slopes]
+        }
         None => [nominal, slopes],
     }
 }

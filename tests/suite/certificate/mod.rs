@@ -146,6 +146,7 @@ fn it_holds_for_rare_cases() {
     let cases = [
         (Case::bounded(1704), "bounds hold the scores beyond the largest exponent"),
         (Case::bounded(2560), "offsets move the best constant of an exact fit"),
+        (Case::table(1504), "an exact fit has far more rows between Huber's kinks than the start"),
         (Case::table(1990), "a penalised column completes a dependence among exempt ones"),
         (Case::table(2595), "the same under a log link"),
         (Case::table(2111), "the way to the least norm ruins the fit"),

@@ -150,7 +150,8 @@ ESTIMATORS = [
 def test_a_saved_estimator_predicts_the_same_in_the_command(target, estimator, kind, tmp_path):
     (frame, targets), data, model = table(), tmp_path / "data", tmp_path / "model.json"
     if kind == "anything":
-        X = frame.assign(wait=pd.to_timedelta(frame.years, "h"))
+        # Python counts it in days and the command in seconds.
+        X = frame.assign(wait=pd.to_timedelta(frame.years.to_numpy()[::-1], "h"))
         X.to_parquet(data)
     else:
         X = frame[["size", "years"]].fillna(50)

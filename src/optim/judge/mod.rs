@@ -166,9 +166,10 @@ impl Judge {
         step: impl FnOnce() -> Result<Option<Direction>>,
         gap: &mut Option<Finding>,
     ) -> Result<Verdict> {
-        let needs_a_step = self.needs_a_step(meter, point);
         Ok(match self.weigh(meter, point, step, gap)? {
-            Verdict::Stop(Status::Converged) if needs_a_step => Verdict::Continue,
+            Verdict::Stop(Status::Converged) if self.needs_a_step(meter, point) => {
+                Verdict::Continue
+            }
             verdict => verdict,
         })
     }

@@ -9,7 +9,6 @@ use crate::core::scramble;
 use crate::core::sum::Point;
 use crate::core::vector::dot;
 use crate::curvature::{Hessian, Metric, Resolved};
-use crate::loss::Convexity;
 use crate::objective::Objective;
 
 /// The errors from one source.
@@ -36,7 +35,7 @@ fn derivatives(objective: &Objective<'_>, value: f64) -> [f64; 2] {
     match facts.decay {
         Some(decay) => [nominal.min(decay * value), slopes.min(rows * (decay * value).powi(2))],
         // A loss like Huber's curves only near the target, where more rows come as the residuals shrink.
-        None if matches!(facts.convexity, Convexity::Kinked) => {
+        None if facts.is_kinked() => {
             [(nominal * objective.constant.loss / value).max(nominal).min(peak), slopes]
         }
         None => [nominal, slopes],

@@ -28,6 +28,11 @@ impl Facts {
         self.convexity == Convexity::Smooth { reach: f64::INFINITY }
     }
 
+    /// Whether the loss is convex, but its curvature may jump.
+    pub fn is_kinked(&self) -> bool {
+        self.convexity == Convexity::Kinked
+    }
+
     /// Whether the loss of some targets falls for ever, as a score goes to infinity.
     pub fn has_tails(&self) -> bool {
         matches!(self.takes, Takes::TwoClasses | Takes::Classes | Takes::Reals(Domain::NotNegative))

@@ -3,7 +3,6 @@
 
 use crate::core::tuning;
 use crate::curvature::Costs;
-use crate::loss::Convexity;
 use crate::objective::Objective;
 use crate::penalty::Penalty;
 use crate::predictor::Shape;
@@ -261,7 +260,7 @@ fn suits_row_space(objective: &Objective<'_>) -> bool {
 
 /// Whether a step can be searched exactly, from the scores of the rows on the host.
 pub(super) fn suits_exact_search(objective: &Objective<'_>) -> bool {
-    objective.shape.loss().facts().convexity == Convexity::Kinked
+    objective.shape.loss().facts().is_kinked()
         && objective.penalty.is_smooth()
         && objective.site.group.count() == 1
         && !objective.has_card()
@@ -271,7 +270,7 @@ pub(super) fn suits_exact_search(objective: &Objective<'_>) -> bool {
 /// curvature of a faint penalty.
 pub(super) fn is_brittle(objective: &Objective<'_>) -> bool {
     let Objective { shape, summary, penalty, .. } = objective;
-    shape.loss().facts().convexity == Convexity::Kinked
+    shape.loss().facts().is_kinked()
         && summary.rows < tuning::ROWS_PER_PARAMETER * shape.features
         && penalty.curvature() > 0.0
         && stiffness(objective) > STIFFEST

@@ -6,7 +6,6 @@ use crate::Result;
 use crate::backend::triangle;
 use crate::core::tuning;
 use crate::core::vector::{add_scaled, plus_scaled};
-use crate::loss::Convexity;
 use crate::objective::{Objective, Rows};
 
 /// The lower triangle of the sums over all rows and columns.
@@ -28,10 +27,6 @@ fn of_fixed(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -> Result<V
         lower.extend(places[..=at].iter().map(|&j| row[j]));
     }
     Ok(unpack(&lower, places.len()))
-}
-
-fn is_kinked(objective: &Objective<'_>) -> bool {
-    objective.shape.loss().facts().convexity == Convexity::Kinked
 }
 
 fn nonzero(rows: &Rows) -> Rows {
@@ -58,7 +53,10 @@ pub(super) fn for_steps(
 ) -> Result<Vec<f64>> {
     // Rounding leaves a little of a row that is taken out, which the penalty must outweigh.
     let is_held = objective.penalty.is_ridge() && objective.site.group.count() == 1;
-    if !is_kinked(objective) || !is_held || rows.len() < objective.summary.rows {
+    if !objective.shape.loss().facts().is_kinked()
+        || !is_held
+        || rows.len() < objective.summary.rows
+    {
         return of_rows(objective, rows, columns);
     }
     let curvatures = rows.weighted.coefficients.clone();
@@ -100,7 +98,7 @@ pub(super) fn of_rows(objective: &Objective<'_>, rows: &Rows, columns: &[u32]) -
         return of_fixed(objective, rows, columns);
     }
     if units == 1 {
-        let curved = is_kinked(objective).then(|| nonzero(rows));
+        let curved = objective.shape.loss().facts().is_kinked().then(|| nonzero(rows));
         return Ok(unpack(
             &objective.by_rows().gram(curved.as_ref().unwrap_or(rows), columns)?,
             stride,

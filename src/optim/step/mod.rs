@@ -28,7 +28,6 @@ use super::options::Aim;
 use super::route::Solver;
 use crate::CurvatureKind;
 use crate::core::Random;
-use crate::loss::Convexity;
 use crate::objective::Objective;
 
 pub(super) fn modeller<'a>(
@@ -41,7 +40,7 @@ pub(super) fn modeller<'a>(
         (Solver::Explicit, Some(objective)) => {
             // The problems of a continuation have few rows, and those change their curvature at a stroke.
             let is_exact = meter.aim == Aim::Start { is_warm: true }
-                && objective.shape.loss().facts().convexity == Convexity::Kinked;
+                && objective.shape.loss().facts().is_kinked();
             Box::new(explicit::Explicit::new(objective, is_exact, random))
         }
         (Solver::Cg, Some(objective)) => Box::new(newton_cg::NewtonCg::new(objective)),
